@@ -1,0 +1,168 @@
+//! Content digests, each of which carries its algorithm.
+
+use std::fmt;
+
+use bytes::Bytes;
+use sha2::Digest as _;
+
+use crate::{Fault, Result, name::stored_as_bytes, v1::HashAlgorithm};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Algorithm {
+    #[default]
+    Blake3 = 1,
+    Sha256 = 2,
+}
+
+impl From<HashAlgorithm> for Algorithm {
+    fn from(wire: HashAlgorithm) -> Self {
+        if wire == HashAlgorithm::Sha256 { Self::Sha256 } else { Self::Blake3 }
+    }
+}
+
+impl fmt::Display for Algorithm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Blake3 => "blake3",
+            Self::Sha256 => "sha256",
+        })
+    }
+}
+
+/// A byte for the algorithm, then the 32 bytes of the hash.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Digest([u8; Self::BYTES]);
+
+impl Digest {
+    pub const BYTES: usize = 33;
+
+    pub fn new(algorithm: Algorithm, hash: [u8; 32]) -> Self {
+        let mut bytes = [algorithm as u8; Self::BYTES];
+        bytes[1..].copy_from_slice(&hash);
+        Self(bytes)
+    }
+
+    pub fn of(algorithm: Algorithm, content: &[u8]) -> Self {
+        match algorithm {
+            Algorithm::Blake3 => Self::new(algorithm, blake3::hash(content).into()),
+            Algorithm::Sha256 => Self::new(algorithm, sha2::Sha256::digest(content).into()),
+        }
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        match <[u8; Self::BYTES]>::try_from(bytes) {
+            Ok(bytes) if matches!(bytes[0], 1 | 2) => Ok(Self(bytes)),
+            _ => Err(Fault::invalid("a digest is one byte for the algorithm (1 BLAKE3, 2 SHA-256) and 32 of hash")),
+        }
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        if self.0[0] == Algorithm::Sha256 as u8 { Algorithm::Sha256 } else { Algorithm::Blake3 }
+    }
+
+    pub fn hash(&self) -> &[u8] {
+        &self.0[1..]
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn to_wire(&self) -> Bytes {
+        Bytes::copy_from_slice(&self.0)
+    }
+
+    /// Whether `content` has this digest.
+    pub fn matches(&self, content: &[u8]) -> bool {
+        Self::of(self.algorithm(), content) == *self
+    }
+}
+
+impl Default for Digest {
+    fn default() -> Self {
+        Self::new(Algorithm::Blake3, [0; 32])
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.algorithm(), hex::encode(self.hash()))
+    }
+}
+
+impl fmt::Debug for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+stored_as_bytes!(Digest, Digest::as_bytes, Digest::parse);
+
+/// Computes a digest of content that comes in pieces.
+#[derive(Clone)]
+pub enum Hasher {
+    Blake3(Box<blake3::Hasher>),
+    Sha256(sha2::Sha256),
+}
+
+impl Hasher {
+    pub fn new(algorithm: Algorithm) -> Self {
+        match algorithm {
+            Algorithm::Blake3 => Self::Blake3(Box::default()),
+            Algorithm::Sha256 => Self::Sha256(sha2::Sha256::new()),
+        }
+    }
+
+    /// BLAKE3 in keyed mode, with which an uploader proves that it has some content.
+    pub fn keyed(key: &[u8; 32]) -> Self {
+        Self::Blake3(Box::new(blake3::Hasher::new_keyed(key)))
+    }
+
+    pub fn update(&mut self, bytes: &[u8]) {
+        match self {
+            Self::Blake3(hasher) => drop(hasher.update(bytes)),
+            Self::Sha256(hasher) => hasher.update(bytes),
+        }
+    }
+
+    /// Hashes all that `reader` has, and returns how much that was.
+    pub fn update_from(&mut self, mut reader: impl std::io::Read) -> std::io::Result<u64> {
+        let mut buffer = vec![0; 256 << 10];
+        let mut total = 0;
+        loop {
+            match reader.read(&mut buffer) {
+                Ok(0) => return Ok(total),
+                Ok(read) => {
+                    self.update(&buffer[..read]);
+                    total += read as u64;
+                }
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    pub fn finish(&self) -> Digest {
+        match self {
+            Self::Blake3(hasher) => Digest::new(Algorithm::Blake3, hasher.finalize().into()),
+            Self::Sha256(hasher) => Digest::new(Algorithm::Sha256, hasher.clone().finalize().into()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_algorithms_give_their_published_digest_of_nothing() {
+        assert_eq!(
+            Digest::of(Algorithm::Sha256, b"").to_string(),
+            "sha256:e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
+        );
+        assert_eq!(
+            Hasher::new(Algorithm::Blake3).finish().to_string(),
+            "blake3:af1349b9f5f9a1a6a0404dea36dcc9499bcb25c9adc112b7cc9a93cae41f3262"
+        );
+    }
+}

@@ -1,0 +1,145 @@
+//! The error that crosses gRPC. Its code says whose fault it is and whether to retry.
+
+use std::{error::Error as _, fmt::Display, io};
+
+use tonic::{Code, Status};
+
+use crate::v1::{ItemProblem, Problem};
+
+pub type Result<T, E = Fault> = std::result::Result<T, E>;
+
+/// A gRPC status code and a message for a person.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct Fault {
+    pub code: Code,
+    pub message: String,
+}
+
+macro_rules! constructors {
+    ($($(#[$doc:meta])* $name:ident => $code:ident,)*) => {$(
+        $(#[$doc])*
+        pub fn $name(message: impl Into<String>) -> Self {
+            Self { code: Code::$code, message: message.into() }
+        }
+    )*};
+}
+
+impl Fault {
+    constructors! {
+        /// The request is wrong whatever the cluster's state.
+        invalid => InvalidArgument,
+        not_found => NotFound,
+        exists => AlreadyExists,
+        /// The request is wrong for the cluster as it is now.
+        refused => FailedPrecondition,
+        denied => PermissionDenied,
+        unauthenticated => Unauthenticated,
+        /// No room or no free slot. It may pass later.
+        full => ResourceExhausted,
+        /// The same request may succeed soon.
+        unavailable => Unavailable,
+        /// Something changed meanwhile. Start the larger operation again.
+        aborted => Aborted,
+        /// Bytes failed their digest, or a stored record cannot be read.
+        corrupt => DataLoss,
+        timed_out => DeadlineExceeded,
+        internal => Internal,
+    }
+
+    /// Whether repeating the same request may succeed.
+    pub fn is_transient(&self) -> bool {
+        matches!(self.code, Code::Unavailable | Code::DeadlineExceeded)
+    }
+
+    /// Puts the thing that failed in front of the cause.
+    pub fn about(self, thing: impl Display) -> Self {
+        Self { code: self.code, message: format!("{thing}: {}", self.message) }
+    }
+
+    /// This fault, as that of the item at `index` in a batch.
+    pub fn at(self, index: usize) -> ItemProblem {
+        ItemProblem { index: index as u32, problem: Some(self.into()) }
+    }
+}
+
+/// Names the thing that an error is about.
+pub trait Context<T> {
+    fn about(self, thing: impl Display) -> Result<T>;
+}
+
+impl<T, E: Into<Fault>> Context<T> for Result<T, E> {
+    fn about(self, thing: impl Display) -> Result<T> {
+        self.map_err(|error| error.into().about(thing))
+    }
+}
+
+impl From<Fault> for Status {
+    fn from(mut fault: Fault) -> Self {
+        // The message travels in a header, escaped to up to thrice its size, and peers cap headers at 16 KiB.
+        const MOST: usize = 4800;
+        if fault.message.len() > MOST {
+            fault.message = crate::text::shorten(&fault.message, MOST);
+        }
+        Status::new(fault.code, fault.message)
+    }
+}
+
+impl From<Status> for Fault {
+    /// A status with a source was made on this side by a failing connection, whatever code it was given.
+    fn from(status: Status) -> Self {
+        let Some(mut cause) = status.source() else {
+            let cut = matches!(status.code(), Code::Cancelled | Code::Unknown)
+                || (status.code() == Code::Internal && status.message().starts_with("Unexpected EOF"));
+            return Self {
+                code: if cut { Code::Unavailable } else { status.code() },
+                message: status.message().into(),
+            };
+        };
+        while let Some(deeper) = cause.source() {
+            cause = deeper;
+        }
+        let message = cause.to_string();
+        let untrusted = message.contains("invalid peer certificate") || message.contains("received fatal alert");
+        if untrusted { Self::unauthenticated(format!("TLS: {message}")) } else { Self::unavailable(message) }
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        let code = match error.kind() {
+            io::ErrorKind::NotFound => Code::NotFound,
+            io::ErrorKind::PermissionDenied => Code::PermissionDenied,
+            io::ErrorKind::AlreadyExists => Code::AlreadyExists,
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                return Self::full(format!("the disk is full: {error}"));
+            }
+            _ => Code::Internal,
+        };
+        Self { code, message: error.to_string() }
+    }
+}
+
+impl From<prost::DecodeError> for Fault {
+    fn from(error: prost::DecodeError) -> Self {
+        Self::corrupt(error.to_string())
+    }
+}
+
+impl From<Fault> for Problem {
+    fn from(fault: Fault) -> Self {
+        Self { code: fault.code as i32, message: fault.message }
+    }
+}
+
+impl From<Problem> for Fault {
+    fn from(problem: Problem) -> Self {
+        Self { code: Code::from_i32(problem.code), message: problem.message }
+    }
+}
+
+impl From<ItemProblem> for Fault {
+    fn from(item: ItemProblem) -> Self {
+        item.problem.unwrap_or_default().into()
+    }
+}

@@ -1,0 +1,27 @@
+//! The `drover.v1` API, and the values that every side of it shares: names, digests, errors, limits, units and
+//! the shape of a setting.
+
+pub mod bucket;
+mod digest;
+mod fault;
+pub mod limits;
+mod name;
+pub mod settings;
+pub mod text;
+pub mod units;
+
+pub use digest::{Algorithm, Digest, Hasher};
+pub use fault::{Context, Fault, Result};
+pub use name::{Name, check_label};
+
+/// Code generated from `drover/v1/*.proto`.
+#[allow(clippy::large_enum_variant)]
+pub mod v1 {
+    tonic::include_proto!("drover.v1");
+}
+
+/// The API as an encoded `FileDescriptorSet`.
+pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+
+/// The metadata key under which a caller names a request that it may repeat.
+pub const REQUEST_ID: &str = "drover-request-id";

@@ -1,0 +1,44 @@
+//! The limits of the API. Input past one is refused, and `docs/limits.md` lists them for users.
+
+use crate::{Fault, Result};
+
+/// Bytes in one gRPC message.
+pub const MESSAGE_BYTES: usize = 32 << 20;
+/// Bytes in a name, with its scope.
+pub const NAME_BYTES: usize = 4096;
+/// Bytes in a scope, or in the name of a location, agent, account or job.
+pub const LABEL_BYTES: usize = 63;
+/// Bytes in an attribute's key or value, or in any other short text.
+pub const TEXT_BYTES: usize = 256;
+/// Attributes on one location.
+pub const ATTRIBUTES: usize = 256;
+/// Bytes in a location expression.
+pub const EXPRESSION_BYTES: usize = 16 << 10;
+/// Parentheses inside each other in a location expression.
+pub const EXPRESSION_DEPTH: usize = 32;
+/// Items in one page of a list.
+pub const PAGE_ITEMS: usize = 10_000;
+/// Files or names in one request.
+pub const BATCH_ITEMS: usize = 4096;
+/// Bytes in one file: a pebibyte.
+pub const FILE_BYTES: u64 = 1 << 50;
+/// Copies in one rule.
+pub const COPIES: u32 = 1000;
+/// Calls in progress on one connection.
+pub const STREAMS_PER_CONNECTION: u32 = 256;
+/// File bytes that Drover itself puts in one message.
+pub const FRAME_BYTES: usize = 1 << 20;
+
+/// Refuses `count` of `what` when it is past `limit`.
+pub fn at_most(what: &str, count: usize, limit: usize) -> Result<()> {
+    if count > limit {
+        return Err(Fault::invalid(format!("{what}: {count} is more than the limit of {limit}")));
+    }
+    Ok(())
+}
+
+/// The number of items that a request's `page_size` asks for.
+pub fn page_size(requested: u32) -> Result<usize> {
+    at_most("page size", requested as usize, PAGE_ITEMS)?;
+    Ok(if requested == 0 { 1000 } else { requested as usize })
+}
