@@ -1,0 +1,118 @@
+//! Accepts TLS connections and serves routes on them, behind the gate.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use drover_proto::{Context, Fault, Result, limits, text::quoted};
+use drover_trust::Certificate;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::conn::auto::Builder,
+    service::TowerToHyperService,
+};
+use tokio::{
+    io::BufReader,
+    net::{TcpListener, TcpStream},
+    task::JoinSet,
+};
+use tokio_rustls::TlsAcceptor;
+use tonic::service::Routes;
+use tonic_health::{ServingStatus, server::HealthReporter};
+
+use crate::{Identity, Peer, Policy, Roots, gate::Gate};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const PING_TIME: Duration = Duration::from_secs(20);
+
+/// The standard health and reflection services, to which a process adds its own.
+pub fn standard_routes() -> Result<(HealthReporter, Routes)> {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(drover_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let failed = |error: tonic_reflection::server::Error| Fault::internal(error.to_string());
+    let routes = Routes::new(health)
+        .add_service(reflection().build_v1().map_err(failed)?)
+        .add_service(reflection().build_v1alpha().map_err(failed)?);
+    Ok((reporter, routes))
+}
+
+/// Says in the health service whether `service` can be used. The empty name stands for the process, and always can.
+pub async fn set_serving(health: &HealthReporter, service: &str, serving: bool) {
+    health.set_service_status(service, if serving { ServingStatus::Serving } else { ServingStatus::NotServing }).await;
+}
+
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+}
+
+impl Listener {
+    /// Port 0 picks a free port.
+    pub async fn bind(address: &str) -> Result<Self> {
+        crate::check_address(address)?;
+        let socket = TcpListener::bind(address).await.about(format_args!("cannot listen on {}", quoted(address)))?;
+        Ok(Self { address: socket.local_addr()?, socket })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves until the future is dropped, which also ends every connection.
+    pub async fn serve(
+        self,
+        routes: Routes,
+        policy: Arc<dyn Policy>,
+        roots: &Roots,
+        identity: Arc<Identity>,
+    ) -> Result<()> {
+        let acceptor = TlsAcceptor::from(Arc::new(roots.server(identity)?));
+        let routes = routes.prepare();
+        let mut connections = JoinSet::new();
+        loop {
+            match self.socket.accept().await {
+                Ok((socket, address)) => {
+                    let serving = connection(socket, address, acceptor.clone(), routes.clone(), policy.clone());
+                    connections.spawn(async move {
+                        if let Err(error) = serving.await {
+                            tracing::debug!(peer = %address, "connection ended: {error}");
+                        }
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+            while connections.try_join_next().is_some() {}
+        }
+    }
+}
+
+async fn connection(
+    socket: TcpStream,
+    address: SocketAddr,
+    acceptor: TlsAcceptor,
+    routes: Routes,
+    policy: Arc<dyn Policy>,
+) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+    socket.set_nodelay(true)?;
+    let handshake = acceptor.accept(BufReader::with_capacity(crate::SOCKET_BUFFER, socket));
+    let stream = tokio::time::timeout(HANDSHAKE_TIME, handshake).await??;
+    let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
+    let peer = Arc::new(Peer { address, certificate: leaf.map(|der| Certificate::from_der(der)).transpose()? });
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new());
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .initial_stream_window_size(crate::STREAM_WINDOW)
+        .initial_connection_window_size(crate::CONNECTION_WINDOW)
+        .max_frame_size(crate::HTTP2_FRAME)
+        .max_concurrent_streams(limits::STREAMS_PER_CONNECTION)
+        .keep_alive_interval(PING_TIME)
+        .keep_alive_timeout(PING_TIME);
+    builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(Gate { inner: routes, policy, peer })).await
+}

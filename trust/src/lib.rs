@@ -1,0 +1,13 @@
+//! What Drover's processes trust each other by: the cluster's certificates, accounts' tokens, tickets for bytes,
+//! and the files that keep them private.
+
+mod authority;
+mod certificate;
+pub mod files;
+mod ticket;
+mod token;
+
+pub use authority::{Authority, KeyPair};
+pub use certificate::{COORDINATOR_NAME, Certificate, Holder, agent_tls_name};
+pub use ticket::TicketKey;
+pub use token::{JoinToken, Token};
