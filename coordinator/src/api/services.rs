@@ -1,0 +1,304 @@
+//! The handlers. Most are one step on the state. Those written out talk to agents, wait, or take several steps.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use drover_net::{Peer, sized};
+use drover_proto::{Context, Fault, Result, limits::FRAME_BYTES, v1::*};
+use drover_trust::{Certificate, agent_tls_name};
+use futures::stream::{self, BoxStream, StreamExt};
+use tokio::time::{Instant, timeout, timeout_at};
+use tonic::{Request, Response, Status, service::Routes};
+
+use super::{Reply, Session, extension, policy::AgentName, step};
+use crate::{Home, Settings, check, leader::Leader, locations::Location, metadata::export, state::State};
+
+const LONGEST_WAIT_MILLIS: u32 = 10_000;
+const PREPARE_TIME: Duration = Duration::from_secs(60);
+/// Agents asked to reach a bucket, when none was named.
+const BUCKET_TRIES: usize = 3;
+
+#[derive(Clone)]
+struct Api {
+    home: Arc<Home>,
+    settings: Arc<Settings>,
+}
+
+pub fn add_services(routes: Routes, home: Arc<Home>, settings: Arc<Settings>) -> Routes {
+    let api = Api { home, settings };
+    routes
+        .add_service(sized!(files_server::FilesServer::new(api.clone())))
+        .add_service(sized!(rules_server::RulesServer::new(api.clone())))
+        .add_service(sized!(locations_server::LocationsServer::new(api.clone())))
+        .add_service(sized!(accounts_server::AccountsServer::new(api.clone())))
+        .add_service(sized!(cluster_server::ClusterServer::new(api.clone())))
+        .add_service(sized!(fleet_server::FleetServer::new(api)))
+}
+
+/// Implements a service. Each of its `steps` is the method of the same name on [`State`].
+macro_rules! service {
+    ($service:path, steps { $($method:ident($request:ty) -> $response:ty;)* } $($written_out:tt)*) => {
+        #[tonic::async_trait]
+        impl $service for Api {
+            $(async fn $method(&self, request: Request<$request>) -> Reply<$response> {
+                step(request, State::$method).await
+            })*
+
+            $($written_out)*
+        }
+    };
+}
+
+service! {
+    files_server::Files,
+    steps {
+        stat(StatRequest) -> StatResponse;
+        list_files(ListFilesRequest) -> ListFilesResponse;
+        list_collections(ListCollectionsRequest) -> ListCollectionsResponse;
+        begin_put(BeginPutRequest) -> BeginPutResponse;
+        plan_upload(PlanUploadRequest) -> PlanUploadResponse;
+        commit_upload(CommitUploadRequest) -> CommitUploadResponse;
+        locate(LocateRequest) -> LocateResponse;
+        suspect_copies(SuspectCopiesRequest) -> SuspectCopiesResponse;
+        add_collection(AddCollectionRequest) -> AddCollectionResponse;
+        set_closed(SetClosedRequest) -> SetClosedResponse;
+        attach(AttachRequest) -> AttachResponse;
+        detach(DetachRequest) -> DetachResponse;
+    }
+
+    async fn remove(&self, request: Request<RemoveRequest>) -> Reply<RemoveResponse> {
+        Ok(Response::new(remove(Session::of(request)?).await?))
+    }
+}
+
+service! {
+    rules_server::Rules,
+    steps {
+        add_rule(AddRuleRequest) -> AddRuleResponse;
+        get_rule(GetRuleRequest) -> GetRuleResponse;
+        list_rules(ListRulesRequest) -> ListRulesResponse;
+        update_rule(UpdateRuleRequest) -> UpdateRuleResponse;
+        retry_rule(RetryRuleRequest) -> RetryRuleResponse;
+        remove_rule(RemoveRuleRequest) -> RemoveRuleResponse;
+        add_subscription(AddSubscriptionRequest) -> AddSubscriptionResponse;
+        list_subscriptions(ListSubscriptionsRequest) -> ListSubscriptionsResponse;
+        remove_subscription(RemoveSubscriptionRequest) -> RemoveSubscriptionResponse;
+    }
+
+    async fn wait_rule(&self, request: Request<WaitRuleRequest>) -> Reply<WaitRuleResponse> {
+        let (session, WaitRuleRequest { id, wait_millis }) = Session::of(request)?;
+        let look = |state: &mut State| Ok(state.rule_info(state.rule(&id)?));
+        let rule = wait(&session.leader, wait_millis, look, |rule| rule.state() == RuleState::Ok).await?;
+        Ok(Response::new(WaitRuleResponse { rule: Some(rule) }))
+    }
+}
+
+service! {
+    locations_server::Locations,
+    steps {
+        get_location(GetLocationRequest) -> GetLocationResponse;
+        list_locations(ListLocationsRequest) -> ListLocationsResponse;
+        declare_lost(DeclareLostRequest) -> DeclareLostResponse;
+        start_scrub(StartScrubRequest) -> StartScrubResponse;
+        remove_location(RemoveLocationRequest) -> RemoveLocationResponse;
+    }
+
+    async fn add_location(&self, request: Request<AddLocationRequest>) -> Reply<AddLocationResponse> {
+        Ok(Response::new(add_location(Session::of(request)?).await?))
+    }
+
+    async fn update_location(&self, request: Request<UpdateLocationRequest>) -> Reply<UpdateLocationResponse> {
+        let (session, request) = Session::of(request)?;
+        let agent = request.agent.clone().filter(|_| !request.dry_run);
+        if let Some(agent) = &agent {
+            let location = session.leader.peek(|state| state.location(&request.name).cloned())??;
+            prepare(&session.leader, agent, &location, true).await?;
+        }
+        let response = session.run_once(|state| state.update_location(&session.caller, request)).await?;
+        if let Some(agent) = &agent {
+            session.leader.wake(agent).await;
+        }
+        Ok(Response::new(response))
+    }
+}
+
+service! {
+    accounts_server::Accounts,
+    steps {
+        who_am_i(WhoAmIRequest) -> WhoAmIResponse;
+        add_account(AddAccountRequest) -> AddAccountResponse;
+        set_role(SetRoleRequest) -> SetRoleResponse;
+        list_accounts(ListAccountsRequest) -> ListAccountsResponse;
+        remove_account(RemoveAccountRequest) -> RemoveAccountResponse;
+        list_tokens(ListTokensRequest) -> ListTokensResponse;
+        revoke_token(RevokeTokenRequest) -> RevokeTokenResponse;
+        set_scope(SetScopeRequest) -> SetScopeResponse;
+        list_scopes(ListScopesRequest) -> ListScopesResponse;
+        set_quota(SetQuotaRequest) -> SetQuotaResponse;
+        list_quotas(ListQuotasRequest) -> ListQuotasResponse;
+    }
+
+    /// Its answer is a secret, so it is not kept for a repeat.
+    async fn add_token(&self, request: Request<AddTokenRequest>) -> Reply<AddTokenResponse> {
+        let (session, request) = Session::of(request)?;
+        let pin = Certificate::from_pem(&self.home.ca)?.fingerprint;
+        Ok(Response::new(session.run(|state| state.add_token(&session.caller, request, pin)).await?))
+    }
+}
+
+service! {
+    cluster_server::Cluster,
+    steps {
+        get_status(GetStatusRequest) -> GetStatusResponse;
+        list_tasks(ListTasksRequest) -> ListTasksResponse;
+        get_task(GetTaskRequest) -> GetTaskResponse;
+        list_agents(ListAgentsRequest) -> ListAgentsResponse;
+        remove_agent(RemoveAgentRequest) -> RemoveAgentResponse;
+    }
+
+    async fn check(&self, request: Request<CheckRequest>) -> Reply<CheckResponse> {
+        let (session, request) = Session::of(request)?;
+        Ok(Response::new(check::check(&session.leader, request.deep).await?))
+    }
+
+    async fn set_bandwidth(&self, request: Request<SetBandwidthRequest>) -> Reply<SetBandwidthResponse> {
+        let (leader, agent) = (extension::<Arc<Leader>, _>(&request)?, request.get_ref().agent.clone());
+        let response = step(request, State::set_bandwidth).await?;
+        leader.wake(&agent).await;
+        Ok(response)
+    }
+
+    type ExportMetadataStream = BoxStream<'static, Result<ExportMetadataResponse, Status>>;
+
+    async fn export_metadata(&self, request: Request<ExportMetadataRequest>) -> Reply<Self::ExportMetadataStream> {
+        let records = Session::of(request)?.0.run(|state| {
+            state.audit("all metadata");
+            Ok(state.export())
+        }).await?;
+        let file = drover_net::blocking(|| export::encode(records)).await;
+        let parts = (0..file.len()).step_by(FRAME_BYTES).map(move |at| file.slice(at..file.len().min(at + FRAME_BYTES)));
+        Ok(Response::new(stream::iter(parts).map(|data| Ok(ExportMetadataResponse { data })).boxed()))
+    }
+}
+
+#[tonic::async_trait]
+impl fleet_server::Fleet for Api {
+    async fn join(&self, request: Request<JoinRequest>) -> Reply<JoinResponse> {
+        let (leader, request) = (extension::<Arc<Leader>, _>(&request)?, request.into_inner());
+        leader.access(|state| state.join(&request)).await?;
+        tracing::info!(target: "audit", "Join: agent {}", request.name);
+        let certificate = self.certify(&request.name, &request.public_key)?;
+        Ok(Response::new(JoinResponse { certificate, ca: self.home.ca.clone() }))
+    }
+
+    async fn renew(&self, request: Request<RenewRequest>) -> Reply<RenewResponse> {
+        let (leader, AgentName(name)) = (extension::<Arc<Leader>, _>(&request)?, extension(&request)?);
+        let key = leader.access(|state| Ok(state.agent(&name)?.public_key.clone())).await?;
+        Ok(Response::new(RenewResponse { certificate: self.certify(&name, &key)? }))
+    }
+
+    async fn heartbeat(&self, request: Request<HeartbeatRequest>) -> Reply<HeartbeatResponse> {
+        let (leader, AgentName(name)) = (extension::<Arc<Leader>, _>(&request)?, extension(&request)?);
+        let (peer, mut request) = (extension::<Arc<Peer>, _>(&request)?, request.into_inner());
+        if let Some(any) = request.address.parse::<SocketAddr>().ok().filter(|address| address.ip().is_unspecified()) {
+            request.address = SocketAddr::new(peer.address.ip().to_canonical(), any.port()).to_string();
+        }
+        Ok(Response::new(leader.access(|state| state.heartbeat(&name, request)).await?))
+    }
+
+    async fn report(&self, request: Request<ReportRequest>) -> Reply<ReportResponse> {
+        let (leader, AgentName(name)) = (extension::<Arc<Leader>, _>(&request)?, extension(&request)?);
+        Ok(Response::new(leader.access(|state| state.report(&name, request.into_inner())).await?))
+    }
+}
+
+impl Api {
+    /// Nothing, where operators bring their own certificates.
+    fn certify(&self, agent: &str, key: &[u8]) -> Result<String> {
+        let issue = |authority: &drover_trust::Authority| {
+            authority.issue(key, vec![agent_tls_name(agent)], self.settings.certificate_lifetime)
+        };
+        self.home.authority.as_ref().map_or(Ok(String::new()), issue)
+    }
+}
+
+/// Looks again after every event, until what it sees is `done` or the time is up.
+async fn wait<T>(
+    leader: &Leader,
+    millis: u32,
+    look: impl Fn(&mut State) -> Result<T>,
+    done: impl Fn(&T) -> bool,
+) -> Result<T> {
+    let deadline = Instant::now() + Duration::from_millis(millis.min(LONGEST_WAIT_MILLIS).into());
+    let mut events = leader.events();
+    loop {
+        events.mark_unchanged();
+        let seen = leader.access(&look).await?;
+        if done(&seen) || Instant::now() >= deadline {
+            return Ok(seen);
+        }
+        let _ = timeout_at(deadline.min(Instant::now() + Duration::from_secs(1)), events.changed()).await;
+    }
+}
+
+async fn remove((session, request): (Session, RemoveRequest)) -> Result<RemoveResponse> {
+    let (caller, mut removal) = (&session.caller, None);
+    loop {
+        let step = session.run(|state| {
+            if let Some(response) = state.earlier_reply(caller) {
+                return Ok(Some(response));
+            }
+            let removal = match &mut removal {
+                Some(removal) => removal,
+                None => removal.insert(state.plan_removal(caller, &request)?),
+            };
+            if request.dry_run {
+                return Ok(Some(removal.summary));
+            }
+            if let Some(first) = request.names.first() {
+                state.audit(format_args!("{} names from {}", request.names.len(), drover_proto::text::Escaped(first)));
+            }
+            let done = (!state.remove_some(removal)).then_some(removal.summary);
+            done.inspect(|summary| state.keep_reply(caller, summary));
+            Ok(done)
+        });
+        if let Some(response) = step.await? {
+            return Ok(response);
+        }
+    }
+}
+
+/// Has an agent try a location, and returns the id of its store.
+async fn prepare(leader: &Leader, agent: &str, location: &Location, existing: bool) -> Result<String> {
+    let (endpoint, term) = leader.peek(|state| state.agent(agent).map(|agent| (agent.endpoint(), state.term)))??;
+    let request = PrepareRequest { term, location: Some(location.config()), existing };
+    let prepare = async { Ok(leader.worker(&endpoint)?.prepare(request).await?.into_inner().store_id) };
+    let answer: Result<_> =
+        timeout(PREPARE_TIME, prepare).await.unwrap_or_else(|_| Err(Fault::timed_out("it did not answer")));
+    // Its failure is not the coordinator's, so the caller must not take it for a reason to try another.
+    answer
+        .map_err(|fault| if fault.is_transient() { Fault::refused(fault.message) } else { fault })
+        .about(format_args!("agent {agent}"))
+}
+
+async fn add_location((session, request): (Session, AddLocationRequest)) -> Result<AddLocationResponse> {
+    let leader = &session.leader;
+    if let Some(response) = leader.change(|state| state.earlier_reply(&session.caller)).await? {
+        return Ok(response);
+    }
+    let (mut location, agents) = leader.access(|state| state.new_location(request.spec.unwrap_or_default())).await?;
+    let mut prepared = Err(Fault::refused("no agent answers, and a location needs one"));
+    for agent in agents.into_iter().take(BUCKET_TRIES) {
+        prepared = prepare(leader, &agent, &location, false).await;
+        location.agent = agent;
+        if prepared.is_ok() {
+            break;
+        }
+    }
+    location.store_id = prepared?;
+    let (name, agent) = (location.name.clone(), location.agent.clone());
+    session.run_once(|state| state.insert_location(location)).await?;
+    leader.wake(&agent).await;
+    let look = |state: &mut State| Ok(state.location_info(state.location(&name)?));
+    let info = wait(leader, LONGEST_WAIT_MILLIS, look, |info| info.online || info.trouble.is_some()).await?;
+    Ok(AddLocationResponse { location: Some(info) })
+}

@@ -1,0 +1,100 @@
+//! A coordinator's directory: the cluster's identity, its CA, and this coordinator's certificate.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `cluster` | the cluster's id, and the id and hash of the first admin's token |
+//! | `ca.pem`, `ca.key` | the CA. Without the key, operators bring their own certificates |
+//! | `cert.pem`, `key.pem` | this coordinator's certificate, if the operator brings it |
+
+use std::path::{Path, PathBuf};
+
+use drover_proto::{Context, Fault, Result, text::Escaped};
+use drover_trust::{Authority, COORDINATOR_NAME, Certificate, Holder, KeyPair, Token, files};
+
+use crate::Settings;
+
+pub struct Home {
+    dir: PathBuf,
+    pub(crate) cluster_id: String,
+    pub(crate) admin_token_id: String,
+    pub(crate) admin_token_hash: Vec<u8>,
+    /// PEM.
+    pub ca: String,
+    pub(crate) authority: Option<Authority>,
+}
+
+impl Home {
+    pub fn exists(dir: &Path) -> bool {
+        dir.join("cluster").exists()
+    }
+
+    /// Makes a new cluster's identity in `dir`, with `own_ca` (PEM) or else a new CA. `keep` is given the CA and the
+    /// first admin's token to store, before the cluster counts as made.
+    pub fn init(dir: &Path, own_ca: Option<String>, keep: impl FnOnce(&str, &Token) -> Result<()>) -> Result<()> {
+        if Self::exists(dir) {
+            return Err(Fault::exists(format!("{} already holds a cluster", Escaped::path(dir))));
+        }
+        let (id, token) = (uuid::Uuid::new_v4().simple().to_string(), Token::generate());
+        let ca = match own_ca {
+            Some(ca) => Certificate::from_pem(&ca).map(|_| ca)?,
+            None => {
+                let (ca, key) = Authority::generate(&format!("Drover {id}"))?;
+                files::write_private(&dir.join("ca.key"), key)?;
+                ca
+            }
+        };
+        files::write_private(&dir.join("ca.pem"), &ca)?;
+        keep(&ca, &token)?;
+        files::write_private(&dir.join("cluster"), format!("{id} {} {}\n", token.id(), hex::encode(token.hash())))
+    }
+
+    pub fn open(dir: &Path) -> Result<Self> {
+        let shown = Escaped::path(dir);
+        let text = files::read_if_present(&dir.join("cluster"))?.ok_or_else(|| {
+            Fault::refused(format!("{shown} holds no cluster; run `drover init --dir {shown}` first"))
+        })?;
+        let damaged = || Fault::corrupt(format!("{shown}/cluster is damaged"));
+        let [cluster_id, token_id, hash] = text.split_whitespace().collect::<Vec<_>>()[..] else {
+            return Err(damaged());
+        };
+        let ca = files::read(&dir.join("ca.pem"))?;
+        let key = files::read_if_present(&dir.join("ca.key"))?;
+        Ok(Self {
+            dir: dir.into(),
+            cluster_id: cluster_id.into(),
+            admin_token_id: token_id.into(),
+            admin_token_hash: hex::decode(hash).map_err(|_| damaged())?,
+            authority: key.map(|key| Authority::from_pem(&ca, &key)).transpose().about(shown)?,
+            ca,
+        })
+    }
+
+    /// The chain and key to serve with: the operator's, or else fresh ones that are never written down.
+    pub(crate) fn certificate(&self, host: &str, settings: &Settings) -> Result<(String, String)> {
+        let path = self.dir.join("cert.pem");
+        let (leaf, key) = match (files::read_if_present(&path)?, &self.authority) {
+            (Some(leaf), _) => {
+                if Certificate::from_pem(&leaf).about(Escaped::path(&path))?.holder != Holder::Coordinator {
+                    return Err(Fault::invalid(format!(
+                        "{} lacks the DNS name {COORDINATOR_NAME}",
+                        Escaped::path(&path)
+                    )));
+                }
+                (leaf, files::read(&self.dir.join("key.pem"))?)
+            }
+            (None, Some(authority)) => {
+                let own = [COORDINATOR_NAME, "localhost", "127.0.0.1", "::1", host];
+                let names = own.into_iter().chain(settings.tls_names.split(',').map(str::trim));
+                let names = names.filter(|name| !name.is_empty()).map(String::from).collect();
+                let key = KeyPair::generate()?;
+                (authority.issue(&key.public_key(), names, settings.certificate_lifetime)?, key.to_pem())
+            }
+            (None, None) => {
+                let dir = Escaped::path(&self.dir);
+                return Err(Fault::refused(format!("{dir} has no ca.key, so put cert.pem and key.pem there")));
+            }
+        };
+        // A joining agent has only the CA's fingerprint, so the CA goes along.
+        Ok((format!("{leaf}\n{}", self.ca), key))
+    }
+}

@@ -1,0 +1,101 @@
+//! Drover's coordinator.
+//!
+//! One process leads. It keeps the whole `state` in memory, changes it through the feature modules (`files`,
+//! `rules`, `locations`, `fleet`, `tasks`, `accounts`), and commits it to [`metadata`]. `leader` owns the election
+//! and the order of commits, `duties` is what runs unasked, and `api` is the gRPC surface.
+
+mod accounts;
+mod api;
+mod check;
+mod duties;
+mod files;
+mod fleet;
+mod home;
+mod leader;
+mod locations;
+pub mod metadata;
+mod page;
+mod rules;
+mod settings;
+mod state;
+mod status;
+mod tasks;
+
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+
+use drover_net::{Dialer, Identity, Listener, Roots};
+use drover_proto::{Fault, Result};
+pub use home::Home;
+use leader::{Candidate, Seat};
+pub use settings::Settings;
+use tokio_util::sync::CancellationToken;
+
+pub struct Options {
+    pub dir: PathBuf,
+    pub listen: String,
+    /// With none, metadata is embedded in `dir`.
+    pub etcd: Vec<String>,
+    pub settings: Settings,
+}
+
+/// A coordinator that has its port and its metadata, and is not serving yet.
+pub struct Coordinator {
+    listener: Listener,
+    candidate: Candidate,
+    roots: Roots,
+    identity: Arc<Identity>,
+}
+
+impl Coordinator {
+    pub async fn open(options: Options) -> Result<Self> {
+        let (home, settings) = (Arc::new(Home::open(&options.dir)?), Arc::new(options.settings));
+        let store = metadata::open(&options.dir, &options.etcd, &settings).await?;
+        let listener = Listener::bind(&options.listen).await?;
+        let (chain, key) = home.certificate(&listener.address().ip().to_string(), &settings)?;
+        let (roots, identity) = (Roots::from_pem(&home.ca)?, Identity::new(&chain, &key)?);
+        let dialer = Dialer::new(&roots, Some(identity.clone()))?;
+        let (address, seat) = (listener.address().to_string(), Seat::new(Err(Fault::unavailable("it is starting"))));
+        Ok(Self { listener, candidate: Candidate { store, home, settings, dialer, address, seat }, roots, identity })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.listener.address()
+    }
+
+    /// Serves until `stop`, and then hands the lead over.
+    pub async fn run(self, stop: CancellationToken) -> Result<()> {
+        let Self { listener, candidate, roots, identity } = self;
+        let Candidate { home, settings, .. } = &candidate;
+        let (health, routes) = drover_net::standard_routes()?;
+        let routes = api::add_services(routes, home.clone(), settings.clone());
+        let policy = Arc::new(api::Access { seat: candidate.seat.subscribe() });
+        let host = listener.address().ip().to_string();
+        let renew = async {
+            loop {
+                tokio::time::sleep(
+                    (settings.certificate_lifetime.0 / 3).clamp(Duration::from_millis(100), Duration::from_secs(3600)),
+                )
+                .await;
+                if let Err(fault) =
+                    home.certificate(&host, settings).and_then(|(chain, key)| identity.replace(&chain, &key))
+                {
+                    tracing::warn!("the certificate was not renewed: {fault}");
+                }
+            }
+        };
+        let report_health = async {
+            let mut seat = candidate.seat.subscribe();
+            loop {
+                let leading = seat.borrow_and_update().is_ok();
+                drover_net::set_serving(&health, "drover.v1.Cluster", leading).await;
+                let _ = seat.changed().await;
+            }
+        };
+        tokio::select! {
+            result = candidate.run(&stop) => result,
+            result = listener.serve(routes, policy, &roots, identity.clone()) => result,
+            never = renew => never,
+            never = report_health => never,
+        }
+    }
+}

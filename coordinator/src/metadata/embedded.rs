@@ -1,0 +1,140 @@
+//! Metadata in a redb file. One process has it open, so leases need only live in memory.
+
+use std::{collections::HashMap, path::Path, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use drover_localdb::LocalDb;
+use drover_net::blocking;
+use drover_proto::{Fault, Result};
+use redb::{ReadableTable, TableDefinition};
+use tokio::{sync::Mutex, time::Instant};
+
+use super::{Change, Guard, Lease, Metadata};
+
+const PAIRS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("pairs");
+
+struct Leased {
+    lease: Lease,
+    value: Bytes,
+    lifetime: Duration,
+    renewed: Instant,
+}
+
+pub struct Embedded {
+    db: Arc<LocalDb>,
+    /// Held through each commit, so that a guard on a leased key stays true until the commit is done.
+    leased: Arc<Mutex<HashMap<Vec<u8>, Leased>>>,
+}
+
+impl Embedded {
+    pub async fn open(path: &Path) -> Result<Self> {
+        let path = path.to_owned();
+        let db = blocking(move || {
+            let db = LocalDb::open(&path)?;
+            db.write(|transaction| Ok(transaction.open_table(PAIRS).map(drop)?)).map(|()| db)
+        });
+        Ok(Self { db: Arc::new(db.await.map_err(Fault::from)?), leased: Arc::default() })
+    }
+
+    async fn live_leases(&self) -> tokio::sync::OwnedMutexGuard<HashMap<Vec<u8>, Leased>> {
+        let mut leased = self.leased.clone().lock_owned().await;
+        leased.retain(|_, held| held.renewed.elapsed() < held.lifetime);
+        leased
+    }
+}
+
+#[async_trait]
+impl Metadata for Embedded {
+    async fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        if let Some(held) = self.live_leases().await.get(key) {
+            return Ok(Some(held.value.clone()));
+        }
+        let (db, key) = (self.db.clone(), key.to_vec());
+        let read = move || db.read(|t| Ok(t.open_table(PAIRS)?.get(&*key)?.map(|v| Bytes::copy_from_slice(v.value()))));
+        blocking(read).await.map_err(Fault::from)
+    }
+
+    async fn scan(&self, prefix: &[u8]) -> Result<Vec<(Bytes, Bytes)>> {
+        let leased = self.live_leases().await;
+        let (db, prefix) = (self.db.clone(), prefix.to_vec());
+        blocking(move || {
+            db.read(|transaction| {
+                let held = leased.iter().filter(|(key, _)| key.starts_with(&prefix));
+                let mut pairs: Vec<_> =
+                    held.map(|(key, held)| (Bytes::from(key.clone()), held.value.clone())).collect();
+                for pair in transaction.open_table(PAIRS)?.range(&*prefix..)? {
+                    let (key, value) = pair?;
+                    if !key.value().starts_with(&prefix) {
+                        break;
+                    }
+                    pairs.push((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value())));
+                }
+                pairs.sort_by(|a, b| a.0.cmp(&b.0));
+                Ok(pairs)
+            })
+        })
+        .await
+        .map_err(Fault::from)
+    }
+
+    async fn commit(&self, guards: &[Guard<'_>], changes: &[Change]) -> Result<bool> {
+        super::check_limits(changes)?;
+        let guards: Vec<_> = guards.iter().map(|(key, value)| (key.to_vec(), value.map(<[u8]>::to_vec))).collect();
+        let (db, changes, leased) = (self.db.clone(), changes.to_vec(), self.live_leases().await);
+        blocking(move || {
+            db.write(|transaction| {
+                let mut pairs = transaction.open_table(PAIRS)?;
+                for (key, wanted) in &guards {
+                    let stored = pairs.get(&**key)?;
+                    let actual =
+                        leased.get(key).map(|held| &*held.value).or(stored.as_ref().map(|value| value.value()));
+                    if actual != wanted.as_deref() {
+                        return Ok(false);
+                    }
+                }
+                for change in &changes {
+                    match &change.value {
+                        Some(value) => pairs.insert(&*change.key, &**value)?,
+                        None => pairs.remove(&*change.key)?,
+                    };
+                }
+                Ok(true)
+            })
+        })
+        .await
+        .map_err(Fault::from)
+    }
+
+    async fn acquire(&self, key: &[u8], value: &[u8], lifetime: Duration) -> Result<Option<Lease>> {
+        let mut leased = self.live_leases().await;
+        if leased.contains_key(key) {
+            return Ok(None);
+        }
+        let lease = Lease(rand::random());
+        leased.insert(
+            key.into(),
+            Leased { lease, value: Bytes::copy_from_slice(value), lifetime, renewed: Instant::now() },
+        );
+        Ok(Some(lease))
+    }
+
+    async fn renew(&self, lease: Lease) -> Result<bool> {
+        let mut leased = self.live_leases().await;
+        Ok(leased.values_mut().find(|held| held.lease == lease).map(|held| held.renewed = Instant::now()).is_some())
+    }
+
+    async fn release(&self, lease: Lease) -> Result<()> {
+        self.live_leases().await.retain(|_, held| held.lease != lease);
+        Ok(())
+    }
+
+    async fn wait_until_absent(&self, _: &[u8]) {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+
+    /// redb keeps no history.
+    async fn compact(&self) -> Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,96 @@
+//! Where metadata is kept: etcd, or an embedded store for one machine, behind one small trait.
+//!
+//! [`journal`] builds fenced commits of any size on it, and [`export`] moves all of it through a file.
+
+mod embedded;
+mod etcd;
+pub mod export;
+pub mod journal;
+
+use std::{path::Path, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use drover_proto::{Fault, Result};
+pub use embedded::Embedded;
+pub use etcd::Etcd;
+
+use crate::Settings;
+
+/// etcd's default `--max-txn-ops`.
+pub const MAX_OPERATIONS: usize = 128;
+/// etcd's default `--max-request-bytes` of 1.5 MiB, less room for prefixes and framing.
+pub const MAX_BYTES: usize = 1400 << 10;
+
+/// Sets a key, or with no value deletes it.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Change {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub key: Bytes,
+    #[prost(bytes = "bytes", optional, tag = "2")]
+    pub value: Option<Bytes>,
+}
+
+impl Change {
+    pub fn put(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Self {
+        Self { key: key.into(), value: Some(value.into()) }
+    }
+
+    pub fn delete(key: impl Into<Bytes>) -> Self {
+        Self { key: key.into(), value: None }
+    }
+
+    fn size(&self) -> usize {
+        self.key.len() + self.value.as_ref().map_or(0, Bytes::len)
+    }
+}
+
+/// Holds when the key has this value, or with `None` when it is absent.
+pub type Guard<'a> = (&'a [u8], Option<&'a [u8]>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lease(pub i64);
+
+/// A linearizable key-value store. After an error, a write may have happened or not.
+#[async_trait]
+pub trait Metadata: Send + Sync {
+    async fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    /// Every pair whose key begins with `prefix`, in order, as of one moment.
+    async fn scan(&self, prefix: &[u8]) -> Result<Vec<(Bytes, Bytes)>>;
+
+    /// Applies all of `changes`, durably, if every guard holds, and says whether they did. It refuses more than
+    /// [`MAX_OPERATIONS`] or [`MAX_BYTES`], and two changes to one key.
+    async fn commit(&self, guards: &[Guard<'_>], changes: &[Change]) -> Result<bool>;
+
+    /// Sets `key` if it is absent. It vanishes unless the lease is renewed within each `lifetime`.
+    async fn acquire(&self, key: &[u8], value: &[u8], lifetime: Duration) -> Result<Option<Lease>>;
+
+    /// Returns false if the lease has ended.
+    async fn renew(&self, lease: Lease) -> Result<bool>;
+
+    async fn release(&self, lease: Lease) -> Result<()>;
+
+    /// Returns when `key` is absent, or sooner. The caller looks again in any case, so it can miss no event.
+    async fn wait_until_absent(&self, key: &[u8]);
+
+    /// Drops the history of old values.
+    async fn compact(&self) -> Result<()>;
+}
+
+/// Opens etcd at `endpoints`, or with none the embedded store in `dir`.
+pub async fn open(dir: &Path, endpoints: &[String], settings: &Settings) -> Result<Arc<dyn Metadata>> {
+    Ok(match endpoints {
+        [] => Arc::new(Embedded::open(&dir.join("metadata.redb")).await?),
+        _ => Arc::new(Etcd::new(endpoints, settings)?),
+    })
+}
+
+fn check_limits(changes: &[Change]) -> Result<()> {
+    drover_proto::limits::at_most("operations in a transaction", changes.len(), MAX_OPERATIONS)?;
+    drover_proto::limits::at_most("bytes in a transaction", changes.iter().map(Change::size).sum(), MAX_BYTES)?;
+    if changes.iter().map(|change| &change.key).collect::<std::collections::HashSet<_>>().len() < changes.len() {
+        return Err(Fault::invalid("a transaction changes one key twice"));
+    }
+    Ok(())
+}

@@ -1,0 +1,117 @@
+//! Drops the copies that no rule locks, once their grace period is over and it is safe.
+//!
+//! Safe means that no other copy of the file is still to be made, that every locked copy answers, and that a copy
+//! which stays has been verified since the doomed one fell due. So rot in the survivor cannot turn the removal of a
+//! spare copy into the loss of the file.
+
+use std::collections::BTreeSet;
+
+use drover_proto::{Name, units::Time};
+
+use super::{Judge, review::STEP_FILES};
+use crate::{
+    files::{File, Replica},
+    state::State,
+};
+
+#[derive(Default)]
+pub struct Sweeper {
+    due: BTreeSet<(Time, Name)>,
+    /// Files that were due and not safe. They are looked at again when a location changes.
+    parked: BTreeSet<Name>,
+}
+
+impl Sweeper {
+    pub fn reschedule(&mut self, name: &Name, was: Option<Time>, now: Option<Time>) {
+        if let Some(was) = was {
+            self.due.remove(&(was, name.clone()));
+            self.parked.remove(name);
+        }
+        self.due.extend(now.map(|due| (due, name.clone())));
+    }
+
+    pub fn has_work(&self, now: Time) -> bool {
+        self.due.first().is_some_and(|(due, _)| *due <= now)
+    }
+
+    pub fn unpark(&mut self) {
+        self.due.extend(std::mem::take(&mut self.parked).into_iter().map(|name| (Time(0), name)));
+    }
+}
+
+impl State {
+    /// When an unlocked copy may go.
+    fn falls_due(&self, file: &File, copy: &Replica) -> Option<Time> {
+        let unlocked = copy.unlocked.filter(|_| copy.is_complete() && copy.locks.is_empty())?;
+        match self.is_draining(copy.location) {
+            true => Some(unlocked),
+            false if file.is_behind() => None,
+            false => Some(unlocked + self.settings.gc_grace),
+        }
+    }
+
+    /// When there may next be something to drop from this file.
+    pub fn next_sweep(&self, file: &File) -> Option<Time> {
+        if file.copies.iter().filter(|copy| copy.is_complete()).count() < 2 {
+            return None;
+        }
+        let triggered = (!file.triggers.is_empty() && !file.is_behind()).then_some(Time(0));
+        file.copies.iter().filter_map(|copy| self.falls_due(file, copy)).chain(triggered).min()
+    }
+
+    /// Schedules every file anew: at the start of a term, and when draining changes what is due.
+    pub fn start_sweeper(&mut self) {
+        let due = self.catalogue.all().filter_map(|(name, file)| Some((self.next_sweep(file)?, name.clone())));
+        self.live.sweeper = Sweeper { due: due.collect(), parked: BTreeSet::new() };
+    }
+
+    /// Sweeps a bounded number of files, and says whether more are due.
+    pub fn sweep_some(&mut self) -> bool {
+        let mut judge = Judge::default();
+        for _ in 0..STEP_FILES {
+            let Some((due, name)) = self.live.sweeper.due.first().filter(|(due, _)| *due <= self.now).cloned() else {
+                return false;
+            };
+            // A rule that is still being applied gets its locks first.
+            judge.by_name(self, &name);
+            self.trim(&name);
+            self.live.sweeper.due.remove(&(due, name.clone()));
+            let Some(file) = self.catalogue.get(name.as_bytes()) else { continue };
+            let next = self.next_sweep(file);
+            let later =
+                file.copies.iter().filter_map(|copy| self.falls_due(file, copy)).filter(|due| *due > self.now).min();
+            self.live.sweeper.reschedule(&name, next, next.and(later));
+            if next.is_some_and(|next| next <= self.now) {
+                self.live.sweeper.parked.insert(name);
+            }
+        }
+        true
+    }
+
+    fn trim(&mut self, name: &Name) {
+        let Some(mut file) = self.catalogue.get(name.as_bytes()).cloned() else { return };
+        let due = |copy: &Replica| self.falls_due(&file, copy).filter(|due| *due <= self.now);
+        let lasting =
+            |copy: &&Replica| copy.is_complete() && self.is_online(copy.location) && !self.is_draining(copy.location);
+        let cost = |copy: &Replica| self.locations.get(&copy.location).map(|location| location.read_cost());
+        let rank =
+            |copy: &&Replica| (copy.locks.is_empty(), due(copy).is_some(), std::cmp::Reverse(copy.since), cost(copy));
+        let Some(survivor) = file.copies.iter().filter(lasting).min_by_key(rank) else { return };
+        if file.copies.iter().any(|copy| !copy.locks.is_empty() && copy.is_complete() && !self.is_online(copy.location))
+        {
+            return;
+        }
+        let doomed: Vec<_> = file
+            .copies
+            .iter()
+            .filter(|copy| copy.id != survivor.id)
+            .filter_map(|copy| Some((copy.id, due(copy)?)))
+            .collect();
+        if doomed.iter().any(|(_, due)| survivor.since < *due) {
+            return self.ask_to_verify(survivor.location, name, false);
+        }
+        self.unlink_copies(name, &mut file, |copy| doomed.iter().any(|(id, _)| *id == copy.id));
+        self.drop_idle_triggers(&mut file);
+        self.store_file(name, Some(file));
+    }
+}

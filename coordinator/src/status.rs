@@ -1,0 +1,84 @@
+//! The cluster on one screen: is the data safe, what is behind, and what needs an operator.
+
+use drover_proto::{Result, text::count, v1::*};
+
+use crate::{accounts::Caller, state::State};
+
+const RULES_SHOWN: usize = 20;
+
+/// The name of an enum's value without its prefix, such as `OK`.
+fn state_name(state: RuleState) -> &'static str {
+    state.as_str_name().trim_start_matches("RULE_STATE_")
+}
+
+impl State {
+    pub fn get_status(&mut self, _: &Caller, _: GetStatusRequest) -> Result<GetStatusResponse> {
+        let mut rules: Vec<_> =
+            self.rules.values().filter(|rule| !rule.removed).map(|rule| (self.rule_state(rule), rule)).collect();
+        rules.sort_by_key(|(state, _)| (*state != RuleState::Stuck, *state == RuleState::Ok));
+        let states = [RuleState::Ok, RuleState::Replicating, RuleState::Stuck, RuleState::Suspended];
+        let in_state =
+            |wanted| (state_name(wanted).to_owned(), rules.iter().filter(|(state, _)| *state == wanted).count() as u64);
+        let unfinished = rules.iter().take(RULES_SHOWN).filter(|(state, _)| *state != RuleState::Ok);
+        let mut locations: Vec<_> = self.locations.values().collect();
+        locations.sort_by_key(|location| &location.name);
+        let running = self.tasks.values().filter(|task| task.running).count() as u64;
+        let mut status = GetStatusResponse {
+            cluster_id: self.cluster.id.clone(),
+            leader: self.live.address.clone(),
+            term: self.term,
+            files: self.index.files,
+            bytes: self.index.bytes,
+            files_behind: self.index.files_behind,
+            files_lost: self.index.files_lost,
+            rules: states.into_iter().map(in_state).collect(),
+            unfinished_rules: unfinished.map(|(_, rule)| self.rule_info(rule)).collect(),
+            locations: locations.into_iter().map(|location| self.location_info(location)).collect(),
+            agents: self.agents.len() as u64,
+            agents_online: self.agents.keys().filter(|agent| self.is_answering(agent)).count() as u64,
+            tasks_queued: self.tasks.len() as u64 - running,
+            tasks_running: running,
+            attention: Vec::new(),
+            throughput: self.live.fleet.throughput(self.now),
+        };
+        status.attention = self.attention(&status);
+        Ok(status)
+    }
+
+    fn attention(&self, status: &GetStatusResponse) -> Vec<String> {
+        let aged = |trouble: &Trouble| match trouble.since_ms {
+            0 => trouble.reason.clone(),
+            since => format!("{} (for {})", trouble.reason, self.now.since(drover_proto::units::Time(since))),
+        };
+        let mut lines = Vec::new();
+        if status.files_lost > 0 {
+            lines.push(format!("{} with no good copy; `drover check` names them", count(status.files_lost, "file")));
+        }
+        for location in &status.locations {
+            let name = location.spec.as_ref().map_or("", |spec| &spec.name);
+            lines.extend(location.trouble.iter().map(|trouble| format!("location {name}: {}", aged(trouble))));
+            lines.extend(location.full.then(|| format!("location {name} is above its high mark, and refuses puts")));
+            if let Some(scrub) = location.scrub.as_ref().filter(|scrub| scrub.uncatalogued > 0) {
+                lines.push(format!(
+                    "location {name}: the last scrub found {} that the catalogue does not know",
+                    count(scrub.uncatalogued, "item")
+                ));
+            }
+        }
+        for agent in self
+            .agents
+            .keys()
+            .filter(|agent| self.is_silent(agent) && !self.locations.values().any(|at| at.agent == **agent))
+        {
+            lines.push(format!("agent {agent} does not answer"));
+        }
+        for rule in &status.unfinished_rules {
+            lines.extend(
+                rule.trouble
+                    .iter()
+                    .map(|trouble| format!("rule {} is {}: {}", rule.id, state_name(rule.state()), aged(trouble))),
+            );
+        }
+        lines
+    }
+}
