@@ -1,0 +1,53 @@
+//! The agent's gRPC services, and who may call them. A method that is not listed here is refused.
+
+mod data;
+mod worker;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use drover_net::{Peer, Policy, sized};
+use drover_proto::{
+    Fault, Result,
+    v1::{data_server::DataServer, worker_server::WorkerServer},
+};
+use drover_trust::Holder;
+use futures::stream::BoxStream;
+use http::request::Parts;
+use tonic::{Response, Status, service::Routes};
+
+use crate::Node;
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+#[derive(Clone)]
+struct Api(Arc<Node>);
+
+pub fn add_services(routes: Routes, node: Arc<Node>) -> Routes {
+    routes.add_service(sized!(WorkerServer::new(Api(node.clone())))).add_service(sized!(DataServer::new(Api(node))))
+}
+
+pub struct Access;
+
+#[async_trait]
+impl Policy for Access {
+    async fn admit(&self, request: &mut Parts, peer: &Peer) -> Result<()> {
+        match request.uri.path().trim_start_matches('/').split_once('/').unwrap_or_default() {
+            ("grpc.health.v1.Health", "Check" | "Watch") => Ok(()),
+            (
+                "grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection",
+                "ServerReflectionInfo",
+            ) => Ok(()),
+            // The first thing that these handlers do is to check the ticket in the request.
+            ("drover.v1.Data", "Upload" | "Download") => Ok(()),
+            ("drover.v1.Worker", "Wake" | "Prepare" | "Dedup" | "Collect" | "Scrub" | "Inspect" | "Inventory") => {
+                match peer.certificate.as_ref().map(|certificate| &certificate.holder) {
+                    Some(Holder::Coordinator) => Ok(()),
+                    _ => Err(Fault::unauthenticated("an agent takes orders only from a coordinator")),
+                }
+            }
+            _ => Err(Fault::denied("an agent offers no such method")),
+        }
+    }
+}

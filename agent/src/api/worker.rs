@@ -1,0 +1,87 @@
+//! Orders from the leader.
+
+use std::sync::Arc;
+
+use drover_proto::{
+    Fault, Result,
+    v1::{report_request::Outcome, *},
+};
+use futures::{StreamExt, TryStreamExt};
+use tonic::{Request, Response};
+
+use super::{Api, Replies, Reply};
+use crate::{Node, meter::Progress};
+
+impl Api {
+    /// Starts a task, if its leader is current and a slot is free.
+    async fn start<R: Default, F>(
+        &self,
+        kind: &'static str,
+        order: Option<Order>,
+        work: impl FnOnce(Arc<Node>, Progress) -> F + Send,
+    ) -> Reply<R>
+    where
+        F: Future<Output = Result<Outcome>> + Send + 'static,
+    {
+        let order = order.ok_or_else(|| Fault::invalid("the request has no order"))?;
+        self.0.check_term(order.term).await?;
+        self.0.runner.start(kind, order, |progress| work(self.0.clone(), progress))?;
+        Ok(Response::new(R::default()))
+    }
+}
+
+#[tonic::async_trait]
+impl worker_server::Worker for Api {
+    async fn wake(&self, _: Request<WakeRequest>) -> Reply<WakeResponse> {
+        self.0.beat().await?;
+        Ok(Response::new(WakeResponse {}))
+    }
+
+    async fn prepare(&self, request: Request<PrepareRequest>) -> Reply<PrepareResponse> {
+        let PrepareRequest { term, location, existing } = request.into_inner();
+        self.0.check_term(term).await?;
+        Ok(Response::new(PrepareResponse {
+            store_id: self.0.locations.prepare(location.unwrap_or_default(), existing).await?,
+        }))
+    }
+
+    async fn dedup(&self, request: Request<DedupRequest>) -> Reply<DedupResponse> {
+        let request = request.into_inner();
+        self.start("dedup", request.order, |node, progress| async move {
+            node.dedup(request, progress).await.map(Outcome::Copies)
+        })
+        .await
+    }
+
+    async fn collect(&self, request: Request<CollectRequest>) -> Reply<CollectResponse> {
+        let CollectRequest { order, location, copies } = request.into_inner();
+        self.start("collect", order, |node, _| async move {
+            node.locations.get(location).await?.remove(copies).await?;
+            Ok(Outcome::Copies(CopiesResult::default()))
+        })
+        .await
+    }
+
+    async fn scrub(&self, request: Request<ScrubRequest>) -> Reply<ScrubResponse> {
+        let ScrubRequest { order, location, copies, deep, rate } = request.into_inner();
+        self.start("scrub", order, |node, progress| async move {
+            let verdicts = node.verify(location, &copies, deep, rate, &progress).await?;
+            Ok(Outcome::Copies(CopiesResult { verdicts, ..CopiesResult::default() }))
+        })
+        .await
+    }
+
+    async fn inspect(&self, request: Request<InspectRequest>) -> Reply<InspectResponse> {
+        let InspectRequest { location, copies, deep } = request.into_inner();
+        Ok(Response::new(InspectResponse {
+            verdicts: self.0.verify(location, &copies, deep, 0, &Progress::default()).await?,
+        }))
+    }
+
+    type InventoryStream = Replies<InventoryResponse>;
+
+    async fn inventory(&self, request: Request<InventoryRequest>) -> Reply<Self::InventoryStream> {
+        let InventoryRequest { location, matched_rebuild } = request.into_inner();
+        Ok(Response::new(self.0.locations.get(location).await?.inventory(matched_rebuild).await?.err_into().boxed()))
+    }
+}

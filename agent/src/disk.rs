@@ -1,0 +1,222 @@
+//! A dedup store as a [`Backend`]: the same operations, moved off the async threads.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use async_trait::async_trait;
+use drover_net::blocking;
+use drover_proto::{Digest, Fault, Hasher, Result, limits::FRAME_BYTES, v1::*};
+use futures::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
+use parking_lot::Mutex;
+use tonic::Code;
+
+use crate::{
+    backend::{Backend, Frames, Intake, Read, Replica},
+    meter::Progress,
+    store::{Batch, Content, OpenPack, Store},
+};
+
+const PRUNE_EVERY: Duration = Duration::from_secs(6 * 3600);
+const INVENTORY_PART: usize = 50_000;
+
+pub struct Disk {
+    store: Arc<Store>,
+    pruned: Mutex<Instant>,
+}
+
+impl Disk {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, pruned: Mutex::new(Instant::now()) }
+    }
+
+    async fn run<T: Send + 'static>(&self, work: impl FnOnce(&Arc<Store>) -> T + Send + 'static) -> T {
+        let store = self.store.clone();
+        blocking(move || work(&store)).await
+    }
+}
+
+#[async_trait]
+impl Backend for Disk {
+    async fn health(&self) -> Result<LocationHealth> {
+        self.run(|store| {
+            store.check_present()?;
+            let (free_bytes, stored_bytes) = (Some(store.free_bytes()?), store.stored_bytes());
+            Ok(LocationHealth { free_bytes, stored_bytes, rebuild: store.rebuild(), ..LocationHealth::default() })
+        })
+        .await
+    }
+
+    async fn intake(&self, copies: Vec<Replica>, progress: Progress) -> Result<Box<dyn Intake>> {
+        let items: Vec<_> = copies.into_iter().map(|copy| copy.item).collect();
+        let begin = move |store: &Arc<Store>| store.begin(&items, progress).map(|batch| DiskIntake(Some(batch)));
+        Ok(Box::new(self.run(begin).await?))
+    }
+
+    fn read(&self, reads: Vec<Read>) -> Frames {
+        let reader = Reader {
+            store: self.store.clone(),
+            reads: reads.into_iter(),
+            current: None,
+            open_pack: OpenPack::default(),
+        };
+        let next = |mut reader: Reader| {
+            blocking(move || {
+                Ok(Some(reader.next_frame()?).filter(|frame| !frame.is_empty()).map(|frame| (frame, reader)))
+            })
+        };
+        stream::try_unfold(reader, next).boxed()
+    }
+
+    async fn check_held(&self, copies: &[Replica]) -> Result<Vec<Result<()>>> {
+        let items: Vec<_> = copies.iter().map(|copy| copy.item).collect();
+        let verdicts = self.run(move |store| store.check_held(&items)).await?;
+        verdicts
+            .into_iter()
+            .map(|verdict| verdict.map_or_else(|fault| about_the_copy(fault).map(Err), |()| Ok(Ok(()))))
+            .collect()
+    }
+
+    async fn remove(&self, copies: Vec<CopyRef>) -> Result<()> {
+        self.run(move |store| store.remove(&copies.iter().map(|copy| copy.id).collect::<Vec<_>>())).await
+    }
+
+    async fn inventory(&self, matched_rebuild: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>> {
+        let (ids, mut strays) =
+            self.run(move |store| store.finish_rebuild(matched_rebuild).and_then(|()| store.inventory())).await?;
+        strays.truncate(1000);
+        let part = |ids: Vec<u64>| InventoryResponse {
+            copies: ids.into_iter().map(|id| CopyRef { id, ..CopyRef::default() }).collect(),
+            strays: Vec::new(),
+        };
+        let last = InventoryResponse { copies: Vec::new(), strays };
+        Ok(stream::iter(ids).chunks(INVENTORY_PART).map(part).chain(stream::iter([last])).map(Ok).boxed())
+    }
+
+    async fn tidy(&self) -> Result<bool> {
+        if self.pruned.lock().elapsed() > PRUNE_EVERY {
+            *self.pruned.lock() = Instant::now();
+            self.run(|store| store.prune_tombstones()).await?;
+        }
+        self.run(|store| store.compact()).await
+    }
+}
+
+/// Passes a fault that condemns one copy, and fails on any other, such as running out of file handles.
+fn about_the_copy(fault: Fault) -> Result<Fault> {
+    if matches!(fault.code, Code::NotFound | Code::DataLoss) { Ok(fault) } else { Err(fault) }
+}
+
+struct Reader {
+    store: Arc<Store>,
+    reads: std::vec::IntoIter<Read>,
+    current: Option<(u32, Content)>,
+    open_pack: OpenPack,
+}
+
+impl Reader {
+    fn next_frame(&mut self) -> Result<Vec<Piece>> {
+        let (mut pieces, mut bytes) = (Vec::new(), 0);
+        while bytes < FRAME_BYTES {
+            let (index, content) = match (self.current.take(), self.reads.as_slice().first()) {
+                (Some((index, content)), _) => (index, Ok(content)),
+                (None, None) => break,
+                (None, Some(read)) => {
+                    let mut content = self.store.content(&read.copy.item, &mut self.open_pack);
+                    content.iter_mut().for_each(|content| content.skip(read.offset));
+                    (self.reads.next().map_or(0, |read| read.index), content)
+                }
+            };
+            match content.and_then(|mut content| Ok((content.next_bytes(FRAME_BYTES)?, content))) {
+                Ok((data, content)) => {
+                    bytes += data.len() + 16;
+                    self.current = (content.remaining() > 0).then_some((index, content));
+                    pieces.push(Piece { index, data, problem: None });
+                }
+                Err(fault) => {
+                    self.store.check_present()?;
+                    pieces.push(Piece { index, problem: Some(about_the_copy(fault)?.into()), ..Piece::default() });
+                }
+            }
+        }
+        Ok(pieces)
+    }
+}
+
+/// Empty while a step is running, and after one has failed.
+struct DiskIntake(Option<Batch>);
+
+impl DiskIntake {
+    fn take(&mut self) -> Result<Batch> {
+        self.0.take().ok_or_else(|| Fault::internal("the batch has failed"))
+    }
+
+    async fn step<T: Send + 'static>(
+        &mut self,
+        step: impl FnOnce(&mut Batch) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let mut batch = self.take()?;
+        let (value, mut intake) = blocking(move || match step(&mut batch) {
+            Ok(value) => Ok((value, Self(Some(batch)))),
+            Err(fault) => {
+                batch.abandon();
+                Err(fault)
+            }
+        })
+        .await?;
+        self.0 = intake.0.take();
+        Ok(value)
+    }
+}
+
+#[async_trait]
+impl Intake for DiskIntake {
+    fn held(&self) -> Vec<usize> {
+        self.0.as_ref().map(Batch::held).unwrap_or_default()
+    }
+
+    async fn link(&mut self, tests: Vec<(usize, Option<[u8; 32]>, Digest)>) -> Result<()> {
+        self.step(|batch| {
+            batch.link(tests.into_iter().map(|(index, key, digest)| {
+                (index, key.map_or_else(|| Hasher::new(digest.algorithm()), |key| Hasher::keyed(&key)), digest)
+            }));
+            batch.check_room()
+        })
+        .await
+    }
+
+    fn wants(&self, index: usize) -> Option<u64> {
+        self.0.as_ref()?.wants(index)
+    }
+
+    async fn write(&mut self, pieces: Vec<Piece>) -> Result<Vec<usize>> {
+        self.step(move |batch| {
+            let mut bad = Vec::new();
+            for piece in pieces {
+                let index = piece.index as usize;
+                if !bad.contains(&index) && !batch.write(index, &piece.data)? {
+                    bad.push(index);
+                }
+            }
+            Ok(bad)
+        })
+        .await
+    }
+
+    async fn commit(mut self: Box<Self>) -> Result<Vec<Option<Result<()>>>> {
+        let batch = self.take()?;
+        blocking(|| batch.commit()).await
+    }
+}
+
+impl Drop for DiskIntake {
+    fn drop(&mut self) {
+        if let (Some(batch), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn_blocking(|| drop(batch));
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! An agent's directory, and joining the cluster.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `format` | the version of this layout. It is locked while an agent runs |
+//! | `key.pem`, `cert.pem`, `ca.pem` | its key, its certificate, and the cluster's CA |
+//! | `term` | the newest leader's term that it has seen |
+//! | `locations/` | a database for each location, which can be rebuilt |
+
+use std::{
+    fs::{self, File},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use drover_net::{Coordinators, Dialer, call};
+use drover_proto::{
+    Context, Fault, Result,
+    text::Escaped,
+    v1::{JoinRequest, fleet_client::FleetClient},
+};
+use drover_trust::{Certificate, Holder, JoinToken, KeyPair, files};
+
+const FORMAT: u32 = 1;
+const JOIN_PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Home {
+    pub dir: PathBuf,
+    _lock: File,
+}
+
+/// All PEM.
+#[derive(Clone, PartialEq)]
+pub struct Credentials {
+    pub certificate: String,
+    pub key: String,
+    pub ca: String,
+}
+
+impl Home {
+    pub fn open(dir: &Path) -> Result<Self> {
+        let (shown, path) = (Escaped::path(dir), dir.join("format"));
+        match files::read_if_present(&path)?.map(|text| text.trim().parse::<u32>()) {
+            None => files::write_private(&path, format!("{FORMAT}\n"))?,
+            Some(Ok(format)) if format <= FORMAT => {}
+            Some(_) => {
+                return Err(Fault::refused(format!("{shown} has a format newer than {FORMAT}; run a newer Drover")));
+            }
+        }
+        let lock = File::open(&path).about(&shown)?;
+        if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
+            return Err(Fault::refused(format!("another agent is running in {shown}")));
+        }
+        Ok(Self { dir: std::path::absolute(dir)?, _lock: lock })
+    }
+
+    pub fn term(&self) -> Result<u64> {
+        Ok(files::read_if_present(&self.dir.join("term"))?.and_then(|text| text.trim().parse().ok()).unwrap_or(0))
+    }
+
+    pub fn save_term(&self, term: u64) -> Result<()> {
+        files::write_private(&self.dir.join("term"), format!("{term}\n"))
+    }
+
+    pub fn save_certificate(&self, certificate: &str) -> Result<()> {
+        files::write_private(&self.dir.join("cert.pem"), certificate)
+    }
+
+    /// The CA is written last, so it says that joining is done.
+    pub fn has_joined(dir: &Path) -> bool {
+        dir.join("ca.pem").exists()
+    }
+
+    pub fn credentials(&self, name: &str) -> Result<Credentials> {
+        let read = |file: &str| files::read(&self.dir.join(file));
+        let credentials = Credentials { ca: read("ca.pem")?, certificate: read("cert.pem")?, key: read("key.pem")? };
+        if Certificate::from_pem(&credentials.certificate)?.holder != Holder::Agent(name.into()) {
+            let (dir, wanted) = (Escaped::path(&self.dir), drover_trust::agent_tls_name(name));
+            return Err(Fault::refused(format!(
+                "{dir}/cert.pem lacks the DNS name {wanted}; is this another agent's directory?"
+            )));
+        }
+        Ok(credentials)
+    }
+
+    /// Trades the token for a certificate. The key is on disk first, so a crash in between can ask again.
+    pub async fn join(&self, name: &str, coordinators: &[String], token: &JoinToken) -> Result<()> {
+        let path = self.dir.join("key.pem");
+        let key = match files::read_if_present(&path)? {
+            Some(pem) => KeyPair::from_pem(&pem).about(Escaped::path(&path))?,
+            None => KeyPair::generate().and_then(|key| files::write_private(&path, key.to_pem()).map(|()| key))?,
+        };
+        let coordinators =
+            Coordinators::new(&Dialer::pinned(token.ca_fingerprint)?, coordinators, None, JOIN_PATIENCE)?;
+        let request =
+            JoinRequest { token: token.token.reveal(), name: name.into(), public_key: key.public_key().into() };
+        let response = call!(coordinators, FleetClient, join, request).await.about("cannot join")?;
+        if !response.certificate.is_empty() {
+            self.save_certificate(&response.certificate)?;
+        } else if !self.dir.join("cert.pem").exists() {
+            return Err(Fault::refused(
+                "this cluster issues no certificates; put cert.pem and key.pem in the agent's directory",
+            ));
+        }
+        files::write_private(&self.dir.join("ca.pem"), response.ca)
+    }
+}

@@ -1,0 +1,93 @@
+//! Counting bytes, and limiting their rate.
+
+use std::{
+    io::{self, Read},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use tokio::{sync::Mutex, time::Instant};
+
+/// How much a task has done. Heartbeats carry it, and a task whose count stands still is taken for stalled.
+#[derive(Clone, Default)]
+pub struct Progress(Arc<AtomicU64>);
+
+impl Progress {
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    /// Counts what is read through it.
+    pub fn reading<R: Read>(&self, inner: R) -> impl Read + use<R> {
+        struct Counting<R>(R, Progress);
+
+        impl<R: Read> Read for Counting<R> {
+            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+                self.0.read(buffer).inspect(|read| self.1.add(*read as u64))
+            }
+        }
+        Counting(inner, self.clone())
+    }
+}
+
+/// A limit in bytes a second that all its users share, in turn. 0 is no limit.
+pub struct Throttle {
+    rate: AtomicU64,
+    /// The moment up to which the rate has been spent.
+    spent_until: Mutex<Instant>,
+}
+
+/// How much unused time may be saved up, and how soon a changed rate is noticed.
+const SLICE: Duration = Duration::from_millis(100);
+
+impl Throttle {
+    pub fn new(rate: u64) -> Self {
+        Self { rate: rate.into(), spent_until: Mutex::new(Instant::now()) }
+    }
+
+    pub fn set_rate(&self, rate: u64) {
+        self.rate.store(rate, Relaxed);
+    }
+
+    /// Returns when `bytes` more are within the limit. Waiting counts as `progress`, so it is never a stall.
+    pub async fn pass(&self, bytes: usize, progress: &Progress) {
+        let mut left = bytes as u64;
+        while left > 0 && self.rate.load(Relaxed) > 0 {
+            let mut spent_until = self.spent_until.lock().await;
+            let rate = self.rate.load(Relaxed).max(1);
+            let part = left.min(rate.div_ceil(10));
+            let earliest = Instant::now().checked_sub(SLICE).unwrap_or(*spent_until);
+            *spent_until = (*spent_until).max(earliest) + Duration::from_secs_f64(part as f64 / rate as f64);
+            tokio::time::sleep_until(*spent_until).await;
+            progress.add(part);
+            left -= part;
+        }
+        progress.add(left);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn users_share_the_rate_and_notice_a_change_in_the_middle() {
+        let (throttle, progress, start) = (Throttle::new(1000), Progress::default(), Instant::now());
+        tokio::join!(throttle.pass(3000, &progress), throttle.pass(2000, &progress));
+        assert_eq!((start.elapsed().as_secs(), progress.get()), (5, 5000));
+
+        let lift = async {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+            throttle.set_rate(0);
+        };
+        tokio::join!(throttle.pass(1_000_000, &progress), lift);
+        assert_eq!((start.elapsed().as_secs(), progress.get()), (7, 1_005_000));
+    }
+}

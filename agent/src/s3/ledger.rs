@@ -1,0 +1,106 @@
+//! What an S3 location remembers across restarts: its unfinished multipart uploads, and its tombstones. It blocks.
+
+use std::path::Path;
+
+use drover_localdb::LocalDb;
+use drover_proto::{Digest, Result};
+use prost::Message;
+use redb::{ReadableTable, TableDefinition};
+
+use crate::fence;
+
+/// By copy id.
+const UPLOADS: TableDefinition<u64, &[u8]> = TableDefinition::new("uploads");
+/// By copy id and part number.
+const PARTS: TableDefinition<(u64, u32), &[u8]> = TableDefinition::new("parts");
+
+/// It is written before the upload is created, so that even one whose id was never learnt can be found and aborted.
+#[derive(Clone, PartialEq, Message)]
+pub struct Multipart {
+    #[prost(uint64, tag = "1")]
+    pub copy: u64,
+    #[prost(string, tag = "2")]
+    pub key: String,
+    #[prost(string, optional, tag = "3")]
+    pub id: Option<String>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Part {
+    #[prost(uint32, tag = "1")]
+    pub number: u32,
+    /// Of its bytes. When the same bytes come again they are not sent again.
+    #[prost(message, required, tag = "2")]
+    pub digest: Digest,
+    /// What S3 wants back to complete the upload.
+    #[prost(string, tag = "3")]
+    pub receipt: String,
+}
+
+pub struct Ledger(LocalDb);
+
+fn decode<T: Message + Default>(bytes: &[u8]) -> Result<T, redb::Error> {
+    T::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
+}
+
+impl Ledger {
+    pub fn open(path: &Path) -> Result<Self> {
+        std::fs::create_dir_all(path.parent().unwrap_or(path))?;
+        let db = LocalDb::open(path)?;
+        db.write(|transaction| {
+            transaction.open_table(UPLOADS)?;
+            transaction.open_table(PARTS)?;
+            fence::prune(transaction)
+        })?;
+        Ok(Self(db))
+    }
+
+    pub fn buried(&self, ids: &[u64]) -> Result<Vec<bool>> {
+        Ok(self.0.read(|transaction| fence::buried(transaction, ids))?)
+    }
+
+    /// Leaves tombstones, and returns the uploads of those copies.
+    pub fn bury(&self, ids: &[u64]) -> Result<Vec<Multipart>> {
+        self.0.write(|transaction| fence::bury(transaction, ids))?;
+        Ok(self.all()?.into_iter().filter(|upload| ids.contains(&upload.copy)).collect())
+    }
+
+    pub fn all(&self) -> Result<Vec<Multipart>> {
+        Ok(self
+            .0
+            .read(|transaction| transaction.open_table(UPLOADS)?.iter()?.map(|row| decode(row?.1.value())).collect())?)
+    }
+
+    pub fn get(&self, copy: u64) -> Result<(Option<Multipart>, Vec<Part>)> {
+        Ok(self.0.read(|transaction| {
+            let upload = transaction.open_table(UPLOADS)?.get(copy)?.map(|row| decode(row.value())).transpose()?;
+            let parts = transaction.open_table(PARTS)?;
+            Ok((
+                upload,
+                parts
+                    .range((copy, 0)..=(copy, u32::MAX))?
+                    .map(|row| decode(row?.1.value()))
+                    .collect::<Result<_, _>>()?,
+            ))
+        })?)
+    }
+
+    pub fn save(&self, upload: &Multipart) -> Result<()> {
+        Ok(self.0.write(|transaction| {
+            Ok(transaction.open_table(UPLOADS)?.insert(upload.copy, &*upload.encode_to_vec()).map(drop)?)
+        })?)
+    }
+
+    pub fn save_part(&self, copy: u64, part: &Part) -> Result<()> {
+        Ok(self.0.write(|transaction| {
+            Ok(transaction.open_table(PARTS)?.insert((copy, part.number), &*part.encode_to_vec()).map(drop)?)
+        })?)
+    }
+
+    pub fn forget(&self, copy: u64) -> Result<()> {
+        Ok(self.0.write(|transaction| {
+            transaction.open_table(UPLOADS)?.remove(copy)?;
+            Ok(transaction.open_table(PARTS)?.retain_in((copy, 0)..=(copy, u32::MAX), |_, _| false)?)
+        })?)
+    }
+}

@@ -1,0 +1,349 @@
+//! Writes a batch of copies: links what the store holds, builds the rest, and syncs them together.
+
+use std::{
+    fs::File,
+    io::{self, Write},
+    num::NonZeroU64,
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use drover_crashpoint::crash_point;
+use drover_proto::{Algorithm, Digest, Fault, Hasher, Result};
+use rustix::fs::{Advice, fadvise};
+
+use super::{
+    Content, Item, OpenPack, Store,
+    index::{PackRow, Place, Update},
+    objects::{Dirty, Published},
+    packs::{Entry, PackBuilder},
+};
+use crate::{
+    fence::{self, Claim},
+    meter::Progress,
+};
+
+/// What has arrived of a content this large is kept when its transfer breaks off.
+pub const RESUMABLE_BYTES: u64 = 8 << 20;
+/// The disk is told to start writing after this much, so that the final sync has little left to do.
+const WRITE_BACK_BYTES: u64 = 8 << 20;
+
+enum Stage {
+    /// Wanted from this offset on.
+    Wanted(u64),
+    Gathering(Vec<u8>),
+    Writing(Box<Writer>),
+    /// What the store has is verified, and held by us.
+    Linked(Place),
+    /// It is in the pack that is being filled.
+    Packed,
+    /// It is whole under its S-name.
+    Built,
+    Done(Result<()>),
+}
+
+struct Writer {
+    file: File,
+    hasher: Hasher,
+    written: u64,
+    flushed: u64,
+}
+
+struct Slot {
+    item: Item,
+    packed: bool,
+    /// The store has something under this digest, and we keep it from going.
+    held: Option<Place>,
+    stage: Stage,
+}
+
+/// Dropping a batch undoes what it has not committed, which blocks.
+pub struct Batch {
+    store: Arc<Store>,
+    slots: Vec<Slot>,
+    pack: PackBuilder,
+    dirty: Dirty,
+    /// Objects whose intents are not settled yet.
+    unsettled: Vec<Item>,
+    progress: Progress,
+    _claim: Claim,
+}
+
+impl Store {
+    pub fn begin(self: &Arc<Self>, items: &[Item], progress: Progress) -> Result<Batch> {
+        self.check_present()?;
+        let ids: Vec<_> = items.iter().map(|item| item.id).collect();
+        let claim = self.claims.take_all(&ids)?;
+        let buried = self.index.db.read(|transaction| fence::buried(transaction, &ids))?;
+        let records = self.index.records(ids.iter().copied())?;
+        let mut slots = Vec::with_capacity(items.len());
+        for ((item, buried), record) in items.iter().zip(buried).zip(records) {
+            let stage = match record {
+                _ if buried => Stage::Done(Err(fence::cancelled())),
+                Some((recorded, _)) if recorded.digest != item.digest => {
+                    Stage::Done(Err(Fault::invalid("its id is another copy's")))
+                }
+                _ => Stage::Wanted(0),
+            };
+            let place = record.map(|(_, place)| place);
+            let packed = place.map_or(item.size < self.pack_threshold, |place| place == Place::Packed);
+            slots.push(Slot { item: *item, packed, held: place.filter(|place| *place == Place::Own), stage });
+        }
+        let is_object = |slot: &&Slot| !slot.packed && matches!(slot.stage, Stage::Wanted(_));
+        let unsettled: Vec<_> = slots.iter().filter(is_object).map(|slot| slot.item).collect();
+        if !unsettled.is_empty() {
+            self.index.commit(Update { intend: unsettled.clone(), ..Update::default() })?;
+            crash_point("store.intended");
+        }
+        let (pack, dirty) = Default::default();
+        let mut batch = Batch { store: self.clone(), slots, pack, dirty, unsettled, progress, _claim: claim };
+        batch.look_first()?;
+        Ok(batch)
+    }
+
+    /// Writes a pack as an object, and commits it with whatever `finish` adds.
+    pub(super) fn store_pack(
+        &self,
+        pack: PackBuilder,
+        finish: impl FnOnce(&mut super::index::Memory, &mut Vec<Entry>) -> Update,
+    ) -> Result<()> {
+        let (bytes, mut entries) = pack.finish();
+        let id = self.index.memory.lock().new_pack_id();
+        let item = Item { id, digest: Digest::of(Algorithm::Blake3, &bytes), size: bytes.len() as u64 };
+        let _claim = self.claims.take_all(&[id])?;
+        self.index.commit(Update { intend: vec![item], ..Update::default() })?;
+        let write = || {
+            self.objects.build(id)?.write_all(&bytes)?;
+            self.objects.seal(id)?;
+            let mut dirty = Dirty::default();
+            let place = self.publish(&item, &mut dirty, &Progress::default())?;
+            dirty.sync()?;
+            crash_point("store.pack_written");
+            self.index.commit_with(|memory| {
+                let mut update = finish(memory, &mut entries);
+                update.settled.push(id);
+                Update { pack: Some(PackRow::new(item, place, entries)), ..update }
+            })
+        };
+        write().inspect_err(|_| self.settle_or_log(&[item], false))
+    }
+
+    /// Gives a sealed object its lasting name. An equal one that is there already is trusted only once it is read.
+    fn publish(&self, item: &Item, dirty: &mut Dirty, progress: &Progress) -> Result<Place> {
+        match self.objects.publish(item, dirty)? {
+            Published::Renamed => {}
+            Published::Kept => return Ok(Place::Own),
+            Published::Linked => {
+                let hash = |content: Content| content.hash(Hasher::new(item.digest.algorithm()), progress);
+                if self.object_content(item, Place::Hashed).and_then(hash) != Ok(item.digest) {
+                    self.objects.heal(item, dirty)?;
+                }
+                self.objects.discard(item.id, dirty)?;
+            }
+        }
+        Ok(Place::Hashed)
+    }
+}
+
+impl Batch {
+    /// Links first, and finds what an earlier transfer left.
+    fn look_first(&mut self) -> Result<()> {
+        let objects = &self.store.objects;
+        for slot in self.slots.iter_mut().filter(|slot| matches!(slot.stage, Stage::Wanted(_)) && slot.held.is_none()) {
+            if slot.packed {
+                slot.held = self.store.index.memory.lock().pin(&slot.item.digest).then_some(Place::Packed);
+                continue;
+            }
+            slot.held = objects.link(&slot.item, &mut self.dirty)?.then_some(Place::Hashed);
+            if slot.item.size >= RESUMABLE_BYTES
+                && let Some(part) = objects.open(&slot.item, Place::Own)?
+            {
+                // The last byte always travels, since its arrival is what finishes an item.
+                slot.stage = Stage::Wanted(part.metadata()?.len().min(slot.item.size - 1));
+            }
+        }
+        Ok(())
+    }
+
+    /// The items whose content the store seems to have.
+    pub fn held(&self) -> Vec<usize> {
+        (0..self.slots.len())
+            .filter(|index| self.slots[*index].held.is_some() && self.wants(*index).is_some())
+            .collect()
+    }
+
+    /// Takes what the store has for each `(index, hasher, digest)`, if it gives that digest.
+    pub fn link(&mut self, tests: impl IntoIterator<Item = (usize, Hasher, Digest)>) {
+        let mut open_pack = OpenPack::default();
+        for (index, hasher, expected) in tests {
+            let Some(slot) = self.slots.get_mut(index).filter(|slot| matches!(slot.stage, Stage::Wanted(_))) else {
+                continue;
+            };
+            let Some(place) = slot.held else { continue };
+            let content = match place {
+                Place::Packed => self.store.content(&slot.item, &mut open_pack),
+                _ => self.store.object_content(&slot.item, place),
+            };
+            let kept = place != Place::Own || self.store.objects.is_held(&slot.item, place);
+            if kept && content.and_then(|content| content.hash(hasher, &self.progress)) == Ok(expected) {
+                slot.stage = Stage::Linked(place);
+            }
+        }
+    }
+
+    /// The offset from which an item is still wanted.
+    pub fn wants(&self, index: usize) -> Option<u64> {
+        match &self.slots.get(index)?.stage {
+            Stage::Wanted(offset) => Some(*offset),
+            Stage::Gathering(bytes) => Some(bytes.len() as u64),
+            Stage::Writing(writer) => Some(writer.written),
+            _ => None,
+        }
+    }
+
+    /// Refuses, before any byte comes, what the disk has no room for.
+    pub fn check_room(&self) -> Result<()> {
+        let wanted = (0..self.slots.len()).filter_map(|index| Some(self.slots[index].item.size - self.wants(index)?));
+        let (needed, free) = (wanted.sum::<u64>(), self.store.free_bytes()?);
+        if needed > free {
+            let [needed, free] = [needed, free].map(drover_proto::units::Size);
+            return Err(Fault::full(format!("the disk is full: it has {free} free, and needs {needed}")));
+        }
+        Ok(())
+    }
+
+    /// Takes an item's next bytes. Returns false if they were its last and it fails its digest; it is then wanted
+    /// from 0. After an error the batch must be dropped.
+    pub fn write(&mut self, index: usize, data: &Bytes) -> Result<bool> {
+        let Some(offset) = self.wants(index) else { return Ok(true) };
+        let (item, end) = (self.slots[index].item, offset + data.len() as u64);
+        let stage = std::mem::replace(&mut self.slots[index].stage, Stage::Wanted(0));
+        let next = match stage {
+            _ if end > item.size => None,
+            Stage::Gathering(mut bytes) => {
+                bytes.extend_from_slice(data);
+                if end < item.size { Some(Stage::Gathering(bytes)) } else { self.add_to_pack(&item, &bytes) }
+            }
+            Stage::Writing(writer) => append(writer, &item, data)?,
+            _ if !self.slots[index].packed => append(self.start_object(&item, offset)?, &item, data)?,
+            _ if end < item.size => Some(Stage::Gathering(data.to_vec())),
+            _ => self.add_to_pack(&item, data),
+        };
+        let Some(next) = next else {
+            if !self.slots[index].packed {
+                self.store.objects.discard(item.id, &mut self.dirty)?;
+            }
+            return Ok(false);
+        };
+        self.slots[index].stage = next;
+        if self.pack.is_full() {
+            self.commit_pack(Update::default())?;
+        }
+        Ok(true)
+    }
+
+    fn add_to_pack(&mut self, item: &Item, content: &[u8]) -> Option<Stage> {
+        if self.pack.is_empty() {
+            let waiting = self.slots.iter().filter(|slot| slot.packed && matches!(slot.stage, Stage::Wanted(_)));
+            self.pack.reserve(waiting.map(|slot| slot.item.size as usize).sum());
+        }
+        item.digest.matches(content).then(|| {
+            self.pack.add(item.digest, content);
+            Stage::Packed
+        })
+    }
+
+    /// What is there already is hashed again, so a tail that a power cut spoiled fails the digest like any other.
+    fn start_object(&self, item: &Item, offset: u64) -> Result<Box<Writer>> {
+        let (file, mut hasher) = (self.store.objects.build(item.id)?, Hasher::new(item.digest.algorithm()));
+        if file.metadata()?.len() != offset {
+            file.set_len(offset)?;
+        }
+        if offset > 0 {
+            hasher.update_from(self.progress.reading(&file))?;
+        }
+        Ok(Box::new(Writer { file, hasher, written: offset, flushed: offset }))
+    }
+
+    /// Commits the pack that is being filled, its items' records, and `also`.
+    fn commit_pack(&mut self, mut also: Update) -> Result<()> {
+        let in_pack = |slot: &&mut Slot| matches!(slot.stage, Stage::Packed);
+        also.records.extend(self.slots.iter_mut().filter(in_pack).map(|slot| (slot.item, Place::Packed)));
+        match std::mem::take(&mut self.pack) {
+            pack if !pack.is_empty() => self.store.store_pack(pack, |_, _| also)?,
+            _ if !also.records.is_empty() => self.store.index.commit(also)?,
+            _ => {}
+        }
+        self.slots.iter_mut().filter(in_pack).for_each(|slot| slot.stage = Stage::Done(Ok(())));
+        Ok(())
+    }
+
+    /// Makes every item that is complete durable. For each item, says whether it is, or gives `None` if its bytes
+    /// never came.
+    pub fn commit(mut self) -> Result<Vec<Option<Result<()>>>> {
+        let store = self.store.clone();
+        let built = self.slots.iter().filter(|slot| matches!(slot.stage, Stage::Built));
+        built.clone().try_for_each(|slot| store.objects.seal(slot.item.id))?;
+        let mut update = Update::default();
+        for slot in &mut self.slots {
+            let place = match slot.stage {
+                Stage::Built => store.publish(&slot.item, &mut self.dirty, &self.progress)?,
+                Stage::Linked(Place::Hashed) if slot.item.size >= RESUMABLE_BYTES => {
+                    store.objects.discard(slot.item.id, &mut self.dirty).map(|()| Place::Hashed)?
+                }
+                Stage::Linked(place) => place,
+                _ => continue,
+            };
+            update.records.push((slot.item, place));
+            update.settled.extend((place != Place::Packed).then_some(slot.item.id));
+            slot.stage = Stage::Done(Ok(()));
+        }
+        self.dirty.sync()?;
+        store.check_present()?;
+        crash_point("store.synced");
+        let settled: std::collections::HashSet<_> = update.settled.iter().copied().collect();
+        self.commit_pack(update)?;
+        crash_point("store.recorded");
+        self.unsettled.retain(|item| !settled.contains(&item.id));
+        Ok(self
+            .slots
+            .iter()
+            .map(|slot| if let Stage::Done(result) = &slot.stage { Some(result.clone()) } else { None })
+            .collect())
+    }
+
+    /// Frees what has arrived of unfinished items too, as when the disk is full.
+    pub fn abandon(mut self) {
+        self.slots.iter_mut().for_each(|slot| slot.stage = Stage::Wanted(0));
+        self.store.settle_or_log(&std::mem::take(&mut self.unsettled), false);
+    }
+}
+
+/// The next stage, or `None` if the item is whole and wrong.
+fn append(mut writer: Box<Writer>, item: &Item, data: &[u8]) -> io::Result<Option<Stage>> {
+    writer.hasher.update(data);
+    writer.file.write_all(data)?;
+    writer.written += data.len() as u64;
+    if writer.written == item.size || writer.written - writer.flushed >= WRITE_BACK_BYTES {
+        // On Linux this starts the write-back of dirty pages, and drops only clean ones. It is no more than a hint.
+        let _ =
+            fadvise(&writer.file, writer.flushed, NonZeroU64::new(writer.written - writer.flushed), Advice::DontNeed);
+        writer.flushed = writer.written;
+    }
+    if writer.written < item.size {
+        return Ok(Some(Stage::Writing(writer)));
+    }
+    Ok((writer.hasher.finish() == item.digest).then_some(Stage::Built))
+}
+
+impl Drop for Batch {
+    fn drop(&mut self) {
+        let mut memory = self.store.index.memory.lock();
+        self.slots
+            .drain(..)
+            .filter(|slot| slot.held == Some(Place::Packed))
+            .for_each(|slot| memory.unpin(&slot.item.digest));
+        drop(memory);
+        self.store.settle_or_log(&self.unsettled, true);
+    }
+}

@@ -1,0 +1,201 @@
+//! The dedup store behind a disk location. All of it blocks.
+//!
+//! `objects` is the lock-free directory layout, which several servers may share. `index` is this server's local
+//! database, which maps each of its copies to an object or to a slice of one of its `packs`. A `batch` writes
+//! copies, `upkeep` deletes, recovers and compacts, and `root` recognises a store's directory.
+//!
+//! The order of every change is: log an intent, change the directories, sync them, and then replace the intent by a
+//! record. After a crash, settling each intent makes the directories agree with the records.
+
+mod batch;
+mod index;
+mod objects;
+mod packs;
+mod root;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    os::unix::fs::FileExt,
+    path::Path,
+    sync::Arc,
+};
+
+pub use batch::Batch;
+use bytes::Bytes;
+use drover_proto::{Digest, Fault, Hasher, Result};
+use index::{Index, Place};
+use objects::Objects;
+pub use packs::MOST_PACKED_BYTES;
+use parking_lot::Mutex;
+pub use root::prepare;
+
+use crate::{fence::Claims, meter::Progress};
+
+/// A copy: the id under which it is held, and its content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Item {
+    pub id: u64,
+    pub digest: Digest,
+    pub size: u64,
+}
+
+pub struct Store {
+    objects: Objects,
+    index: Index,
+    claims: Arc<Claims>,
+    pack_threshold: u64,
+    /// One compaction at a time.
+    compacting: Mutex<()>,
+}
+
+/// An open content. It stays readable if its copy is deleted meanwhile.
+#[derive(Clone)]
+pub struct Content {
+    file: Arc<File>,
+    start: u64,
+    end: u64,
+}
+
+/// Keeps the last pack open between reads.
+#[derive(Default)]
+pub struct OpenPack(Option<(u32, Arc<File>)>);
+
+impl Content {
+    pub fn remaining(&self) -> u64 {
+        self.end - self.start
+    }
+
+    pub fn skip(&mut self, bytes: u64) {
+        self.start += bytes.min(self.remaining());
+    }
+
+    /// The next bytes: `most`, or all that are left.
+    pub fn next_bytes(&mut self, most: usize) -> Result<Bytes> {
+        let length = self.remaining().min(most as u64) as usize;
+        let mut buffer = Vec::with_capacity(length);
+        while buffer.len() < length {
+            let at = self.start + buffer.len() as u64;
+            match rustix::io::pread(&*self.file, rustix::buffer::spare_capacity(&mut buffer), at) {
+                Ok(0) => return Err(Fault::corrupt("its content is cut short")),
+                Ok(_) | Err(rustix::io::Errno::INTR) => {}
+                Err(error) => return Err(Fault::corrupt(format!("its content cannot be read: {error}"))),
+            }
+        }
+        buffer.truncate(length);
+        self.start += length as u64;
+        Ok(buffer.into())
+    }
+
+    /// Feeds what is left to `hasher`, and returns the result.
+    fn hash(mut self, mut hasher: Hasher, progress: &Progress) -> Result<Digest> {
+        if self.remaining() <= 256 << 10 {
+            progress.add(self.remaining() + 1);
+            hasher.update(&self.next_bytes(usize::MAX)?);
+        } else {
+            hasher.update_from(progress.reading(self))?;
+        }
+        Ok(hasher.finish())
+    }
+}
+
+impl Read for Content {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.remaining().min(buffer.len() as u64) as usize;
+        self.file.read_exact_at(&mut buffer[..length], self.start)?;
+        self.start += length as u64;
+        Ok(length)
+    }
+}
+
+fn missing() -> Fault {
+    Fault::not_found("its content is missing")
+}
+
+impl Store {
+    /// Opens a store that [`prepare`] has marked for `guid`, and finishes what a crash left undone. Without a usable
+    /// database at `database`, one is rebuilt from the store.
+    pub fn open(root: &Path, guid: &[u8], database: &Path, pack_threshold: u64) -> Result<Arc<Self>> {
+        root::check(root, guid)?;
+        let objects = Objects::new(root, guid);
+        let index = Index::open(database, || upkeep::rebuild(&objects))?;
+        let store = Self { objects, index, claims: Arc::default(), pack_threshold, compacting: Mutex::new(()) };
+        store.recover()?;
+        Ok(Arc::new(store))
+    }
+
+    /// Fails if the store is not there, as when its disk is not mounted. Every operation begins with this.
+    pub fn check_present(&self) -> Result<()> {
+        root::check(self.objects.root(), self.objects.guid())
+    }
+
+    /// Bytes that may be written. A little is held back, so that the disk never quite fills.
+    pub fn free_bytes(&self) -> Result<u64> {
+        let fs = rustix::fs::statvfs(self.objects.root()).map_err(io::Error::from)?;
+        Ok((fs.f_bavail * fs.f_frsize).saturating_sub((fs.f_blocks * fs.f_frsize / 100).min(256 << 20)))
+    }
+
+    /// The bytes of this server's objects and packs.
+    pub fn stored_bytes(&self) -> u64 {
+        self.index.memory.lock().stored_bytes()
+    }
+
+    /// Names the rebuild of the database that has yet to be matched with the catalogue, or is 0.
+    pub fn rebuild(&self) -> u64 {
+        self.index.memory.lock().rebuild
+    }
+
+    /// Opens an item's content. It goes by the digest, so the caller must have the right to the item.
+    pub fn content(&self, item: &Item, open_pack: &mut OpenPack) -> Result<Content> {
+        let mut tried = None;
+        // A compaction may move the slice between the look and the open.
+        while let Some((slice, pack)) = self.index.locate(&item.digest).filter(|(slice, _)| tried != Some(slice.pack)) {
+            tried = Some(slice.pack);
+            if open_pack.0.as_ref().is_none_or(|(open, _)| *open != slice.pack) {
+                let Some(file) = self.objects.open(&pack.item, pack.place)? else { continue };
+                open_pack.0 = Some((slice.pack, Arc::new(file)));
+            }
+            if let Some((_, file)) = open_pack.0.as_ref().filter(|_| u64::from(slice.length) == item.size) {
+                let start = u64::from(slice.offset);
+                return Ok(Content { file: file.clone(), start, end: start + item.size });
+            }
+        }
+        self.object_content(item, Place::Hashed).or_else(|fault| match self.index.record(item.id)? {
+            Some((_, Place::Own)) => self.object_content(item, Place::Own),
+            _ => Err(fault),
+        })
+    }
+
+    fn object_content(&self, item: &Item, place: Place) -> Result<Content> {
+        let file = self.objects.open(item, place)?.ok_or_else(missing)?;
+        match file.metadata()?.len() {
+            length if length == item.size => Ok(Content { file: Arc::new(file), start: 0, end: length }),
+            length => Err(Fault::corrupt(format!("its content has {length} bytes, not {}", item.size))),
+        }
+    }
+
+    /// For each item, whether it is held, and its content is there with the right size.
+    pub fn check_held(&self, items: &[Item]) -> Result<Vec<Result<()>>> {
+        self.check_present()?;
+        self.adopt(items)?;
+        let records = self.index.records(items.iter().map(|item| item.id))?;
+        let mut open_pack = OpenPack::default();
+        let check = |(item, record): (&Item, Option<(Item, Place)>)| {
+            let (_, place) = record.filter(|(recorded, _)| recorded == item).ok_or_else(missing)?;
+            let content = self.content(item, &mut open_pack)?;
+            if content.file.metadata()?.len() < content.end {
+                return Err(Fault::corrupt("its pack is cut short"));
+            }
+            if place != Place::Packed && !self.objects.is_held(item, place) {
+                return Err(Fault::not_found("its holder is missing, so its content could be deleted under it"));
+            }
+            Ok(())
+        };
+        let verdicts = items.iter().zip(records).map(check).collect();
+        // If the disk went away meanwhile, what seemed missing is only unknown.
+        self.check_present().map(|()| verdicts)
+    }
+}

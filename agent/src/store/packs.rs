@@ -1,0 +1,90 @@
+//! Packs: objects that hold many small contents, and describe themselves.
+//!
+//! A pack is its contents end to end, then for each its digest and its length, then their count and eight bytes of
+//! magic. Numbers are little-endian and have 32 bits.
+
+use std::{collections::HashSet, fs::File, os::unix::fs::FileExt};
+
+use bytes::Bytes;
+use drover_proto::Digest;
+
+/// The largest content that may be packed.
+pub const MOST_PACKED_BYTES: u64 = 4 << 20;
+pub const PACK_BYTES: usize = 8 << 20;
+const MAGIC: &[u8; 8] = b"DRVPACK1";
+const ENTRY_BYTES: usize = Digest::BYTES + 4;
+const FOOTER_BYTES: usize = 4 + MAGIC.len();
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Entry {
+    #[prost(message, required, tag = "1")]
+    pub digest: Digest,
+    #[prost(uint32, tag = "2")]
+    pub offset: u32,
+    #[prost(uint32, tag = "3")]
+    pub length: u32,
+}
+
+/// What a content takes in a pack.
+pub fn footprint(length: u32) -> u64 {
+    u64::from(length) + ENTRY_BYTES as u64
+}
+
+#[derive(Default)]
+pub struct PackBuilder {
+    data: Vec<u8>,
+    entries: Vec<Entry>,
+    digests: HashSet<Digest>,
+}
+
+impl PackBuilder {
+    pub fn add(&mut self, digest: Digest, content: &[u8]) {
+        if self.digests.insert(digest) {
+            self.entries.push(Entry { digest, offset: self.data.len() as u32, length: content.len() as u32 });
+            self.data.extend_from_slice(content);
+        }
+    }
+
+    pub fn reserve(&mut self, bytes: usize) {
+        self.data.reserve(bytes.min(PACK_BYTES) + (512 << 10));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.data.len() + self.entries.len() * ENTRY_BYTES >= PACK_BYTES
+    }
+
+    pub fn finish(mut self) -> (Bytes, Vec<Entry>) {
+        for entry in &self.entries {
+            self.data.extend(entry.digest.as_bytes());
+            self.data.extend(entry.length.to_le_bytes());
+        }
+        self.data.extend((self.entries.len() as u32).to_le_bytes());
+        self.data.extend(MAGIC);
+        (self.data.into(), self.entries)
+    }
+}
+
+/// The index at the end of a pack, or `None` if it is not whole.
+pub fn read_index(pack: &File) -> Option<Vec<Entry>> {
+    let before = |end: u64, length: usize| {
+        let start = end.checked_sub(length as u64).filter(|_| length <= 2 * PACK_BYTES)?;
+        let mut bytes = vec![0; length];
+        pack.read_exact_at(&mut bytes, start).ok().map(|()| (start, bytes))
+    };
+    let (end, footer) = before(pack.metadata().ok()?.len(), FOOTER_BYTES)?;
+    let count = u32::from_le_bytes(footer.strip_suffix(MAGIC)?.try_into().ok()?);
+    let (data_bytes, index) = before(end, (count as usize).checked_mul(ENTRY_BYTES)?)?;
+    let mut offset = 0u32;
+    let entries = index.chunks(ENTRY_BYTES).map(|entry| {
+        let (digest, length) = entry.split_at(Digest::BYTES);
+        let entry =
+            Entry { digest: Digest::parse(digest).ok()?, offset, length: u32::from_le_bytes(length.try_into().ok()?) };
+        offset = offset.checked_add(entry.length)?;
+        Some(entry)
+    });
+    entries.collect::<Option<_>>().filter(|_| u64::from(offset) == data_bytes)
+}

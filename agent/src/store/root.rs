@@ -1,0 +1,108 @@
+//! What marks a directory as a store, and the test that its filesystem can hold one.
+//!
+//! | File | Says |
+//! |---|---|
+//! | `drover-store` | the format, and an id that all servers of this directory share |
+//! | `servers/<guid>` | that this server's copies are here. Without it the disk is taken for unmounted |
+//! | `careful-deletes` | that some server cannot pin a directory by a handle, so only a winner finishes a deletion |
+
+use std::{
+    fs::{self, File},
+    io::{self, ErrorKind, Write},
+    path::Path,
+};
+
+use drover_proto::{Context, Fault, Result, text::Escaped};
+
+const FORMAT: u32 = 1;
+const MARKER: &str = "drover-store";
+pub const CAREFUL: &str = "careful-deletes";
+
+/// ext4, XFS, Btrfs, tmpfs, ZFS, F2FS and bcachefs. On these an open directory stays the same directory.
+const PINNING: [u32; 7] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0x2fc1_2fc1, 0xf2f5_2010, 0xca45_1a4e];
+
+/// The store's id.
+fn read_marker(root: &Path) -> Result<String> {
+    let text = fs::read_to_string(root.join(MARKER))?;
+    match text.split_whitespace().collect::<Vec<_>>()[..] {
+        ["format", format, ..] if format.parse::<u32>().is_ok_and(|format| format > FORMAT) => Err(Fault::refused(
+            format!("it has format {format}, and this Drover knows only up to {FORMAT}; run a newer Drover"),
+        )),
+        ["format", _, "id", id] => Ok(id.into()),
+        _ => Err(Fault::corrupt(format!("its file {MARKER} is damaged"))),
+    }
+}
+
+pub fn check(root: &Path, guid: &[u8]) -> Result<()> {
+    let found =
+        fs::metadata(root.join("servers").join(hex::encode(guid))).map_err(Fault::from).and_then(|_| read_marker(root));
+    found.map(drop).map_err(|fault| {
+        let why = if fault.code == tonic::Code::NotFound {
+            "its marker is missing; is the disk mounted?"
+        } else {
+            &fault.message
+        };
+        Fault::unavailable(format!("the store at {} is unavailable: {why}", Escaped::path(root)))
+    })
+}
+
+/// Makes `root` a store if it is none, and this server one of its users. With `existing` it must be one already.
+/// Returns the store's id.
+pub fn prepare(root: &Path, guid: &[u8], existing: bool) -> Result<String> {
+    if existing {
+        check(root, guid)?;
+    }
+    let prepare = || {
+        fs::create_dir_all(root)?;
+        if fs::metadata(root.join(MARKER)).is_ok_and(|marker| marker.len() > 0) {
+            read_marker(root)?;
+        }
+        let scratch = root.join(format!("probe-{}", hex::encode(guid)));
+        let probed = probe(&scratch);
+        let _ = fs::remove_dir_all(&scratch);
+        probed?;
+        if !PINNING.contains(&(rustix::fs::statfs(root).map_err(io::Error::from)?.f_type as u32)) {
+            File::create(root.join(CAREFUL))?;
+        }
+        let marker = File::options().create(true).append(true).open(root.join(MARKER))?;
+        if marker.metadata()?.len() == 0 {
+            let mut marker = File::options().write(true).open(root.join(MARKER))?;
+            marker.write_all(format!("format {FORMAT}\nid {}\n", uuid::Uuid::new_v4().simple()).as_bytes())?;
+        }
+        marker.sync_all()?;
+        fs::create_dir_all(root.join("servers"))?;
+        File::create(root.join("servers").join(hex::encode(guid)))?;
+        root.join("servers").ancestors().try_for_each(|dir| match super::objects::sync_dir(dir) {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
+            other => other,
+        })?;
+        read_marker(root)
+    };
+    prepare().about(Escaped::path(root))
+}
+
+/// Tries each thing that the store relies on. Some FUSE drivers report success for a rename that lost its files.
+fn probe(scratch: &Path) -> Result<()> {
+    let require = |holds: bool, what: &str| match holds {
+        true => Ok(()),
+        false => Err(Fault::refused(format!("its filesystem cannot hold a store: {what}"))),
+    };
+    let [first, second, target] = ["first", "second", "target"].map(|name| scratch.join(name));
+    for (dir, content) in [(&first, "1"), (&second, "2")] {
+        fs::create_dir_all(dir.join("holders"))?;
+        fs::write(dir.join("holders/holder"), "")?;
+        fs::write(dir.join("content"), content)?;
+    }
+    let intact = || {
+        fs::read(target.join("content")).is_ok_and(|content| content == b"1") && target.join("holders/holder").exists()
+    };
+    require(
+        fs::rename(&first, &target).is_ok() && intact() && !first.exists(),
+        "renaming a directory loses its files",
+    )?;
+    require(fs::rename(&second, &target).is_err() && intact(), "a rename replaces a directory that is not empty")?;
+    require(fs::remove_dir(target.join("holders")).is_err() && intact(), "it removes a directory that is not empty")?;
+    fs::remove_file(target.join("holders/holder"))?;
+    fs::remove_dir(target.join("holders"))?;
+    require(File::create(target.join("holders/holder")).is_err(), "it makes a file in a directory that is gone")
+}

@@ -1,0 +1,258 @@
+//! Deleting copies, settling intents, compacting packs, taking inventory, and rebuilding a lost database.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use drover_crashpoint::crash_point;
+use drover_proto::{Algorithm, Digest, Hasher, Result, text::Escaped};
+
+use super::{
+    Item, OpenPack, Store,
+    batch::RESUMABLE_BYTES,
+    index::{Memory, PACK_IDS, Pack, PackRow, Place, Rebuilt, SALVAGE_IDS, Update},
+    objects::{Dirty, Found, Objects},
+    packs::{self, PACK_BYTES, PackBuilder},
+};
+use crate::fence;
+
+/// Packs below this size are merged, once there are this many. Each small put makes one.
+const SMALL_PACK_BYTES: u64 = 512 << 10;
+const SMALL_PACKS: usize = 16;
+
+impl Store {
+    /// Deletes copies, and keeps them from being made later. One that is not there is no error.
+    pub fn remove(&self, ids: &[u64]) -> Result<()> {
+        self.check_present()?;
+        let ids: Vec<_> =
+            ids.iter().copied().filter(|id| *id < PACK_IDS).collect::<BTreeSet<_>>().into_iter().collect();
+        let claim = self.claims.take_free(&ids);
+        self.index.commit(Update { forget: claim.ids.clone(), tombstones: claim.ids.clone(), ..Update::default() })?;
+        crash_point("store.forgotten");
+        let mut intents = self.index.intents()?;
+        intents.retain(|item| claim.ids.binary_search(&item.id).is_ok());
+        self.settle(&intents, false)?;
+        self.drop_dead_packs()?;
+        if claim.ids.len() == ids.len() { Ok(()) } else { Err(fence::busy()) }
+    }
+
+    /// Makes the directories of claimed objects agree with the records, and then drops their intents.
+    fn settle(&self, items: &[Item], keep_parts: bool) -> Result<()> {
+        if items.is_empty() {
+            return Ok(());
+        }
+        self.check_present()?;
+        let ids: Vec<_> = items.iter().map(|item| item.id).collect();
+        let buried = self.index.db.read(|transaction| fence::buried(transaction, &ids))?;
+        let (mut dirty, mut settled) = (Dirty::default(), Vec::new());
+        for ((item, record), buried) in items.iter().zip(self.index.records(ids.iter().copied())?).zip(buried) {
+            // A pack's intent goes in the commit that records it, so a pack that still has one has no record.
+            let place = record.map(|(_, place)| place);
+            if place != Some(Place::Hashed) {
+                self.objects.unlink(item.id, &item.digest, &mut dirty)?;
+            }
+            let resumable = keep_parts && !buried && item.id < PACK_IDS && item.size >= RESUMABLE_BYTES;
+            if place != Some(Place::Own) {
+                if resumable && self.objects.open(item, Place::Own)?.is_some() {
+                    continue;
+                }
+                self.objects.discard(item.id, &mut dirty)?;
+            }
+            settled.push(item.id);
+        }
+        dirty.sync()?;
+        self.check_present()?;
+        crash_point("store.settled");
+        self.index.commit(Update { settled, ..Update::default() })
+    }
+
+    /// What fails here keeps its intent, and is tried again at the next start or deletion.
+    pub(super) fn settle_or_log(&self, items: &[Item], keep_parts: bool) {
+        // A commit that reported failure may have happened, and then the pack is recorded and has no intent.
+        let settle = || {
+            let open: HashSet<_> = self.index.intents()?.iter().map(|item| item.id).collect();
+            self.settle(&items.iter().filter(|item| open.contains(&item.id)).copied().collect::<Vec<_>>(), keep_parts)
+        };
+        if !items.is_empty()
+            && let Err(fault) = settle()
+        {
+            tracing::warn!("an unfinished write was not cleared away yet: {fault}");
+        }
+    }
+
+    pub(super) fn recover(&self) -> Result<()> {
+        self.settle(&self.index.intents()?, true)?;
+        self.drop_dead_packs()
+    }
+
+    fn drop_dead_packs(&self) -> Result<()> {
+        let dead = |memory: &Memory| -> Vec<_> {
+            memory
+                .packs
+                .iter()
+                .filter(|(_, pack)| pack.live_bytes == 0)
+                .map(|(number, pack)| (*number, pack.item))
+                .collect()
+        };
+        let (drop_packs, items): (Vec<_>, Vec<_>) = dead(&self.index.memory.lock()).into_iter().unzip();
+        if items.is_empty() {
+            return Ok(());
+        }
+        let claim = self.claims.take_free(&items.iter().map(|item| item.id).collect::<Vec<_>>());
+        let ours = |item: &Item| claim.ids.contains(&item.id);
+        let (drop_packs, items): (Vec<_>, Vec<_>) =
+            drop_packs.into_iter().zip(items).filter(|(_, item)| ours(item)).unzip();
+        self.index.commit(Update { drop_packs, intend: items.clone(), ..Update::default() })?;
+        crash_point("store.pack_dropped");
+        self.settle(&items, false)
+    }
+
+    /// Rewrites one pack's worth of the packs that are mostly dead or very small. Returns whether there were any.
+    pub fn compact(&self) -> Result<bool> {
+        let _compacting = self.compacting.lock();
+        self.check_present()?;
+        self.drop_dead_packs()?;
+        let all: Vec<_> = self.index.memory.lock().packs.iter().map(|(number, pack)| (*number, *pack)).collect();
+        let is_small = |pack: &Pack| pack.item.size < SMALL_PACK_BYTES;
+        let merge = all.iter().filter(|(_, pack)| is_small(pack)).count() >= SMALL_PACKS;
+        let (mut new, mut from, mut bytes) = (PackBuilder::default(), HashMap::new(), 0);
+        for (number, pack) in
+            all.iter().filter(|(_, pack)| pack.live_bytes * 2 < pack.item.size || (merge && is_small(pack)))
+        {
+            if bytes + pack.live_bytes > PACK_BYTES as u64 && !from.is_empty() {
+                break;
+            }
+            let mut open_pack = OpenPack::default();
+            for entry in self.index.entries(*number)? {
+                let item = Item { id: 0, digest: entry.digest, size: entry.length.into() };
+                if self.index.locate(&item.digest).is_none_or(|(slice, _)| slice.pack != *number) {
+                    continue;
+                }
+                // Rot is copied as it is, for a scrub to find. What cannot be read at all stays where it is.
+                if let Ok(content) =
+                    self.content(&item, &mut open_pack).and_then(|mut content| content.next_bytes(usize::MAX))
+                {
+                    new.add(item.digest, &content);
+                    from.insert(item.digest, *number);
+                    bytes += packs::footprint(entry.length);
+                }
+            }
+        }
+        if from.is_empty() {
+            return Ok(false);
+        }
+        self.store_pack(new, |memory, entries| {
+            // A content that was deleted or replaced meanwhile must not come back.
+            entries
+                .retain(|entry| memory.slices.get(&entry.digest).map(|slice| &slice.pack) == from.get(&entry.digest));
+            Update::default()
+        })?;
+        self.drop_dead_packs().map(|()| true)
+    }
+
+    pub fn prune_tombstones(&self) -> Result<()> {
+        Ok(self.index.db.write(fence::prune)?)
+    }
+
+    /// After a rebuild, records the packed copies that the catalogue says are here.
+    pub(super) fn adopt(&self, items: &[Item]) -> Result<()> {
+        if self.rebuild() == 0 {
+            return Ok(());
+        }
+        let ids: Vec<_> = items.iter().map(|item| item.id).collect();
+        let claim = self.claims.take_all(&ids)?;
+        let buried = self.index.db.read(|transaction| fence::buried(transaction, &claim.ids))?;
+        let unknown = items.iter().zip(self.index.records(ids.iter().copied())?).zip(buried);
+        let unknown: Vec<_> =
+            unknown.filter(|((_, record), buried)| record.is_none() && !buried).map(|((item, _), _)| *item).collect();
+        self.index.commit_with(|memory| {
+            let present = unknown.into_iter().filter(|item| memory.slices.contains_key(&item.digest));
+            Update { records: present.map(|item| (item, Place::Packed)).collect(), ..Update::default() }
+        })
+    }
+
+    /// Lets go of the salvaged contents that copies have been adopted on. The others stay, as uncatalogued.
+    pub fn finish_rebuild(&self, rebuild: u64) -> Result<()> {
+        if rebuild == 0 || rebuild != self.rebuild() {
+            return Ok(());
+        }
+        let salvaged = self.index.records_from(SALVAGE_IDS, usize::MAX)?;
+        self.index.commit_with(|memory| {
+            let adopted =
+                salvaged.iter().filter(|(item, _)| memory.slices.get(&item.digest).is_some_and(|slice| slice.refs > 1));
+            Update { forget: adopted.map(|(item, _)| item.id).collect(), rebuild: Some(0), ..Update::default() }
+        })
+    }
+
+    /// The ids of all copies, whole or begun, and a line for each thing in the directories that no record explains.
+    /// What is being worked on is left out of the second, and deletions that others abandoned are finished.
+    pub fn inventory(&self) -> Result<(Vec<u64>, Vec<String>)> {
+        self.check_present()?;
+        let (mut found, mut strays) = (Vec::new(), Vec::new());
+        self.objects.walk(|entry| {
+            match entry {
+                Found::Own(id) => found.push((id, self.objects.own_dir(id))),
+                Found::Hashed { digest, holders, shared } => {
+                    let (holders, dir) = (holders.unwrap_or_default(), self.objects.hashed_dir(&digest));
+                    if holders.is_empty() && !shared && !self.objects.reap_abandoned(&digest)? {
+                        strays.push(format!("{} is half deleted, and can be removed by hand", Escaped::path(&dir)));
+                    }
+                    found.extend(holders.into_iter().map(|id| (id, dir.clone())));
+                }
+            }
+            Ok(())
+        })?;
+        let mut ids: Vec<_> = self.index.intents()?.iter().map(|item| item.id).collect();
+        let mut next = Some(0);
+        while let Some(first) = next {
+            let page = self.index.records_from(first, 10_000)?;
+            ids.extend(page.iter().map(|(item, _)| item.id));
+            next = page.last().map(|(item, _)| item.id + 1);
+        }
+        ids.sort_unstable();
+        let packs: HashSet<_> = self.index.memory.lock().packs.values().map(|pack| pack.item.id).collect();
+        found.retain(|(id, _)| ids.binary_search(id).is_err() && !packs.contains(id) && !self.claims.is_taken(*id));
+        strays.extend(
+            found
+                .into_iter()
+                .map(|(id, dir)| format!("{} has the holder {id}, which has no record", Escaped::path(&dir))),
+        );
+        let end = if self.rebuild() == 0 { PACK_IDS } else { SALVAGE_IDS };
+        ids.retain(|id| *id < end);
+        self.check_present().map(|()| (ids, strays))
+    }
+}
+
+/// What the directories say of this server's copies. An object's holders name their copies. A pack names only its
+/// contents, so each of those is held under a made-up id until the catalogue has claimed it.
+pub(super) fn rebuild(objects: &Objects) -> Result<Rebuilt> {
+    let mut rebuilt = Rebuilt::default();
+    let mut recover = |id: u64, digest: Option<Digest>| {
+        let place = if digest.is_some() { Place::Hashed } else { Place::Own };
+        let Some(file) = objects.open(&Item { id, digest: digest.unwrap_or_default(), size: 0 }, place)? else {
+            return Ok(());
+        };
+        // An S-name does not give the algorithm. If this guess is wrong the copy counts as missing, and is made again.
+        let mut hasher = Hasher::new(Algorithm::Blake3);
+        let digest = digest.map_or_else(|| hasher.update_from(&file).map(|_| hasher.finish()), Ok)?;
+        let item = Item { id, digest, size: file.metadata()?.len() };
+        match packs::read_index(&file).filter(|_| id >= PACK_IDS) {
+            Some(entries) => rebuilt.packs.push(PackRow::new(item, place, entries)),
+            None if id >= PACK_IDS => {}
+            None => rebuilt.records.push((item, place)),
+        }
+        Ok(())
+    };
+    objects.walk(|found| match found {
+        Found::Own(id) => recover(id, None),
+        Found::Hashed { digest, holders, .. } => {
+            holders.into_iter().flatten().try_for_each(|id| recover(id, Some(digest)))
+        }
+    })?;
+    rebuilt.packs.sort_by_key(PackRow::holder);
+    let contents: BTreeSet<_> =
+        rebuilt.packs.iter().flat_map(|pack| &pack.entries).map(|entry| (entry.digest, entry.length)).collect();
+    let first = SALVAGE_IDS | (drover_proto::units::Time::now().0 as u64) << 16;
+    let salvaged =
+        (first..).zip(contents).map(|(id, (digest, length))| (Item { id, digest, size: length.into() }, Place::Packed));
+    rebuilt.records.extend(salvaged);
+    Ok(rebuilt)
+}
