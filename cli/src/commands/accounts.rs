@@ -1,0 +1,334 @@
+//! `account`, `token`, `scope` and `quota`.
+
+use std::path::PathBuf;
+
+use clap::{Subcommand, ValueEnum};
+use drover_proto::{
+    Algorithm,
+    text::Escaped,
+    units::{Size, Span},
+    v1::{self, *},
+};
+use serde_json::{Value, json};
+
+use super::{DryRun, Outcome, Session};
+use crate::{
+    Exit, config,
+    output::{self, As, Column, optional, time},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Who may use the cluster
+    #[command(subcommand)]
+    Account(AccountCommand),
+    /// Credentials for accounts, and for agents that are to join
+    #[command(subcommand)]
+    Token(TokenCommand),
+    /// Who writes under each `scope:`, and with which digest
+    #[command(subcommand)]
+    Scope(ScopeCommand),
+    /// How much an account's rules may lock at a location
+    #[command(subcommand)]
+    Quota(QuotaCommand),
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Role {
+    /// Does everything
+    Admin = v1::Role::Admin as isize,
+    /// Reads everything, writes in its own scopes, and owns its rules
+    User = v1::Role::User as isize,
+    /// Reads everything
+    #[value(alias = "readonly")]
+    ReadOnly = v1::Role::ReadOnly as isize,
+}
+
+#[derive(Subcommand)]
+pub enum AccountCommand {
+    /// Add an account
+    ///
+    /// Example: drover account add backup --role user
+    Add {
+        name: String,
+        #[arg(long, default_value = "user")]
+        role: Role,
+    },
+    /// Change an account's role
+    ///
+    /// Example: drover account set backup --role read-only
+    Set {
+        name: String,
+        #[arg(long)]
+        role: Role,
+    },
+    /// List accounts
+    ///
+    /// Example: drover account ls
+    Ls,
+    /// Show the account that these credentials belong to
+    ///
+    /// Example: drover account whoami
+    Whoami,
+    /// Remove an account, with its tokens and quotas
+    ///
+    /// Example: drover account rm backup
+    Rm {
+        name: String,
+        #[command(flatten)]
+        dry_run: DryRun,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum TokenCommand {
+    /// Make a token, and print it this once
+    ///
+    /// Example: drover token add backup --lifetime 90d --write backup.toml
+    Add {
+        /// The default is your own
+        #[arg(conflicts_with = "join")]
+        account: Option<String>,
+        /// Make a token with which one agent can join; it lasts an hour by default
+        #[arg(long)]
+        join: bool,
+        /// Let that agent take this one's place, as after it lost its directory
+        #[arg(long, value_name = "AGENT", requires = "join")]
+        replace: Option<String>,
+        #[arg(long, value_name = "DURATION")]
+        lifetime: Option<Span>,
+        /// What it is for
+        #[arg(long)]
+        label: Option<String>,
+        /// Write a client's settings file with it, and do not print it
+        #[arg(long, value_name = "FILE", conflicts_with = "join")]
+        write: Option<PathBuf>,
+    },
+    /// List tokens, without their secrets
+    ///
+    /// Example: drover token ls
+    Ls,
+    /// End a token at once
+    ///
+    /// Example: drover token revoke 5be0c1d2e3f4a697
+    #[command(alias = "rm")]
+    Revoke {
+        id: String,
+        #[command(flatten)]
+        dry_run: DryRun,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Hash {
+    Blake3 = HashAlgorithm::Blake3 as isize,
+    #[value(alias = "sha-256")]
+    Sha256 = HashAlgorithm::Sha256 as isize,
+}
+
+#[derive(Subcommand)]
+pub enum ScopeCommand {
+    /// Make a scope or change it
+    ///
+    /// Example: drover scope set lab --grant backup --hash sha256
+    #[command(alias = "add")]
+    Set {
+        name: String,
+        #[arg(long, value_name = "ACCOUNT")]
+        owner: Option<String>,
+        /// Let an account write in it
+        #[arg(long, value_name = "ACCOUNT")]
+        grant: Vec<String>,
+        /// Undo --grant
+        #[arg(long, value_name = "ACCOUNT")]
+        revoke: Vec<String>,
+        /// The digest of files put from now on
+        #[arg(long, ignore_case = true)]
+        hash: Option<Hash>,
+    },
+    /// List scopes
+    ///
+    /// Example: drover scope ls
+    Ls,
+}
+
+#[derive(Subcommand)]
+pub enum QuotaCommand {
+    /// Limit an account at a location
+    ///
+    /// Example: drover quota set backup h1-ssd 500GB
+    Set { account: String, location: String, size: Size },
+    /// Lift a limit
+    ///
+    /// Example: drover quota rm backup h1-ssd
+    Rm { account: String, location: String },
+    /// List limits and use
+    ///
+    /// Example: drover quota ls
+    Ls,
+}
+
+fn account_json(account: &AccountInfo) -> Value {
+    json!({ "name": account.name, "role": account.role().as_str_name().trim_start_matches("ROLE_").replace('_', "-").to_lowercase() })
+}
+
+fn token_json(token: &TokenInfo) -> Value {
+    let TokenInfo { id, account, label, created_ms, expires_ms, join } = token;
+    json!({ "id": id, "account": optional(account), "join": join, "label": optional(label), "created": time(*created_ms), "expires": time(*expires_ms) })
+}
+
+fn scope_json(scope: &ScopeInfo) -> Value {
+    json!({ "name": scope.name, "owner": scope.owner, "writers": scope.writers, "hash": Algorithm::from(scope.algorithm()).to_string() })
+}
+
+fn quota_json(quota: &QuotaInfo) -> Value {
+    json!({ "account": quota.account, "location": quota.location, "limit_bytes": quota.limit_bytes, "used_bytes": quota.used_bytes })
+}
+
+impl Command {
+    pub async fn run(self, session: &mut Session) -> Outcome {
+        match self {
+            Self::Account(command) => command.run(session).await,
+            Self::Token(command) => command.run(session).await,
+            Self::Scope(command) => command.run(session).await,
+            Self::Quota(command) => command.run(session).await,
+        }
+    }
+}
+
+impl AccountCommand {
+    async fn run(self, session: &mut Session) -> Outcome {
+        const COLUMNS: &[Column] = &[("ACCOUNT", "/name", As::Text), ("ROLE", "/role", As::Text)];
+        let (client, adding) = (session.client.clone(), matches!(self, Self::Add { .. }));
+        let account = match self {
+            Self::Add { name, role } | Self::Set { name, role } => {
+                let account = Some(AccountInfo { name, role: role as i32 });
+                match adding {
+                    true => {
+                        client.add_account(AddAccountRequest { account: account.clone() }).await.map(|_| account)?
+                    }
+                    false => client.set_role(SetRoleRequest { account: account.clone() }).await.map(|_| account)?,
+                }
+            }
+            Self::Whoami => client.who_am_i(WhoAmIRequest {}).await?.account,
+            Self::Ls => {
+                return session
+                    .out
+                    .list(client.accounts(Default::default()), account_json, COLUMNS)
+                    .await
+                    .map(|()| Exit::Done);
+            }
+            Self::Rm { name, dry_run } => {
+                client.remove_account(RemoveAccountRequest { name: name.clone(), dry_run: dry_run.dry_run }).await?;
+                return session.removed("account", &name, dry_run);
+            }
+        };
+        let account = account_json(&account.unwrap_or_default());
+        let text = format!("account {} has the role {}", account["name"], account["role"]).replace('"', "");
+        session.done(account, text)
+    }
+}
+
+impl TokenCommand {
+    async fn run(self, session: &mut Session) -> Outcome {
+        const COLUMNS: &[Column] = &[
+            ("ID", "/id", As::Text),
+            ("ACCOUNT", "/account", As::Text),
+            ("JOIN", "/join", As::Text),
+            ("CREATED", "/created", As::Text),
+            ("EXPIRES", "/expires", As::Text),
+            ("LABEL", "/label", As::Text),
+        ];
+        match self {
+            Self::Add { account, join, replace, lifetime, label, write } => {
+                let [account, label, replace_agent] = [account, label, replace].map(Option::unwrap_or_default);
+                let request = AddTokenRequest {
+                    account,
+                    label,
+                    lifetime_millis: lifetime.map_or(0, Span::millis),
+                    join,
+                    replace_agent,
+                };
+                let AddTokenResponse { info, token } = session.client.add_token(request).await?;
+                let (info, mut client) = (info.unwrap_or_default(), session.config.clone());
+                let Some(path) = write else {
+                    let mut value = token_json(&info);
+                    value["token"] = token.clone().into();
+                    return session.done(value, token);
+                };
+                client.token = token;
+                config::client::write(&path, &client)
+                    .inspect_err(|_| output::note(format_args!("token {} is unused; revoke it", info.id)))?;
+                session.done(token_json(&info), format_args!("wrote token {} to {}", info.id, Escaped::path(&path)))
+            }
+            Self::Ls => session
+                .out
+                .list(session.client.tokens(Default::default()), token_json, COLUMNS)
+                .await
+                .map(|()| Exit::Done),
+            Self::Revoke { id, dry_run } => {
+                let id = id.parse::<drover_trust::Token>().map_or(id, |whole| whole.id());
+                session.client.revoke_token(RevokeTokenRequest { id: id.clone(), dry_run: dry_run.dry_run }).await?;
+                session.removed("token", &id, dry_run)
+            }
+        }
+    }
+}
+
+impl ScopeCommand {
+    async fn run(self, session: &mut Session) -> Outcome {
+        const COLUMNS: &[Column] = &[
+            ("SCOPE", "/name", As::Text),
+            ("OWNER", "/owner", As::Text),
+            ("HASH", "/hash", As::Text),
+            ("WRITERS", "/writers", As::Text),
+        ];
+        match self {
+            Self::Set { name, owner, grant, revoke, hash } => {
+                let request = SetScopeRequest {
+                    name,
+                    owner: owner.unwrap_or_default(),
+                    grant,
+                    revoke,
+                    algorithm: hash.map_or(0, |hash| hash as i32),
+                };
+                let scope = scope_json(&session.client.set_scope(request).await?.scope.unwrap_or_default());
+                session.out.document(&scope)?;
+                session.out.table(&[scope], COLUMNS)?;
+            }
+            Self::Ls => session.out.list(session.client.scopes(Default::default()), scope_json, COLUMNS).await?,
+        }
+        Ok(Exit::Done)
+    }
+}
+
+impl QuotaCommand {
+    async fn run(self, session: &mut Session) -> Outcome {
+        const COLUMNS: &[Column] = &[
+            ("ACCOUNT", "/account", As::Text),
+            ("LOCATION", "/location", As::Text),
+            ("USED", "/used_bytes", As::Bytes),
+            ("LIMIT", "/limit_bytes", As::Bytes),
+        ];
+        let (account, location, limit) = match self {
+            Self::Set { account, location, size } => (account, location, Some(size)),
+            Self::Rm { account, location } => (account, location, None),
+            Self::Ls => {
+                return session
+                    .out
+                    .list(session.client.quotas(Default::default()), quota_json, COLUMNS)
+                    .await
+                    .map(|()| Exit::Done);
+            }
+        };
+        let request = SetQuotaRequest {
+            account: account.clone(),
+            location: location.clone(),
+            limit_bytes: limit.map(|size| size.0),
+        };
+        session.client.set_quota(request.clone()).await?;
+        let text =
+            format!("{account} may lock {} at {location}", limit.map_or("any amount".into(), |size| size.to_string()));
+        session.done(json!({ "account": account, "location": location, "limit_bytes": request.limit_bytes }), text)
+    }
+}

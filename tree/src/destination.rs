@@ -1,0 +1,197 @@
+//! Writes a tree below one directory.
+//!
+//! Every path is walked from an open handle, a part at a time, without following symlinks. So neither what is being
+//! written nor what was there before can lead a write elsewhere. A file has its final name only once it is whole.
+
+use std::{
+    fs::File,
+    io,
+    os::{fd::AsFd, unix::fs::MetadataExt},
+    path::Path,
+    sync::Arc,
+};
+
+use drover_proto::{Context, Fault, Result, text::Escaped};
+use rustix::{
+    fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid},
+    io::Errno,
+};
+
+use crate::Attributes;
+
+const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+
+/// Paths are relative to the root, and a clone is for another thread.
+#[derive(Clone)]
+pub struct Destination {
+    root: Arc<File>,
+    /// The directory that was last used, since files come in order.
+    last: (Vec<u8>, Arc<File>),
+}
+
+/// A file under its temporary name. Dropping it removes it.
+pub struct Draft {
+    pub file: File,
+    dir: Arc<File>,
+    temporary: Option<String>,
+    name: Vec<u8>,
+}
+
+fn failed(error: Errno) -> Fault {
+    match error {
+        Errno::LOOP | Errno::NOTDIR => Fault::exists("a file or symlink is where a directory should be"),
+        Errno::ISDIR => Fault::exists("a directory is in its place"),
+        other => io::Error::from(other).into(),
+    }
+}
+
+fn times(attributes: &Attributes) -> Timestamps {
+    let (tv_sec, nanos) = attributes.mtime;
+    Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        last_modification: Timespec { tv_sec, tv_nsec: nanos.into() },
+    }
+}
+
+fn owner(attributes: &Attributes) -> Option<(Option<Uid>, Option<Gid>)> {
+    let (uid, gid) = attributes.owner.filter(|(uid, gid)| *uid != u32::MAX && *gid != u32::MAX)?;
+    Some((Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid))))
+}
+
+/// A filesystem without modes or times, such as FAT, still takes the bytes. Set-id bits are not given to a file
+/// whose owner was asked for and could not be set.
+fn apply(file: impl AsFd, attributes: &Attributes) -> Result<()> {
+    let owned = owner(attributes).is_none_or(|(uid, gid)| fs::fchown(&file, uid, gid).is_ok());
+    let mode = Mode::from_raw_mode(if owned { attributes.mode } else { attributes.mode & !0o6000 });
+    [fs::fchmod(&file, mode), fs::futimens(&file, &times(attributes))].into_iter().try_for_each(|result| match result {
+        Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
+        other => other.map_err(failed),
+    })
+}
+
+/// It has a fixed length, so a name of 255 bytes has one too, and it is the same in a later run.
+fn temporary_name(name: &[u8]) -> String {
+    format!(".drover-{}", hex::encode(&blake3::hash(name).as_bytes()[..12]))
+}
+
+impl Destination {
+    /// Makes `root` if it is missing. It may itself be a symlink, since the caller chose it.
+    pub fn open(root: &Path) -> Result<Self> {
+        let root = Arc::new(std::fs::create_dir_all(root).and_then(|()| File::open(root)).about(Escaped::path(root))?);
+        Ok(Self { last: (Vec::new(), root.clone()), root })
+    }
+
+    fn directory(&mut self, path: &[u8], make: bool) -> Result<Arc<File>> {
+        let path = path.strip_suffix(b"/").unwrap_or(path);
+        if self.last.0 != path {
+            let below_last = path.strip_prefix(&*self.last.0).and_then(|rest| rest.strip_prefix(b"/"));
+            let (mut dir, rest) = below_last.map_or((self.root.clone(), path), |rest| (self.last.1.clone(), rest));
+            for part in rest.split(|byte| *byte == b'/').filter(|_| !path.is_empty()) {
+                check_part(part)?;
+                let open = || fs::openat(&*dir, part, DIRECTORY, Mode::empty());
+                let opened = match open() {
+                    Err(Errno::NOENT) if make => match fs::mkdirat(&*dir, part, Mode::from_raw_mode(0o777)) {
+                        Ok(()) | Err(Errno::EXIST) => open(),
+                        Err(error) => Err(error),
+                    },
+                    other => other,
+                };
+                dir = Arc::new(opened.map_err(failed)?.into());
+            }
+            self.last = (path.into(), dir);
+        }
+        Ok(self.last.1.clone())
+    }
+
+    fn split<'a>(&mut self, path: &'a [u8], make: bool) -> Result<(Arc<File>, &'a [u8])> {
+        let path = path.strip_suffix(b"/").unwrap_or(path);
+        let (parent, name) = path.split_at(path.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1));
+        check_part(name)?;
+        Ok((self.directory(parent, make)?, name))
+    }
+
+    /// Makes a directory, or opens an old one to its owner, with the given mode otherwise.
+    pub fn make_directory(&mut self, path: &[u8], mode: u32) -> Result<()> {
+        let _ = fs::fchmod(&*self.directory(path, true)?, Mode::from_raw_mode(mode | 0o700));
+        Ok(())
+    }
+
+    /// Call it once nothing more will be written there, and for inner directories first.
+    pub fn finish_directory(&mut self, path: &[u8], attributes: &Attributes) -> Result<()> {
+        apply(&*self.directory(path, false)?, attributes)
+    }
+
+    pub fn symlink(&mut self, path: &[u8], target: &[u8], attributes: &Attributes) -> Result<()> {
+        let (dir, name) = self.split(path, true)?;
+        let temporary = temporary_name(name);
+        let _ = fs::unlinkat(&*dir, &temporary, AtFlags::empty());
+        fs::symlinkat(target, &*dir, &temporary).map_err(failed)?;
+        if let Some((uid, gid)) = owner(attributes) {
+            let _ = fs::chownat(&*dir, &temporary, uid, gid, AtFlags::SYMLINK_NOFOLLOW);
+        }
+        let _ = fs::utimensat(&*dir, &temporary, &times(attributes), AtFlags::SYMLINK_NOFOLLOW);
+        fs::renameat(&*dir, &temporary, &*dir, name).map_err(failed).inspect_err(|_| {
+            let _ = fs::unlinkat(&*dir, &temporary, AtFlags::empty());
+        })
+    }
+
+    /// Starts a file. With `resume` it has what an earlier run left, which the caller must verify.
+    pub fn draft(&mut self, path: &[u8], resume: bool) -> Result<Draft> {
+        let (dir, name) = self.split(path, true)?;
+        let temporary = temporary_name(name);
+        let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let open = |flags| fs::openat(&*dir, &temporary, flags, Mode::from_raw_mode(0o600)).map(File::from);
+        let create = || open(flags | OFlags::CREATE | OFlags::EXCL);
+        // A hard link under that name would carry the writes to a file elsewhere.
+        let is_plain = |file: &File| file.metadata().is_ok_and(|meta| meta.is_file() && meta.nlink() == 1);
+        let file = match create() {
+            Err(Errno::EXIST) => match open(flags).ok().filter(|file| resume && is_plain(file)) {
+                Some(file) => Ok(file),
+                None => fs::unlinkat(&*dir, &temporary, AtFlags::empty()).and_then(|()| create()),
+            },
+            other => other,
+        };
+        Ok(Draft { file: file.map_err(failed)?, dir, temporary: Some(temporary), name: name.into() })
+    }
+
+    /// The regular file at `path`, open for reading.
+    pub fn existing(&mut self, path: &[u8]) -> Option<File> {
+        let (dir, name) = self.split(path, false).ok()?;
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let is_file = FileType::from_raw_mode(fs::statat(&*dir, name, AtFlags::SYMLINK_NOFOLLOW).ok()?.st_mode)
+            == FileType::RegularFile;
+        is_file.then(|| fs::openat(&*dir, name, flags, Mode::empty()).ok().map(File::from))?
+    }
+}
+
+fn check_part(part: &[u8]) -> Result<()> {
+    if matches!(part, b"" | b"." | b"..") {
+        Err(Fault::invalid("its path has an empty part, or . or .."))
+    } else {
+        Ok(())
+    }
+}
+
+impl Draft {
+    /// Gives the file its attributes and its name.
+    pub fn finish(mut self, attributes: &Attributes) -> Result<()> {
+        apply(&self.file, attributes)?;
+        fs::renameat(&*self.dir, self.temporary.as_deref().unwrap_or_default(), &*self.dir, &*self.name)
+            .map_err(failed)?;
+        self.temporary = None;
+        Ok(())
+    }
+
+    /// Leaves it for a later run to resume.
+    pub fn keep(mut self) {
+        self.temporary = None;
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if let Some(temporary) = &self.temporary {
+            let _ = fs::unlinkat(&*self.dir, temporary, AtFlags::empty());
+        }
+    }
+}

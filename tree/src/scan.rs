@@ -1,0 +1,127 @@
+//! Lists a tree in the order of the catalogue's names.
+
+use std::{
+    ffi::OsStr,
+    fs::{self, Metadata},
+    io,
+    os::unix::ffi::OsStrExt,
+    path::Path,
+};
+
+use drover_proto::{
+    Context, Fault, Result,
+    text::{Escaped, quoted},
+    v1::FileKind,
+};
+use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+
+use crate::{kind_of, stamp_of};
+
+pub struct Entry {
+    /// Relative to the root, which is the empty path. A directory's ends in a slash.
+    pub path: Box<[u8]>,
+    pub kind: FileKind,
+    pub size: u64,
+    pub stamp: u64,
+}
+
+#[derive(Default)]
+pub struct Scan {
+    /// In byte order.
+    pub entries: Vec<Entry>,
+    /// What could not be listed or stored, and why.
+    pub skipped: Vec<(Vec<u8>, Fault)>,
+}
+
+/// Patterns as rsync and git have them: one without a slash matches a name at any depth, one that begins with a
+/// slash matches from the root, and one that ends with a slash matches only directories.
+#[derive(Clone, Default)]
+pub struct Excludes {
+    any: GlobSet,
+    directories: GlobSet,
+}
+
+impl Excludes {
+    pub fn new(patterns: &[String]) -> Result<Self> {
+        let wrong = |error: globset::Error| {
+            Fault::invalid(format!("{} is not a pattern: {}", quoted(error.glob().unwrap_or("")), error.kind()))
+        };
+        let (mut any, mut directories) = (GlobSetBuilder::new(), GlobSetBuilder::new());
+        for pattern in patterns {
+            let bare = pattern.trim_end_matches('/');
+            let anchored =
+                bare.strip_prefix('/').or(bare.strip_prefix("./")).map_or_else(|| format!("**/{bare}"), String::from);
+            let set = if pattern.ends_with('/') { &mut directories } else { &mut any };
+            set.add(GlobBuilder::new(&anchored).literal_separator(true).build().map_err(wrong)?);
+        }
+        Ok(Self { any: any.build().map_err(wrong)?, directories: directories.build().map_err(wrong)? })
+    }
+
+    fn matches(&self, path: &[u8]) -> bool {
+        let bare = Path::new(OsStr::from_bytes(path.strip_suffix(b"/").unwrap_or(path)));
+        !path.is_empty() && (self.any.is_match(bare) || (path.ends_with(b"/") && self.directories.is_match(bare)))
+    }
+
+    /// Whether a path is excluded, or lies in a directory that is.
+    pub fn covers(&self, path: &[u8]) -> bool {
+        self.matches(path) || (0..path.len()).any(|end| path[end] == b'/' && self.matches(&path[..=end]))
+    }
+}
+
+fn entry(mut path: Vec<u8>, meta: &Metadata) -> Result<Entry> {
+    let kind = kind_of(meta).ok_or_else(|| Fault::invalid("it is a socket, pipe or device, which cannot be stored"))?;
+    let is_directory = kind == FileKind::Directory;
+    path.extend((is_directory && !path.is_empty()).then_some(b'/'));
+    Ok(Entry { path: path.into(), kind, size: if is_directory { 0 } else { meta.len() }, stamp: stamp_of(meta) })
+}
+
+/// The entries of one directory, last first.
+fn children(root: &Path, parent: &[u8], excludes: &Excludes, scan: &mut Scan) -> io::Result<Vec<Entry>> {
+    let mut children = Vec::new();
+    for child in fs::read_dir(root.join(OsStr::from_bytes(parent)))? {
+        let child = child?;
+        let path = [parent, child.file_name().as_bytes()].concat();
+        match child.metadata() {
+            _ if excludes.matches(&path) => {}
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            meta => match meta.map_err(Fault::from).and_then(|meta| entry(path.clone(), &meta)) {
+                Ok(entry) => children.extend((!excludes.matches(&entry.path)).then_some(entry)),
+                Err(fault) => scan.skipped.push((path, fault)),
+            },
+        }
+    }
+    children.sort_unstable_by(|a, b| b.path.cmp(&a.path));
+    Ok(children)
+}
+
+/// Lists the directory `root`. Symlinks below it are listed and not followed.
+pub fn scan(root: &Path, excludes: &Excludes) -> Result<Scan> {
+    let mut scan = Scan::default();
+    let mut to_visit = vec![entry(Vec::new(), &fs::metadata(root).about(Escaped::path(root))?)?];
+    while let Some(entry) = to_visit.pop() {
+        if entry.kind == FileKind::Directory {
+            match children(root, &entry.path, excludes, &mut scan) {
+                Ok(children) => to_visit.extend(children),
+                Err(error) if entry.path.is_empty() => return Err(error).about(Escaped::path(root)),
+                Err(error) => {
+                    scan.skipped.push((entry.path.strip_suffix(b"/").unwrap_or_default().into(), error.into()))
+                }
+            }
+        }
+        scan.entries.push(entry);
+    }
+    scan.skipped.sort_by(|a, b| a.0.cmp(&b.0));
+    Ok(scan)
+}
+
+impl Scan {
+    pub fn has(&self, path: &[u8]) -> bool {
+        self.entries.binary_search_by(|entry| (*entry.path).cmp(path)).is_ok()
+    }
+
+    /// Whether a path, or a directory above it, was skipped, so that its absence means nothing.
+    pub fn is_unknown(&self, path: &[u8]) -> bool {
+        let skipped = |path: &[u8]| self.skipped.binary_search_by(|(other, _)| (**other).cmp(path)).is_ok();
+        skipped(path) || (0..path.len()).any(|end| path[end] == b'/' && skipped(&path[..end]))
+    }
+}

@@ -1,0 +1,132 @@
+//! Reads a file as it was at one moment, or not at all.
+
+use std::{
+    fs::{self, File, Metadata},
+    io::Read,
+    os::unix::{
+        ffi::OsStringExt,
+        fs::{FileExt, MetadataExt, OpenOptionsExt},
+    },
+    path::Path,
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use bytes::Bytes;
+use drover_proto::{Algorithm, Digest, Fault, Hasher, Result, v1::FileKind};
+use rustix::fs::OFlags;
+
+use crate::{Attributes, kind_of, stamp_of};
+
+const TRIES: u32 = 5;
+/// A change this soon after another may leave the ctime as it is, because the kernel's clock for files ticks slowly.
+const TICK: Duration = Duration::from_millis(20);
+/// The same for a filesystem that keeps whole seconds.
+const COARSE_TICK: Duration = Duration::from_secs(2);
+
+fn changing() -> Fault {
+    Fault::aborted("it keeps changing while it is read")
+}
+
+/// How long ago the file changed, or `None` if by this clock it has yet to.
+fn age(meta: &Metadata) -> Option<Duration> {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH + Duration::new(meta.ctime().max(0) as u64, meta.ctime_nsec() as u32))
+        .ok()
+}
+
+/// Runs `read` on a regular file until the file has not changed from before it to after it, a few times at most.
+/// `read` returns its result and how many bytes it saw. The stamp is 0 if a later change might not alter it.
+pub fn steady<T>(path: &Path, mut read: impl FnMut(&Arc<File>, u64) -> Result<(T, u64)>) -> Result<(T, Metadata, u64)> {
+    // A pipe that has taken the file's place must not make this wait.
+    let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits() as i32;
+    for _ in 0..TRIES {
+        let file = Arc::new(File::options().read(true).custom_flags(flags).open(path)?);
+        let before = file.metadata()?;
+        if !before.is_file() {
+            return Err(Fault::aborted("it is no longer a regular file"));
+        }
+        let trusted = age(&before).is_some_and(|age| before.ctime_nsec() != 0 || age > COARSE_TICK);
+        if let Some(rest) = age(&before).and_then(|age| TICK.checked_sub(age)) {
+            std::thread::sleep(rest);
+        }
+        let (value, length) = read(&file, before.len())?;
+        let stamp = stamp_of(&before);
+        if length == before.len() && stamp_of(&file.metadata()?) == stamp {
+            return Ok((value, before, if trusted { stamp } else { 0 }));
+        }
+    }
+    Err(changing())
+}
+
+#[derive(Clone)]
+pub enum Body {
+    Memory(Bytes),
+    /// It may change after it was hashed, so whoever takes its bytes must verify them.
+    File(Arc<File>),
+}
+
+impl Body {
+    /// `length` bytes from `offset`, all within the size that was hashed.
+    pub fn read(&self, offset: u64, length: usize) -> Result<Bytes> {
+        match self {
+            Self::Memory(bytes) => Ok(bytes.slice(offset as usize..offset as usize + length)),
+            Self::File(file) => {
+                let mut buffer = vec![0; length];
+                file.read_exact_at(&mut buffer, offset).map_err(|_| changing())?;
+                Ok(buffer.into())
+            }
+        }
+    }
+}
+
+/// A file, symlink or directory that has been read and hashed.
+#[derive(Clone)]
+pub struct Source {
+    pub kind: FileKind,
+    pub size: u64,
+    pub digest: Digest,
+    pub attributes: Attributes,
+    pub stamp: u64,
+    pub body: Body,
+}
+
+impl Source {
+    /// Reads what is at `path`, which is expected to be of `kind`. A file smaller than `memory_bytes` is kept in memory.
+    pub fn read(path: &Path, kind: FileKind, algorithm: Algorithm, memory_bytes: u64) -> Result<Self> {
+        if kind != FileKind::Regular {
+            let meta = fs::symlink_metadata(path)?;
+            if kind_of(&meta) != Some(kind) {
+                return Err(changing());
+            }
+            let content =
+                if kind == FileKind::Symlink { fs::read_link(path)?.into_os_string().into_vec() } else { Vec::new() };
+            let (size, digest) = (content.len() as u64, Digest::of(algorithm, &content));
+            return Ok(Self {
+                kind,
+                size,
+                digest,
+                attributes: (&meta).into(),
+                stamp: stamp_of(&meta),
+                body: Body::Memory(content.into()),
+            });
+        }
+        let ((digest, body), meta, stamp) = steady(path, |file, size| {
+            // One byte more than its size shows that it has grown, without chasing its end.
+            let mut reader = (&**file).take(size + 1);
+            if size >= memory_bytes {
+                let mut hasher = Hasher::new(algorithm);
+                let length = hasher.update_from(reader)?;
+                return Ok(((hasher.finish(), Body::File(file.clone())), length));
+            }
+            let mut content = Vec::with_capacity(size as usize + 1);
+            rustix::io::read(&**file, rustix::buffer::spare_capacity(&mut content)).map_err(std::io::Error::from)?;
+            if content.len() as u64 != size {
+                reader.read_to_end(&mut content)?;
+            }
+            let length = content.len() as u64;
+            Ok(((Digest::of(algorithm, &content), Body::Memory(content.into())), length))
+        })?;
+        Ok(Self { kind, size: meta.len(), digest, attributes: (&meta).into(), stamp, body })
+    }
+}
