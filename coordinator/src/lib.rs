@@ -20,6 +20,8 @@ mod settings;
 mod state;
 mod status;
 mod tasks;
+#[cfg(test)]
+mod tests;
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 

@@ -183,7 +183,7 @@ impl data_server::Data for Api {
 
     async fn upload(&self, request: Request<Streaming<UploadRequest>>) -> Reply<Self::UploadStream> {
         let (node, mut stream) = (self.0.clone(), request.into_inner());
-        let Some(Sent::Open(open)) = next(&mut stream, SLOT_PATIENCE).await? else {
+        let Ok(Some(Sent::Open(open))) = next(&mut stream, SLOT_PATIENCE).await else {
             return Err(Fault::unauthenticated("an upload must begin with its ticket").into());
         };
         let (grant, key) = node.open_ticket(&open.ticket, Direction::Upload).await?;

@@ -12,8 +12,6 @@ mod index;
 mod objects;
 mod packs;
 mod root;
-#[cfg(test)]
-mod tests;
 mod upkeep;
 
 use std::{

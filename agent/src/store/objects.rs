@@ -99,6 +99,20 @@ fn is_occupied(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::DirectoryNotEmpty | ErrorKind::AlreadyExists)
 }
 
+/// Removes a directory whose files have been unlinked. FUSE and NFS keep such a file under a hidden name until they
+/// learn that it is closed, which for FUSE is a moment after it is.
+pub fn remove_emptied(dir: &Path) -> io::Result<()> {
+    let is_hidden = |name: &String| name.starts_with(".fuse_hidden") || name.starts_with(".nfs");
+    for _ in 0..50 {
+        match fs::remove_dir(dir) {
+            Err(error) if is_occupied(&error) && entries(dir)?.iter().flatten().all(is_hidden) => {}
+            other => return other,
+        }
+        std::thread::sleep(Duration::from_millis(4));
+    }
+    fs::remove_dir(dir)
+}
+
 fn entries(dir: &Path) -> io::Result<Option<Vec<String>>> {
     let names =
         |listing: fs::ReadDir| listing.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect();
@@ -234,7 +248,11 @@ impl Objects {
     /// Removes what is under one of our S-names, which is nobody else's.
     pub fn discard(&self, id: u64, dirty: &mut Dirty) -> io::Result<()> {
         let dir = self.own_dir(id);
-        if if_present(fs::remove_dir_all(&dir))? {
+        if dir.try_exists()? {
+            if_present(fs::remove_file(self.holder(&dir, id)))?;
+            if_present(remove_emptied(&dir.join(HOLDERS)))?;
+            if_present(fs::remove_file(dir.join(CONTENT)))?;
+            remove_emptied(&dir)?;
             dirty.add(&dir);
         }
         self.prune_fan_out(&dir);
@@ -285,7 +303,7 @@ impl Objects {
     fn delete_if_winner(&self, dir: &Path, id: u64) -> io::Result<()> {
         let mark = dir.join(format!("deleted-by-{}{id}", self.own));
         if !mark.exists() {
-            match fs::remove_dir(dir.join(HOLDERS)) {
+            match remove_emptied(&dir.join(HOLDERS)) {
                 // On a full disk there may be no room for the mark, and deleting matters more.
                 Ok(()) => drop(File::create(&mark)),
                 Err(error) if is_occupied(&error) => return Ok(()),
@@ -297,7 +315,7 @@ impl Objects {
         if_present(fs::remove_file(dir.join(CONTENT)))?;
         crash_point("store.emptied");
         if_present(fs::remove_file(mark))?;
-        let _ = fs::remove_dir(dir);
+        let _ = remove_emptied(dir);
         Ok(())
     }
 

@@ -58,6 +58,8 @@ pub fn prepare(root: &Path, guid: &[u8], existing: bool) -> Result<String> {
             read_marker(root)?;
         }
         let scratch = root.join(format!("probe-{}", hex::encode(guid)));
+        // A probe that was cut short has left its files.
+        let _ = fs::remove_dir_all(&scratch);
         let probed = probe(&scratch);
         let _ = fs::remove_dir_all(&scratch);
         probed?;
@@ -103,6 +105,6 @@ fn probe(scratch: &Path) -> Result<()> {
     require(fs::rename(&second, &target).is_err() && intact(), "a rename replaces a directory that is not empty")?;
     require(fs::remove_dir(target.join("holders")).is_err() && intact(), "it removes a directory that is not empty")?;
     fs::remove_file(target.join("holders/holder"))?;
-    fs::remove_dir(target.join("holders"))?;
+    super::objects::remove_emptied(&target.join("holders"))?;
     require(File::create(target.join("holders/holder")).is_err(), "it makes a file in a directory that is gone")
 }

@@ -1,0 +1,36 @@
+//! One server of a dedup store, as a process that the store's tests can run side by side and kill.
+//!
+//! `store-worker ROOT DATABASE SERVER ROUNDS` links and unlinks a few contents at random. It prints `held ID CONTENT`
+//! once a copy is acknowledged and `removing ID` before it removes one, and fails if it cannot read one that it holds.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how it fails its test")]
+
+use std::path::Path;
+
+use drover_agent::store::{self, Store};
+use drover_integration_tests::stores::{CONTENTS, PACK_THRESHOLD, content, put, read};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+fn main() {
+    let [_, root, database, server, rounds] = std::env::args().collect::<Vec<_>>().try_into().unwrap();
+    let (guid, mut rng) = ([server.parse().unwrap(); 16], StdRng::seed_from_u64(server.parse().unwrap()));
+    store::prepare(Path::new(&root), &guid, false).unwrap();
+    let store = Store::open(Path::new(&root), &guid, Path::new(&database), PACK_THRESHOLD).unwrap();
+    let mut held = Vec::new();
+    for round in 0..rounds.parse().unwrap() {
+        let batch: Vec<_> =
+            (0..rng.random_range(1..4)).map(|nth| (1 + round * 4 + nth, rng.random_range(0..CONTENTS))).collect();
+        put(&store, &batch.iter().map(|(id, number)| (*id, content(*number))).collect::<Vec<_>>()).unwrap();
+        batch.iter().for_each(|(id, number)| println!("held {id} {number}"));
+        held.extend(batch);
+        while held.len() > rng.random_range(0..4) {
+            for (id, number) in &held {
+                assert_eq!(read(&store, *id, &content(*number)), Ok(()), "copy {id}");
+            }
+            let (id, _) = held.swap_remove(rng.random_range(0..held.len()));
+            println!("removing {id}");
+            store.remove(&[id]).unwrap();
+        }
+        store.compact().unwrap();
+    }
+}

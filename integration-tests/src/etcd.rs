@@ -1,0 +1,62 @@
+//! A real etcd.
+
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::process::{Process, clean};
+
+pub struct Etcd {
+    pub members: Vec<Process>,
+    pub urls: Vec<String>,
+    _dir: TempDir,
+}
+
+impl Etcd {
+    pub fn start(members: usize) -> Self {
+        Self::with(members, &crate::loopback(), "http", &[])
+    }
+
+    pub fn with(members: usize, host: &str, scheme: &str, flags: &[String]) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let peer = |number: usize| format!("http://{host}:{}", 12400 + number);
+        let urls: Vec<_> = (0..members).map(|number| format!("{scheme}://{host}:{}", 12300 + number)).collect();
+        let everyone = (0..members).map(|number| format!("m{number}={}", peer(number))).collect::<Vec<_>>().join(",");
+        let member = |number: usize| {
+            let mut command = clean("etcd");
+            command.args([
+                "--name",
+                &format!("m{number}"),
+                "--initial-cluster",
+                &everyone,
+                "--log-level=warn",
+                "--logger=zap",
+            ]);
+            command.args(["--listen-client-urls", &urls[number], "--advertise-client-urls", &urls[number]]);
+            command.args(["--listen-peer-urls", &peer(number), "--initial-advertise-peer-urls", &peer(number)]);
+            command.arg("--data-dir").arg(dir.path().join(format!("m{number}"))).args(flags);
+            Process::started(command, dir.path().join(format!("etcd{number}.log")))
+        };
+        let etcd = Self { members: (0..members).map(member).collect(), urls, _dir: dir };
+        if scheme == "http" {
+            crate::until("etcd is healthy", || {
+                etcd.ctl("endpoint health --command-timeout=300ms").output().unwrap().status.success()
+            });
+        }
+        etcd
+    }
+
+    /// `etcdctl`, with words that need no quoting.
+    pub fn ctl(&self, words: &str) -> Command {
+        let mut command = clean("etcdctl");
+        command.env("ETCDCTL_API", "3").arg(format!("--endpoints={}", self.urls.join(","))).args(words.split(' '));
+        command
+    }
+
+    /// A field of the first member's status, such as `/header/revision` or `/dbSizeInUse`.
+    pub fn status(&self, pointer: &str) -> u64 {
+        let all: serde_json::Value =
+            serde_json::from_str(&crate::process::output_of(&mut self.ctl("endpoint status -w json"))).unwrap();
+        all[0]["Status"].pointer(pointer).unwrap().as_u64().unwrap()
+    }
+}

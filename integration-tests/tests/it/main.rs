@@ -1,0 +1,14 @@
+//! Drover as its users meet it: real processes, real etcd, real S3 servers and real filesystems.
+
+#![allow(clippy::unwrap_used, reason = "in a test, a failure is a panic")]
+
+mod access;
+mod field_reports;
+mod healing;
+mod main_job;
+mod metadata;
+mod races;
+mod resume;
+mod security;
+mod store;
+mod transient;
