@@ -25,6 +25,19 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 }
 
 impl Allowed {
+    pub fn dataset(&self, name: &str) -> Result<()> {
+        if self
+            .datasets
+            .iter()
+            .any(|root| root.is_empty() || drover_proto::volume::is_within(name, root.trim_end_matches('/')))
+        {
+            return Ok(());
+        }
+        Err(Fault::denied(format!(
+            "{name} is outside what the agent may touch; start it with --allow-zfs for that dataset"
+        )))
+    }
+
     /// The real place of `path`, if that is allowed. Callers use the result, and ask again at each use, so that a
     /// symlink changed since cannot lead them out.
     pub fn path(&self, path: &Path) -> Result<PathBuf> {

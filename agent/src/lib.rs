@@ -1,7 +1,8 @@
 //! Drover's agent, which does the I/O on one host.
 //!
 //! `session` keeps it in touch with the leader, `api` takes orders and serves bytes, and `runner` runs the tasks.
-//! Each of its `locations` is a `backend`: a dedup [`store`] on a `disk`, or an `s3` bucket.
+//! Each of its `locations` is a `backend`: a dedup [`store`] on a `disk`, or an `s3` bucket. `volumes` has
+//! both sides of a mirror.
 
 mod allow;
 mod api;
@@ -17,6 +18,7 @@ mod s3;
 mod session;
 mod settings;
 pub mod store;
+mod volumes;
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
@@ -59,6 +61,7 @@ struct Node {
     /// Asks for a heartbeat now.
     news: Arc<Notify>,
     locations: locations::Locations,
+    volumes: volumes::Volumes,
     runner: runner::Runner,
     inbound: Arc<Throttle>,
     outbound: Arc<Throttle>,
@@ -101,6 +104,7 @@ impl Agent {
         let dialer = Dialer::new(&roots, Some(identity.clone()))?;
         allowed.paths.push(home.dir.clone());
         let (settings, news, ended) = (Arc::new(settings), Arc::new(Notify::new()), CancellationToken::new());
+        let allowed = Arc::new(allowed);
         let leader = Coordinators::new(&dialer, &coordinators, None, Duration::ZERO)?;
         let node = Node {
             address: advertise.unwrap_or_else(|| listener.address().to_string()),
@@ -108,7 +112,8 @@ impl Agent {
             term: Mutex::new(home.term()?),
             contact: watch::Sender::new(None),
             beating: Mutex::new(()),
-            locations: locations::Locations::new(&home.dir, settings.clone(), Arc::new(allowed), news.clone()),
+            locations: locations::Locations::new(&home.dir, settings.clone(), allowed.clone(), news.clone()),
+            volumes: volumes::Volumes::new(&home.dir, &settings, allowed),
             runner: runner::Runner::new(&settings.limits, leader.clone(), ended.clone()),
             inbound: Arc::new(Throttle::new(0)),
             outbound: Arc::new(Throttle::new(0)),

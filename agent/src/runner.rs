@@ -35,7 +35,14 @@ pub struct Runner {
 
 impl Runner {
     pub fn new(limits: &Limits, coordinators: Coordinators, stop: CancellationToken) -> Self {
-        let sizes = [("dedup", limits.dedup_slots), ("collect", limits.collect_slots), ("scrub", limits.scrub_slots)];
+        let sizes = [
+            ("dedup", limits.dedup_slots),
+            ("collect", limits.collect_slots),
+            ("scrub", limits.scrub_slots),
+            ("snapshot", limits.snapshot_slots),
+            ("step", limits.step_slots),
+            ("prune", limits.prune_slots),
+        ];
         let slots = sizes.into_iter().map(|(kind, size)| (kind, (size, Arc::new(Semaphore::new(size))))).collect();
         Self { slots, held: Arc::default(), coordinators, stop }
     }

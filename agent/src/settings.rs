@@ -16,12 +16,22 @@ drover_proto::settings! {
         collect_slots: usize = "slots.collect", "2";
         /// Scrub tasks at once on this agent
         scrub_slots: usize = "slots.scrub", "2";
+        /// Snapshots at once on this agent
+        snapshot_slots: usize = "slots.snapshot", "2";
+        /// Steps of mirrors that this agent sends at once
+        step_slots: usize = "slots.step", "8";
+        /// Prunings at once on this agent
+        prune_slots: usize = "slots.prune", "4";
         /// Uploads at once on this agent
         upload_slots: usize = "slots.upload", "8";
         /// Downloads at once from this agent
         download_slots: usize = "slots.download", "32";
         /// Files smaller than this are packed, up to 4MiB; 0 turns packing off
         pack_threshold: Size = "store.pack_threshold", "128KiB";
+        /// Where the contents of directory snapshots are kept; the default is in the agent's directory
+        mirror_dir: String = "mirror.dir", "";
+        /// The zfs command
+        zfs_command: String = "zfs.command", "zfs";
         /// Ask the cloud's instance metadata service for S3 credentials when no keys are set
         s3_instance_credentials: bool = "s3.instance_credentials", "false";
     }

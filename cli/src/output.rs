@@ -7,7 +7,7 @@ use std::{
 
 use drover_proto::{
     text::{Escaped, printable},
-    units::{Size, Time},
+    units::{Size, Span, Time},
     v1::Trouble,
 };
 use futures::{Stream, StreamExt};
@@ -32,6 +32,7 @@ pub enum As {
     /// A name in the catalogue, from the object that [`named`] made.
     Name,
     Bytes,
+    Seconds,
 }
 
 /// A heading, a JSON pointer, and a format.
@@ -87,6 +88,7 @@ fn cell(row: &Value, (_, pointer, format): &Column) -> String {
     match (row.pointer(pointer).unwrap_or(&Value::Null), format) {
         (Value::String(name), As::Name) if row.get("name_hex").is_none() => Escaped(name.as_bytes()).to_string(),
         (Value::Number(bytes), As::Bytes) => Size(bytes.as_u64().unwrap_or(0)).to_string(),
+        (Value::Number(seconds), As::Seconds) => Span::from_millis(seconds.as_u64().unwrap_or(0) * 1000).to_string(),
         (value, _) => plain(value),
     }
 }

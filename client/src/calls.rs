@@ -5,7 +5,7 @@ use drover_proto::{
     Result,
     v1::{
         accounts_client::AccountsClient, cluster_client::ClusterClient, files_client::FilesClient,
-        locations_client::LocationsClient, rules_client::RulesClient, *,
+        locations_client::LocationsClient, mirrors_client::MirrorsClient, rules_client::RulesClient, *,
     },
 };
 use futures::{
@@ -77,6 +77,19 @@ calls! {
         set_quota(SetQuotaRequest) -> SetQuotaResponse;
         list_quotas(ListQuotasRequest) -> ListQuotasResponse;
     }
+    MirrorsClient {
+        add_mirror(AddMirrorRequest) -> AddMirrorResponse;
+        get_mirror(GetMirrorRequest) -> GetMirrorResponse;
+        list_mirrors(ListMirrorsRequest) -> ListMirrorsResponse;
+        update_mirror(UpdateMirrorRequest) -> UpdateMirrorResponse;
+        run_mirror(RunMirrorRequest) -> RunMirrorResponse;
+        wait_mirror(WaitMirrorRequest) -> WaitMirrorResponse;
+        list_snapshots(ListSnapshotsRequest) -> ListSnapshotsResponse;
+        prune_mirror(PruneMirrorRequest) -> PruneMirrorResponse;
+        resolve_mirror(ResolveMirrorRequest) -> ResolveMirrorResponse;
+        restore_mirror(RestoreMirrorRequest) -> RestoreMirrorResponse;
+        remove_mirror(RemoveMirrorRequest) -> RemoveMirrorResponse;
+    }
     ClusterClient {
         get_status(GetStatusRequest) -> GetStatusResponse;
         check(CheckRequest) -> CheckResponse;
@@ -124,6 +137,7 @@ lists! {
     tokens: list_tokens(ListTokensRequest) -> TokenInfo;
     scopes: list_scopes(ListScopesRequest) -> ScopeInfo;
     quotas: list_quotas(ListQuotasRequest) -> QuotaInfo;
+    mirrors: list_mirrors(ListMirrorsRequest) -> MirrorInfo;
     tasks: list_tasks(ListTasksRequest) -> TaskInfo;
     agents: list_agents(ListAgentsRequest) -> AgentInfo;
 }

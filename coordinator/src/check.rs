@@ -193,6 +193,7 @@ pub async fn check(leader: &Leader, deep: bool) -> Result<CheckResponse> {
             Err(fault) => findings.add(format!("location {place} cannot be listed: {fault}")),
         }
     }
+    crate::mirrors::surveys::check(leader, &mut findings).await?;
     Ok(findings.0)
 }
 

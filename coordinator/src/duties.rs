@@ -18,7 +18,7 @@ use crate::{
     tasks::{Dispatch, Request},
 };
 
-const TICK: Duration = Duration::from_millis(250);
+pub const TICK: Duration = Duration::from_millis(250);
 const ORDER_TIME: Duration = Duration::from_secs(30);
 const WAKE_TIME: Duration = Duration::from_secs(5);
 const DRAIN_RETRY: Duration = Duration::from_secs(60);
@@ -33,6 +33,7 @@ pub async fn run(leader: &Arc<Leader>) -> Result<Infallible> {
         result = keep_up(leader) => result,
         result = judge(leader) => result,
         result = dispatch(leader) => result,
+        result = crate::mirrors::surveys::run(leader) => result,
     }
 }
 
@@ -122,17 +123,34 @@ impl Leader {
             Request::Dedup(request) => drop(worker.dedup(request).await?),
             Request::Collect(request) => drop(worker.collect(request).await?),
             Request::Scrub(request) => drop(worker.scrub(request).await?),
+            Request::Snapshot(request) => drop(worker.snapshot(request).await?),
+            Request::Step(request) => drop(worker.step(*request).await?),
+            Request::Prune(request) => drop(worker.prune(request).await?),
         }
         Ok(())
     }
 
+    /// Makes one call to an agent, which has `limit` to answer.
+    pub async fn ask<T, F>(
+        &self,
+        agent: &str,
+        limit: Duration,
+        call: impl FnOnce(WorkerClient<Channel>) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        let endpoint = self.peek(|state| state.agent(agent).map(|agent| agent.endpoint()))??;
+        if endpoint.address.is_empty() {
+            return Err(Fault::unavailable(format!("agent {agent} has not reported yet")));
+        }
+        let answer = timeout(limit, call(self.worker(&endpoint)?)).await;
+        Ok(answer.map_err(|_| Fault::timed_out(format!("agent {agent} did not answer")))??.into_inner())
+    }
+
     /// Has an agent fetch its configuration now. One that misses this does so at its next heartbeat.
     pub async fn wake(&self, agent: &str) {
-        let wake = async {
-            let endpoint = self.peek(|state| state.agent(agent).map(|agent| agent.endpoint()))??;
-            Ok::<_, Fault>(self.worker(&endpoint)?.wake(WakeRequest {}).await?)
-        };
-        if let Ok(Err(fault)) = timeout(WAKE_TIME, wake).await {
+        if let Err(fault) = self.ask(agent, WAKE_TIME, async |mut worker| worker.wake(WakeRequest {}).await).await {
             tracing::debug!(agent, "not woken: {fault}");
         }
     }

@@ -1,7 +1,7 @@
 //! Drover's coordinator.
 //!
 //! One process leads. It keeps the whole `state` in memory, changes it through the feature modules (`files`,
-//! `rules`, `locations`, `fleet`, `tasks`, `accounts`), and commits it to [`metadata`]. `leader` owns the election
+//! `rules`, `locations`, `mirrors`, `dumps`, `fleet`, `tasks`, `accounts`), and commits it to [`metadata`]. `leader` owns the election
 //! and the order of commits, `duties` is what runs unasked, and `api` is the gRPC surface.
 
 mod accounts;
@@ -14,6 +14,7 @@ mod home;
 mod leader;
 mod locations;
 pub mod metadata;
+mod mirrors;
 mod page;
 mod rules;
 mod settings;

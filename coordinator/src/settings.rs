@@ -31,6 +31,8 @@ drover_proto::settings! {
         collect_parallelism: usize = "collect.parallelism", "64";
         /// Scrub tasks at once in the cluster
         scrub_parallelism: usize = "scrub.parallelism", "32";
+        /// Snapshots, steps and prunings at once in the cluster, of each
+        mirror_parallelism: usize = "mirror.parallelism", "128";
         /// How often each location is scrubbed; 0 is never
         scrub_every: Span = "scrub.every", "30d";
         /// Bytes a second that a scrub reads at one location; 0 is no limit

@@ -39,6 +39,11 @@ impl State {
             tasks_queued: self.tasks.len() as u64 - running,
             tasks_running: running,
             attention: Vec::new(),
+            mirrors: self
+                .mirrors
+                .values()
+                .map(|mirror| MirrorInfo { skipped: Vec::new(), ..self.mirror_info(mirror) })
+                .collect(),
             throughput: self.live.fleet.throughput(self.now),
         };
         status.attention = self.attention(&status);
@@ -71,6 +76,19 @@ impl State {
             .filter(|agent| self.is_silent(agent) && !self.locations.values().any(|at| at.agent == **agent))
         {
             lines.push(format!("agent {agent} does not answer"));
+        }
+        for mirror in &status.mirrors {
+            let name = mirror.spec.as_ref().map_or("", |spec| &spec.name);
+            lines.extend(mirror.trouble.iter().map(|trouble| format!("mirror {name}: {}", aged(trouble))));
+            for (target, trouble) in mirror.targets.iter().filter_map(|target| Some((target, target.trouble.as_ref()?)))
+            {
+                let how = if target.state() == TargetState::Diverged { "has diverged" } else { "is failing" };
+                lines.push(format!(
+                    "mirror {name} to {} {how}: {}",
+                    target.volume.clone().unwrap_or_default(),
+                    aged(trouble)
+                ));
+            }
         }
         for rule in &status.unfinished_rules {
             lines.extend(

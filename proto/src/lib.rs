@@ -9,10 +9,12 @@ mod name;
 pub mod settings;
 pub mod text;
 pub mod units;
+pub mod volume;
 
 pub use digest::{Algorithm, Digest, Hasher};
 pub use fault::{Context, Fault, Result};
 pub use name::{Name, check_label};
+pub use tonic::Code;
 
 /// Code generated from `drover/v1/*.proto`.
 #[allow(clippy::large_enum_variant)]

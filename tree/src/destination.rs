@@ -116,6 +116,14 @@ impl Destination {
         Ok(())
     }
 
+    /// Lets the owner write in a directory, whatever its mode.
+    pub fn open_to_owner(&mut self, path: &[u8]) -> Result<()> {
+        match self.directory(path, false)?.metadata()?.mode() {
+            mode if mode & 0o700 == 0o700 => Ok(()),
+            mode => self.make_directory(path, mode & 0o7777),
+        }
+    }
+
     /// Call it once nothing more will be written there, and for inner directories first.
     pub fn finish_directory(&mut self, path: &[u8], attributes: &Attributes) -> Result<()> {
         apply(&*self.directory(path, false)?, attributes)
@@ -152,6 +160,26 @@ impl Destination {
             other => other,
         };
         Ok(Draft { file: file.map_err(failed)?, dir, temporary: Some(temporary), name: name.into() })
+    }
+
+    /// Removes a file, a symlink, or with a final slash an empty directory. One that is not there is no error.
+    pub fn remove(&mut self, path: &[u8]) -> Result<()> {
+        let flags = if path.ends_with(b"/") { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+        match self.split(path, false).and_then(|(dir, name)| fs::unlinkat(&*dir, name, flags).map_err(failed)) {
+            Err(fault) if fault.code == drover_proto::Code::NotFound => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Makes all that has been written durable.
+    pub fn sync(&self) -> Result<()> {
+        fs::syncfs(&*self.root).map_err(failed)
+    }
+
+    /// Whether a path has the name that files have while they are being written.
+    pub fn is_temporary(path: &[u8]) -> bool {
+        let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
+        name.strip_prefix(b".drover-").is_some_and(|rest| rest.len() == 24 && rest.iter().all(u8::is_ascii_hexdigit))
     }
 
     /// The regular file at `path`, open for reading.

@@ -200,6 +200,23 @@ impl data_server::Data for Api {
         }))
     }
 
+    type ReceiveStepStream = Replies<ReceiveStepMessage>;
+
+    async fn receive_step(&self, request: Request<Streaming<ReceiveStepMessage>>) -> Reply<Self::ReceiveStepStream> {
+        let (node, mut stream) = (self.0.clone(), request.into_inner());
+        let first = timeout(SLOT_PATIENCE, stream.message()).await.ok().and_then(|first| first.ok()??.part);
+        let Some(receive_step_message::Part::Ticket(ticket)) = first else {
+            return Err(Fault::unauthenticated("a step must begin with its ticket").into());
+        };
+        let plan = node.open_ticket(&ticket, Direction::Step).await?.0.step.unwrap_or_default();
+        // It runs on when the sender goes away, so that it keeps what has arrived and leaves the volume in order.
+        let (sender, receiver) = mpsc::channel(2);
+        let (failure, failed) = tokio::sync::oneshot::channel();
+        tokio::spawn(async move { failure.send(node.receive_step(plan, sender, stream).await) });
+        let failed = futures::stream::once(failed).filter_map(async |result| Some(Err(result.ok()?.err()?.into())));
+        Ok(Response::new(ReceiverStream::new(receiver).map(Ok).chain(failed).boxed()))
+    }
+
     type DownloadStream = Replies<DownloadResponse>;
 
     async fn download(&self, request: Request<DownloadRequest>) -> Reply<Self::DownloadStream> {

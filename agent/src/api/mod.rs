@@ -40,8 +40,9 @@ impl Policy for Access {
                 "ServerReflectionInfo",
             ) => Ok(()),
             // The first thing that these handlers do is to check the ticket in the request.
-            ("drover.v1.Data", "Upload" | "Download") => Ok(()),
-            ("drover.v1.Worker", "Wake" | "Prepare" | "Dedup" | "Collect" | "Scrub" | "Inspect" | "Inventory") => {
+            ("drover.v1.Data", "Upload" | "Download" | "ReceiveStep") => Ok(()),
+            ("drover.v1.Worker", "Wake" | "Prepare" | "Dedup" | "Collect" | "Scrub" | "Inspect" | "Inventory")
+            | ("drover.v1.Worker", "ListVolume" | "Snapshot" | "Step" | "Prune" | "SetAside") => {
                 match peer.certificate.as_ref().map(|certificate| &certificate.holder) {
                     Some(Holder::Coordinator) => Ok(()),
                     _ => Err(Fault::unauthenticated("an agent takes orders only from a coordinator")),

@@ -78,6 +78,45 @@ impl worker_server::Worker for Api {
         }))
     }
 
+    async fn list_volume(&self, request: Request<ListVolumeRequest>) -> Reply<ListVolumeResponse> {
+        let ListVolumeRequest { volume, holds_of } = request.into_inner();
+        Ok(Response::new(ListVolumeResponse {
+            listing: Some(self.0.volumes.list(&volume.unwrap_or_default(), &holds_of).await?),
+        }))
+    }
+
+    async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<SnapshotResponse> {
+        let SnapshotRequest { order, snapshot } = request.into_inner();
+        self.start("snapshot", order, |node, progress| async move {
+            node.volumes.snapshot(snapshot.unwrap_or_default(), &progress).await.map(Outcome::Snapshot)
+        })
+        .await
+    }
+
+    async fn step(&self, request: Request<StepRequest>) -> Reply<StepResponse> {
+        let request = request.into_inner();
+        self.start("step", request.order, |node, progress| async move {
+            Ok(Outcome::Step(node.send_step(request, progress).await))
+        })
+        .await
+    }
+
+    async fn prune(&self, request: Request<PruneRequest>) -> Reply<PruneResponse> {
+        let PruneRequest { order, prune } = request.into_inner();
+        self.start("prune", order, |node, progress| async move {
+            node.volumes.prune(prune.unwrap_or_default(), &progress).await.map(|()| Outcome::Pruned(PruneResponse {}))
+        })
+        .await
+    }
+
+    async fn set_aside(&self, request: Request<SetAsideRequest>) -> Reply<SetAsideResponse> {
+        let SetAsideRequest { term, volume, job_id } = request.into_inner();
+        self.0.check_term(term).await?;
+        Ok(Response::new(SetAsideResponse {
+            place: self.0.volumes.set_aside(&volume.unwrap_or_default(), &job_id).await?,
+        }))
+    }
+
     type InventoryStream = Replies<InventoryResponse>;
 
     async fn inventory(&self, request: Request<InventoryRequest>) -> Reply<Self::InventoryStream> {

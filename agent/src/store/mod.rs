@@ -141,6 +141,16 @@ impl Store {
         self.index.memory.lock().stored_bytes()
     }
 
+    /// Whether a packed content is held.
+    pub fn has_packed(&self, digest: &Digest) -> bool {
+        self.index.memory.lock().slices.contains_key(digest)
+    }
+
+    /// Up to `most` of the copies that are held, from the id `first` on.
+    pub fn items_from(&self, first: u64, most: usize) -> Result<Vec<Item>> {
+        Ok(self.index.records_from(first, most)?.into_iter().map(|(item, _)| item).collect())
+    }
+
     /// Names the rebuild of the database that has yet to be matched with the catalogue, or is 0.
     pub fn rebuild(&self) -> u64 {
         self.index.memory.lock().rebuild

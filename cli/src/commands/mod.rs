@@ -6,6 +6,7 @@ mod collections;
 mod files;
 mod locations;
 mod meta;
+mod mirrors;
 mod rules;
 mod status;
 mod subscriptions;
@@ -42,6 +43,9 @@ pub enum Command {
     /// The disks and buckets that hold copies
     #[command(subcommand)]
     Location(locations::Command),
+    /// Snapshot a directory or a ZFS dataset, and keep it replicated
+    #[command(subcommand)]
+    Mirror(mirrors::Command),
     #[command(flatten)]
     Access(accounts::Command),
     #[command(flatten)]
@@ -109,6 +113,7 @@ pub async fn run(command: Command, global: &Global) -> Outcome {
         Command::Rule(command) => command.run(&mut session()?).await,
         Command::Subscription(command) => command.run(&mut session()?).await,
         Command::Location(command) => command.run(&mut session()?).await,
+        Command::Mirror(command) => command.run(&mut session()?).await,
         Command::Access(command) => command.run(&mut session()?).await,
         Command::Cluster(command) => command.run(&mut session()?).await,
         Command::Agent(command) => command.run(&mut session()?).await,

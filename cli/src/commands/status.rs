@@ -9,7 +9,7 @@ use drover_proto::{
 };
 use serde_json::{Value, json};
 
-use super::{Session, locations, rules};
+use super::{Session, locations, mirrors, rules};
 use crate::output::Output;
 
 /// Of each list, so that it all fits a screen.
@@ -42,6 +42,7 @@ fn verdict(status: &GetStatusResponse) -> String {
             format!("BEHIND: {} below the wanted copies", count(status.files_behind, "file"))
         }
         () if !status.unfinished_rules.is_empty() => "BEHIND: not every rule is met".into(),
+        () if status.mirrors.iter().any(mirrors::is_troubled) => "BEHIND: not every mirror is up to date".into(),
         () => "SAFE: every file has its copies".into(),
     }
 }
@@ -51,12 +52,14 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
     places.sort_by_key(|at| (at.trouble.is_none(), std::cmp::Reverse(at.pending_bytes)));
     let places: Vec<Value> = places.into_iter().map(locations::location_json).collect();
     let unfinished: Vec<Value> = status.unfinished_rules.iter().map(rules::rule_json).collect();
+    let targets: Vec<Value> = status.mirrors.iter().flat_map(mirrors::target_rows).collect();
     out.document(&json!({
         "verdict": verdict(status), "cluster": status.cluster_id, "leader": status.leader, "term": status.term,
         "files": status.files, "bytes": status.bytes, "files_behind": status.files_behind, "files_lost": status.files_lost,
         "rules": status.rules, "agents": status.agents, "agents_online": status.agents_online,
         "tasks_queued": status.tasks_queued, "tasks_running": status.tasks_running,
         "attention": status.attention, "unfinished_rules": unfinished, "locations": places,
+        "mirrors": status.mirrors.iter().map(mirrors::mirror_json).collect::<Value>(),
     }))?;
 
     let states: Vec<_> = status
@@ -80,7 +83,11 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
         status.tasks_queued,
         status.leader
     ))?;
-    for (rows, columns, command) in [(&places, locations::COLUMNS, "location"), (&unfinished, rules::COLUMNS, "rule")] {
+    for (rows, columns, command) in [
+        (&places, locations::COLUMNS, "location"),
+        (&unfinished, rules::COLUMNS, "rule"),
+        (&targets, mirrors::COLUMNS, "mirror"),
+    ] {
         if !rows.is_empty() {
             out.line("")?;
             out.table(&rows[..rows.len().min(SHOWN)], columns)?;

@@ -34,7 +34,7 @@ impl Session {
     }
 
     /// Runs `work`, and logs what it says that it changed once that is committed.
-    async fn run<R>(&self, work: impl FnOnce(&mut State) -> Result<R>) -> Result<R> {
+    pub async fn run<R>(&self, work: impl FnOnce(&mut State) -> Result<R>) -> Result<R> {
         let mut done = String::new();
         let result = self.leader.access(|state| {
             state.live.audit.clear();
@@ -50,7 +50,7 @@ impl Session {
     }
 
     /// [`Session::run`], but a repeat of a request that changed something gets the first answer.
-    async fn run_once<R: Message + Default>(&self, work: impl FnOnce(&mut State) -> Result<R>) -> Result<R> {
+    pub async fn run_once<R: Message + Default>(&self, work: impl FnOnce(&mut State) -> Result<R>) -> Result<R> {
         self.run(|state| {
             if let Some(response) = state.earlier_reply(&self.caller) {
                 return Ok(response);
@@ -63,6 +63,23 @@ impl Session {
         })
         .await
     }
+}
+
+/// Serves a method that asks agents before it changes anything. A repeat gets the first answer, and asks nobody.
+async fn steps<T, R: Message + Default>(
+    request: Request<T>,
+    work: impl AsyncFnOnce(&Session, T) -> Result<R>,
+) -> Reply<R> {
+    let (session, message) = Session::of(request)?;
+    match session.leader.change(|state| state.earlier_reply(&session.caller)).await? {
+        Some(response) => Ok(Response::new(response)),
+        None => Ok(Response::new(work(&session, message).await?)),
+    }
+}
+
+/// An agent's passing failure is not the coordinator's, so the caller must not take it for a reason to try another.
+pub fn final_fault(fault: Fault) -> Fault {
+    if fault.is_transient() { Fault::refused(fault.message) } else { fault }
 }
 
 /// Serves a method that is a single step on the state.

@@ -6,11 +6,13 @@ use drover_net::{Peer, sized};
 use drover_proto::{Context, Fault, Result, limits::FRAME_BYTES, v1::*};
 use drover_trust::{Certificate, agent_tls_name};
 use futures::stream::{self, BoxStream, StreamExt};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status, service::Routes};
 
-use super::{Reply, Session, extension, policy::AgentName, step};
-use crate::{Home, Settings, check, leader::Leader, locations::Location, metadata::export, state::State};
+use super::{Reply, Session, extension, final_fault, policy::AgentName, step, steps};
+use crate::{
+    Home, Settings, check, leader::Leader, locations::Location, metadata::export, mirrors::surveys, state::State,
+};
 
 const LONGEST_WAIT_MILLIS: u32 = 10_000;
 const PREPARE_TIME: Duration = Duration::from_secs(60);
@@ -31,6 +33,7 @@ pub fn add_services(routes: Routes, home: Arc<Home>, settings: Arc<Settings>) ->
         .add_service(sized!(locations_server::LocationsServer::new(api.clone())))
         .add_service(sized!(accounts_server::AccountsServer::new(api.clone())))
         .add_service(sized!(cluster_server::ClusterServer::new(api.clone())))
+        .add_service(sized!(mirrors_server::MirrorsServer::new(api.clone())))
         .add_service(sized!(fleet_server::FleetServer::new(api)))
 }
 
@@ -103,7 +106,7 @@ service! {
     }
 
     async fn add_location(&self, request: Request<AddLocationRequest>) -> Reply<AddLocationResponse> {
-        Ok(Response::new(add_location(Session::of(request)?).await?))
+        steps(request, add_location).await
     }
 
     async fn update_location(&self, request: Request<UpdateLocationRequest>) -> Reply<UpdateLocationResponse> {
@@ -177,6 +180,46 @@ service! {
         let file = drover_net::blocking(|| export::encode(records)).await;
         let parts = (0..file.len()).step_by(FRAME_BYTES).map(move |at| file.slice(at..file.len().min(at + FRAME_BYTES)));
         Ok(Response::new(stream::iter(parts).map(|data| Ok(ExportMetadataResponse { data })).boxed()))
+    }
+}
+
+service! {
+    mirrors_server::Mirrors,
+    steps {
+        get_mirror(GetMirrorRequest) -> GetMirrorResponse;
+        list_mirrors(ListMirrorsRequest) -> ListMirrorsResponse;
+        update_mirror(UpdateMirrorRequest) -> UpdateMirrorResponse;
+        run_mirror(RunMirrorRequest) -> RunMirrorResponse;
+        remove_mirror(RemoveMirrorRequest) -> RemoveMirrorResponse;
+    }
+
+    async fn add_mirror(&self, request: Request<AddMirrorRequest>) -> Reply<AddMirrorResponse> {
+        steps(request, surveys::add).await
+    }
+
+    async fn list_snapshots(&self, request: Request<ListSnapshotsRequest>) -> Reply<ListSnapshotsResponse> {
+        steps(request, surveys::snapshots).await
+    }
+
+    async fn prune_mirror(&self, request: Request<PruneMirrorRequest>) -> Reply<PruneMirrorResponse> {
+        steps(request, surveys::prune).await
+    }
+
+    async fn resolve_mirror(&self, request: Request<ResolveMirrorRequest>) -> Reply<ResolveMirrorResponse> {
+        steps(request, surveys::resolve).await
+    }
+
+    async fn restore_mirror(&self, request: Request<RestoreMirrorRequest>) -> Reply<RestoreMirrorResponse> {
+        steps(request, surveys::restore).await
+    }
+
+    async fn wait_mirror(&self, request: Request<WaitMirrorRequest>) -> Reply<WaitMirrorResponse> {
+        let (session, WaitMirrorRequest { name, run, wait_millis }) = Session::of(request)?;
+        let look = |state: &mut State| {
+            let mirror = state.mirror(&name)?;
+            Ok(WaitMirrorResponse { mirror: Some(state.mirror_info(mirror)), over: state.is_run_over(mirror, run) })
+        };
+        Ok(Response::new(wait(&session.leader, wait_millis, look, |seen| seen.over).await?))
     }
 }
 
@@ -269,22 +312,14 @@ async fn remove((session, request): (Session, RemoveRequest)) -> Result<RemoveRe
 
 /// Has an agent try a location, and returns the id of its store.
 async fn prepare(leader: &Leader, agent: &str, location: &Location, existing: bool) -> Result<String> {
-    let (endpoint, term) = leader.peek(|state| state.agent(agent).map(|agent| (agent.endpoint(), state.term)))??;
-    let request = PrepareRequest { term, location: Some(location.config()), existing };
-    let prepare = async { Ok(leader.worker(&endpoint)?.prepare(request).await?.into_inner().store_id) };
-    let answer: Result<_> =
-        timeout(PREPARE_TIME, prepare).await.unwrap_or_else(|_| Err(Fault::timed_out("it did not answer")));
-    // Its failure is not the coordinator's, so the caller must not take it for a reason to try another.
-    answer
-        .map_err(|fault| if fault.is_transient() { Fault::refused(fault.message) } else { fault })
-        .about(format_args!("agent {agent}"))
+    let request =
+        PrepareRequest { term: leader.peek(|state| state.term)?, location: Some(location.config()), existing };
+    let answer = leader.ask(agent, PREPARE_TIME, async |mut worker| worker.prepare(request).await).await;
+    Ok(answer.map_err(final_fault).about(format_args!("agent {agent}"))?.store_id)
 }
 
-async fn add_location((session, request): (Session, AddLocationRequest)) -> Result<AddLocationResponse> {
+async fn add_location(session: &Session, request: AddLocationRequest) -> Result<AddLocationResponse> {
     let leader = &session.leader;
-    if let Some(response) = leader.change(|state| state.earlier_reply(&session.caller)).await? {
-        return Ok(response);
-    }
     let (mut location, agents) = leader.access(|state| state.new_location(request.spec.unwrap_or_default())).await?;
     let mut prepared = Err(Fault::refused("no agent answers, and a location needs one"));
     for agent in agents.into_iter().take(BUCKET_TRIES) {

@@ -57,9 +57,7 @@ impl State {
     pub fn ticketed(&self, location: LocationId, indexes: Vec<u32>, grant: Grant) -> Option<Source> {
         let location = self.locations.get(&location)?;
         let agent = self.agents.get(&location.agent)?;
-        let grant =
-            Grant { location: location.id.0, expires_ms: (self.now + self.settings.ticket_lifetime).0, ..grant };
-        let ticket = self.ticket_key(agent).seal(&grant);
+        let ticket = self.seal(agent, Grant { location: location.id.0, ..grant });
         Some(Source { location: location.name.clone(), endpoint: Some(agent.endpoint()), ticket, indexes })
     }
 

@@ -57,6 +57,11 @@ impl State {
         TicketKey::derive(&self.cluster.secret, agent.id)
     }
 
+    /// A ticket for an agent, good from now.
+    pub fn seal(&self, agent: &Agent, grant: Grant) -> bytes::Bytes {
+        self.ticket_key(agent).seal(&Grant { expires_ms: (self.now + self.settings.ticket_lifetime).0, ..grant })
+    }
+
     pub fn authenticate_agent(&self, name: &str, certificate: &Certificate) -> Result<()> {
         match self.agents.get(name) {
             Some(agent) if agent.public_key == certificate.public_key => Ok(()),

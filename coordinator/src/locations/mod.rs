@@ -91,6 +91,16 @@ impl Location {
         }
     }
 
+    /// Where a disk location's store is.
+    pub fn directory(&self) -> Option<Volume> {
+        let Some(backend::Kind::Disk(disk)) = &self.backend.kind else { return None };
+        Some(Volume {
+            agent: self.agent.clone(),
+            driver: Driver::Dir.into(),
+            path: disk.path.trim_end_matches('/').into(),
+        })
+    }
+
     pub fn is_s3(&self) -> bool {
         self.bucket().is_some()
     }

@@ -33,6 +33,7 @@ use crate::{
     fleet::{Agent, Fleet},
     locations::Location,
     metadata::Change,
+    mirrors::Mirror,
     rules::{Group, Review, Reviewer, Rule, Subscription, Sweeper},
     tasks::{Queue, Task},
 };
@@ -116,6 +117,7 @@ pub struct State {
     pub tokens: Table<TokenRecord>,
     pub scopes: Table<Scope>,
     pub replies: Table<Reply>,
+    pub mirrors: Table<Mirror>,
 }
 
 /// Names the stored parts once, for everything that goes through them all.
@@ -150,7 +152,8 @@ stored_parts!(
     accounts,
     tokens,
     scopes,
-    replies
+    replies,
+    mirrors
 );
 
 /// Ids start at the clock's seconds since this moment, shifted left. So they are fresh even after the metadata was

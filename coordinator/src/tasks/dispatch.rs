@@ -8,6 +8,7 @@ use tonic::Code;
 use super::{DedupWork, Run, Task, Work, tidy};
 use crate::{
     files::File,
+    mirrors::Operation,
     state::{self, State, ids::*},
 };
 
@@ -18,6 +19,9 @@ pub enum Request {
     Dedup(DedupRequest),
     Collect(CollectRequest),
     Scrub(ScrubRequest),
+    Snapshot(SnapshotRequest),
+    Step(Box<StepRequest>),
+    Prune(PruneRequest),
 }
 
 /// An order to send, once the attempt that it belongs to is committed.
@@ -31,7 +35,10 @@ pub struct Dispatch {
 
 impl State {
     /// The agent that would run a task, or why none can.
-    pub(super) fn agent_for(&self, task: &Task) -> Result<&str, String> {
+    pub(super) fn agent_for<'a>(&'a self, task: &'a Task) -> Result<&'a str, String> {
+        if let Some(agent) = task.pinned_agent() {
+            return if self.is_silent(agent) { Err(format!("agent {agent} does not answer")) } else { Ok(agent) };
+        }
         let location = task.location().and_then(|id| self.locations.get(&id)).ok_or("its location is gone")?;
         if let Some(why) = self.why_offline(location.id) {
             return Err(why.into());
@@ -45,6 +52,7 @@ impl State {
     /// Plans new tasks, and starts as many as the cluster's and the agents' limits allow, oldest first.
     pub fn schedule(&mut self) -> Vec<Dispatch> {
         self.plan_tasks();
+        self.plan_mirrors();
         let (mut in_cluster, mut on_agent) = (HashMap::<_, usize>::new(), HashMap::<_, usize>::new());
         for task in self.tasks.values().filter(|task| task.running) {
             *in_cluster.entry(task.kind()).or_default() += 1;
@@ -114,6 +122,18 @@ impl State {
             Work::Collect(work) => {
                 Request::Collect(CollectRequest { order, location: work.location.0, copies: work.copies.clone() })
             }
+            Work::Mirror(work) => match work.operation.clone()? {
+                Operation::Snapshot(snapshot) => Request::Snapshot(SnapshotRequest { order, snapshot: Some(snapshot) }),
+                Operation::Prune(prune) => Request::Prune(PruneRequest { order, prune: Some(prune) }),
+                Operation::Step(plan) => {
+                    let (receiver, plan) = (self.agents.get(&plan.target.as_ref()?.agent)?, Some(plan));
+                    let ticket = self.seal(
+                        receiver,
+                        Grant { direction: grant::Direction::Step.into(), step: plan.clone(), ..Grant::default() },
+                    );
+                    Request::Step(Box::new(StepRequest { order, plan, receiver: Some(receiver.endpoint()), ticket }))
+                }
+            },
             Work::Scrub(work) => {
                 let rate = if work.of_pass { self.settings.scrub_rate.0 } else { 0 };
                 Request::Scrub(ScrubRequest {

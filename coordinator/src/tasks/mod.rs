@@ -7,7 +7,7 @@ mod dispatch;
 mod plan;
 mod report;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 pub use dispatch::{Dispatch, Request};
 use drover_proto::{
@@ -21,6 +21,7 @@ pub use plan::take_batch;
 use crate::{
     Settings,
     accounts::Caller,
+    mirrors::{MirrorWork, Operation},
     page,
     state::{self, State, ids::*, table::record},
 };
@@ -41,7 +42,7 @@ pub struct Task {
     pub running: bool,
     #[prost(message, optional, tag = "6")]
     pub trouble: Option<state::Trouble>,
-    #[prost(oneof = "Work", tags = "10, 11, 12")]
+    #[prost(oneof = "Work", tags = "10, 11, 12, 13")]
     pub work: Option<Work>,
 }
 record!(Task, "tasks/", id: TaskId);
@@ -54,6 +55,8 @@ pub enum Work {
     Collect(CollectWork),
     #[prost(message, tag = "12")]
     Scrub(ScrubWork),
+    #[prost(message, tag = "13")]
+    Mirror(MirrorWork),
 }
 
 /// Make these copies. Those that are no longer pending are left out when it is dispatched.
@@ -96,6 +99,9 @@ impl Task {
             Some(Work::Dedup(_)) => "dedup",
             Some(Work::Collect(_)) => "collect",
             Some(Work::Scrub(_)) => "scrub",
+            Some(Work::Mirror(MirrorWork { operation: Some(Operation::Snapshot(_)), .. })) => "snapshot",
+            Some(Work::Mirror(MirrorWork { operation: Some(Operation::Step(_)), .. })) => "step",
+            Some(Work::Mirror(_)) => "prune",
             None => "unknown",
         }
     }
@@ -105,6 +111,7 @@ impl Task {
             Some(Work::Dedup(_)) => settings.dedup_parallelism,
             Some(Work::Collect(_)) => settings.collect_parallelism,
             Some(Work::Scrub(_)) => settings.scrub_parallelism,
+            Some(Work::Mirror(_)) => settings.mirror_parallelism,
             None => 0,
         }
     }
@@ -114,6 +121,15 @@ impl Task {
             Work::Dedup(work) => Some(work.location),
             Work::Collect(work) => Some(work.location),
             Work::Scrub(work) => Some(work.location),
+            Work::Mirror(_) => None,
+        }
+    }
+
+    /// The agent of a task that is not a location's.
+    pub fn pinned_agent(&self) -> Option<&str> {
+        match self.work.as_ref()? {
+            Work::Mirror(work) => Some(&work.agent),
+            _ => None,
         }
     }
 
@@ -124,7 +140,7 @@ impl Task {
             Some(Work::Collect(CollectWork { copies, .. }) | Work::Scrub(ScrubWork { copies, .. })) => {
                 (copies.len(), copies.iter().map(|copy| copy.size).sum())
             }
-            None => (0, 0),
+            _ => (1, 0),
         }
     }
 }
@@ -172,6 +188,7 @@ pub struct Queue {
     making: HashSet<u64>,
     verifying: HashSet<u64>,
     runs: HashMap<TaskId, Run>,
+    of_mirrors: BTreeSet<(String, TaskId)>,
 }
 
 impl Queue {
@@ -185,6 +202,14 @@ impl Queue {
     }
 
     fn count(&mut self, task: &Task, present: bool) {
+        if let Some(Work::Mirror(work)) = &task.work {
+            let key = (work.mirror.clone(), task.id);
+            if present {
+                self.of_mirrors.insert(key)
+            } else {
+                self.of_mirrors.remove(&key)
+            };
+        }
         let Some(location) = task.location() else { return };
         let backlog = self.backlogs.entry(location).or_default();
         let step = |counter: &mut usize| *counter = if present { *counter + 1 } else { *counter - 1 };
@@ -212,8 +237,12 @@ impl Queue {
                     false => Garbage { copies: copies - items as u64, bytes: bytes - size },
                 };
             }
-            None => {}
+            _ => {}
         }
+    }
+
+    pub fn of_mirror(&self, name: &str) -> impl Iterator<Item = TaskId> + use<'_> {
+        self.of_mirrors.range((name.to_owned(), TaskId(0))..=(name.to_owned(), TaskId(u64::MAX))).map(|(_, id)| *id)
     }
 
     pub fn garbage(&self, location: LocationId) -> Garbage {
@@ -259,15 +288,22 @@ impl State {
         Some(task)
     }
 
-    fn task_info(&self, task: &Task) -> TaskInfo {
+    pub fn task_info(&self, task: &Task) -> TaskInfo {
         let (items, bytes) = task.size();
         let waiting = (!task.running).then(|| self.agent_for(task).err()).flatten();
         let waiting = waiting.map(|reason| Trouble { reason, since_ms: task.created.0, ..Trouble::default() });
         TaskInfo {
             id: task.id.to_string(),
             kind: task.kind().into(),
-            agent: task.location().and_then(|id| self.locations.get(&id)).map_or(&task.agent, |at| &at.agent).clone(),
-            subject: task.location().map(|id| self.location_name(id).into()).unwrap_or_default(),
+            agent: task
+                .pinned_agent()
+                .or_else(|| Some(&self.locations.get(&task.location()?)?.agent))
+                .unwrap_or_default()
+                .into(),
+            subject: match &task.work {
+                Some(Work::Mirror(work)) => work.mirror.clone(),
+                _ => task.location().map(|id| self.location_name(id).into()).unwrap_or_default(),
+            },
             running: task.running,
             attempt: task.attempt,
             items: items as u64,

@@ -49,6 +49,7 @@ impl State {
                 self.requeue(id, &problem.into(), None);
                 return Ok(ReportResponse {});
             }
+            (Some(Work::Mirror(work)), outcome) => self.finish_mirror_task(work, outcome)?,
             _ => return Err(Fault::invalid("the outcome is of another kind of task")),
         }
         self.remove_task(id);

@@ -27,15 +27,17 @@ enum Who {
 }
 
 const READER: &str = "Stat ListFiles ListCollections Locate SuspectCopies GetRule ListRules WaitRule ListSubscriptions GetLocation \
-    ListLocations WhoAmI ListTokens RevokeToken ListScopes ListQuotas GetStatus ListTasks GetTask ListAgents";
+    ListLocations WhoAmI ListTokens RevokeToken ListScopes ListQuotas GetStatus ListTasks GetTask ListAgents GetMirror ListMirrors \
+    WaitMirror";
 const USER: &str = "BeginPut PlanUpload CommitUpload Remove AddCollection SetClosed Attach Detach AddRule UpdateRule RetryRule \
     RemoveRule AddSubscription RemoveSubscription SetScope";
 const ADMIN: &str = "AddLocation UpdateLocation DeclareLost StartScrub RemoveLocation AddAccount SetRole ListAccounts RemoveAccount \
-    AddToken SetQuota Check SetBandwidth RemoveAgent ExportMetadata";
+    AddToken SetQuota Check SetBandwidth RemoveAgent ExportMetadata AddMirror UpdateMirror RunMirror ListSnapshots PruneMirror \
+    ResolveMirror RestoreMirror RemoveMirror";
 const AGENT: &str = "Renew Heartbeat Report";
-const COORDINATOR: &str = "Wake Prepare Dedup Collect Scrub Inspect Inventory";
+const COORDINATOR: &str = "Wake Prepare Dedup Collect Scrub Inspect Inventory ListVolume Snapshot Step Prune SetAside";
 /// Their credential is in the request, and these calls have none.
-const TICKETED: &str = "Join Upload Download";
+const TICKETED: &str = "Join Upload Download ReceiveStep";
 
 fn may(who: Who, method: &str, at_agent: bool) -> bool {
     let listed = |list: &str| list.split_whitespace().any(|name| name == method);

@@ -1,0 +1,151 @@
+//! The contents of a volume's snapshots, as chunks in a dedup store of its own. It blocks.
+
+use std::{collections::HashSet, path::Path, sync::Arc};
+
+use bytes::Bytes;
+use drover_proto::{Algorithm, Digest, Fault, Result, units::Time};
+use parking_lot::Mutex;
+
+use crate::{
+    meter::Progress,
+    store::{self, Item, MOST_PACKED_BYTES, OpenPack, Store},
+};
+
+/// The store has one server, which is this volume.
+const GUID: [u8; 16] = *b"drover snapshots";
+/// What is written and synced together, and so the most that a kill loses of a transfer.
+pub const BATCH_BYTES: usize = 4 << 20;
+const BATCH_CHUNKS: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, prost::Message)]
+pub struct Chunk {
+    #[prost(message, required, tag = "1")]
+    pub digest: Digest,
+    #[prost(uint32, tag = "2")]
+    pub size: u32,
+}
+
+pub struct Chunks {
+    store: Arc<Store>,
+    last_id: Mutex<u64>,
+    /// Chunks that failed to read. They count as absent, so they are stored again when they next come by.
+    bad: Mutex<HashSet<Digest>>,
+}
+
+/// Gathers new chunks into batches.
+pub struct Intake<'a> {
+    chunks: &'a Chunks,
+    waiting: Vec<(Chunk, Bytes)>,
+    digests: HashSet<Digest>,
+    bytes: usize,
+}
+
+impl Chunks {
+    pub fn open(dir: &Path) -> Result<Self> {
+        let (root, database) = (dir.join("store"), dir.join("index.redb"));
+        if !root.join("servers").join(hex::encode(GUID)).exists() {
+            store::prepare(&root, &GUID, false)?;
+        }
+        Ok(Self {
+            store: Store::open(&root, &GUID, &database, MOST_PACKED_BYTES)?,
+            last_id: Mutex::new(0),
+            bad: Mutex::default(),
+        })
+    }
+
+    /// Whether it was ever stored, good or not.
+    pub fn holds(&self, chunk: &Chunk) -> bool {
+        self.store.has_packed(&chunk.digest)
+    }
+
+    pub fn has(&self, chunk: &Chunk) -> bool {
+        self.holds(chunk) && !self.bad.lock().contains(&chunk.digest)
+    }
+
+    /// Verified bytes, or DATA_LOSS.
+    pub fn read(&self, chunk: &Chunk, open_pack: &mut OpenPack) -> Result<Bytes> {
+        let item = Item { id: 0, digest: chunk.digest, size: chunk.size.into() };
+        match self.store.content(&item, open_pack).and_then(|mut content| content.next_bytes(usize::MAX)) {
+            Ok(bytes) if chunk.digest.matches(&bytes) => Ok(bytes),
+            Err(fault) if ![tonic::Code::NotFound, tonic::Code::DataLoss].contains(&fault.code) => Err(fault),
+            _ => {
+                self.store.check_present()?;
+                self.bad.lock().insert(chunk.digest);
+                Err(Fault::corrupt("a stored chunk of the snapshot is damaged"))
+            }
+        }
+    }
+
+    pub fn intake(&self) -> Intake<'_> {
+        Intake { chunks: self, waiting: Vec::new(), digests: HashSet::new(), bytes: 0 }
+    }
+
+    /// Verifies chunks and makes them durable.
+    pub fn store(&self, chunks: Vec<(Chunk, Bytes)>) -> Result<()> {
+        if chunks.is_empty() {
+            return Ok(());
+        }
+        let first = {
+            let mut last = self.last_id.lock();
+            let first = (*last + 1).max((Time::now().0 as u64) << 16 | u64::from(rand::random::<u16>()));
+            *last = first + chunks.len() as u64;
+            first
+        };
+        let items: Vec<_> = (first..)
+            .zip(&chunks)
+            .map(|(id, (chunk, _))| Item { id, digest: chunk.digest, size: chunk.size.into() })
+            .collect();
+        if items.iter().any(|item| item.size >= MOST_PACKED_BYTES) {
+            return Err(Fault::invalid("a chunk is larger than any that Drover makes"));
+        }
+        let mut batch = self.store.begin(&items, Progress::default())?;
+        batch.check_room()?;
+        for (index, (_, bytes)) in chunks.iter().enumerate() {
+            batch.write(index, bytes)?;
+        }
+        batch
+            .commit()?
+            .into_iter()
+            .try_for_each(|result| result.unwrap_or_else(|| Err(Fault::unavailable("a chunk fails its digest"))))?;
+        self.bad.lock().retain(|digest| !items.iter().any(|item| item.digest == *digest));
+        Ok(())
+    }
+
+    /// Deletes every chunk that is not `live`. Nothing may be adding chunks meanwhile.
+    pub fn sweep(&self, live: &HashSet<Digest>, progress: &Progress) -> Result<()> {
+        let mut next = Some(0);
+        while let Some(first) = next {
+            let items = self.store.items_from(first, 20_000)?;
+            next = items.last().map(|item| item.id + 1);
+            self.store.remove(
+                &items.iter().filter(|item| !live.contains(&item.digest)).map(|item| item.id).collect::<Vec<_>>(),
+            )?;
+            progress.add(1);
+        }
+        // Rewriting packs needs room, and without it the rest has still been freed.
+        while self.store.compact() == Ok(true) {
+            progress.add(1);
+        }
+        self.store.prune_tombstones()
+    }
+}
+
+impl Intake<'_> {
+    pub fn add(&mut self, bytes: Bytes) -> Result<Chunk> {
+        let chunk = Chunk { digest: Digest::of(Algorithm::Blake3, &bytes), size: bytes.len() as u32 };
+        if !self.chunks.has(&chunk) && self.digests.insert(chunk.digest) {
+            self.bytes += bytes.len();
+            self.waiting.push((chunk, bytes));
+            if self.bytes >= BATCH_BYTES * 3 / 2 || self.waiting.len() == BATCH_CHUNKS {
+                self.flush()?;
+            }
+        }
+        Ok(chunk)
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.digests.clear();
+        self.bytes = 0;
+        self.chunks.store(std::mem::take(&mut self.waiting))
+    }
+}

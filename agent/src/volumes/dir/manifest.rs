@@ -1,0 +1,164 @@
+//! A snapshot's manifest: its nodes in the order of their paths, cut into pages that are themselves chunks.
+//!
+//! A page ends where a path or a chunk's digest says so, and not after a count. So a change to the tree changes only
+//! the pages that it touches, and the others are neither stored nor sent again.
+
+use drover_proto::{Fault, Result, v1::FileKind};
+use drover_tree::Attributes;
+use prost::Message;
+
+use super::chunks::{Chunk, Chunks, Intake};
+use crate::store::OpenPack;
+
+const MOST_PAGE_BYTES: usize = 1 << 20;
+const MOST_CHUNKS_IN_A_ROW: usize = 4096;
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Root {
+    #[prost(uint64, tag = "1")]
+    pub guid: u64,
+    #[prost(string, tag = "2")]
+    pub name: String,
+    #[prost(int64, tag = "3")]
+    pub created_ms: i64,
+    #[prost(message, repeated, tag = "4")]
+    pub pages: Vec<Chunk>,
+}
+
+/// A file, symlink or directory. A file with very many chunks takes several rows of the same path.
+#[derive(Clone, PartialEq, Message)]
+pub struct Node {
+    /// A directory's ends in a slash, and the root's is empty.
+    #[prost(bytes = "vec", tag = "1")]
+    pub path: Vec<u8>,
+    #[prost(enumeration = "FileKind", tag = "2")]
+    pub kind: i32,
+    #[prost(uint32, tag = "3")]
+    mode: u32,
+    #[prost(int64, tag = "4")]
+    mtime_seconds: i64,
+    #[prost(uint32, tag = "5")]
+    mtime_nanos: u32,
+    #[prost(uint32, tag = "6")]
+    uid: u32,
+    #[prost(uint32, tag = "7")]
+    gid: u32,
+    /// Of the source, so that the next snapshot need not read it again.
+    #[prost(fixed64, tag = "8")]
+    pub stamp: u64,
+    #[prost(message, repeated, tag = "9")]
+    pub chunks: Vec<Chunk>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct Page {
+    #[prost(message, repeated, tag = "1")]
+    rows: Vec<Node>,
+}
+
+impl Node {
+    pub fn new(path: &[u8], kind: FileKind, attributes: Attributes, stamp: u64, chunks: Vec<Chunk>) -> Self {
+        let (Attributes { mode, mtime: (mtime_seconds, mtime_nanos), .. }, (uid, gid)) =
+            (attributes, attributes.owner.unwrap_or_default());
+        Self { path: path.into(), kind: kind.into(), mode, mtime_seconds, mtime_nanos, uid, gid, stamp, chunks }
+    }
+
+    pub fn attributes(&self) -> Attributes {
+        Attributes {
+            mode: self.mode & 0o7777,
+            mtime: (self.mtime_seconds, self.mtime_nanos),
+            owner: Some((self.uid, self.gid)),
+        }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.chunks.iter().map(|chunk| u64::from(chunk.size)).sum()
+    }
+
+    /// Whether both would be written the same.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (self.kind, self.attributes(), &self.chunks) == (other.kind, other.attributes(), &other.chunks)
+    }
+}
+
+pub fn rows(chunks: &Chunks, page: &Chunk, open_pack: &mut OpenPack) -> Result<Vec<Node>> {
+    Ok(Page::decode(chunks.read(page, open_pack)?)?.rows)
+}
+
+/// The chunks of a page's rows, in order. A receiver asks for them by their place in this list.
+pub fn contents(chunks: &Chunks, page: &Chunk, open_pack: &mut OpenPack) -> Result<Vec<Chunk>> {
+    Ok(rows(chunks, page, open_pack)?.into_iter().flat_map(|row| row.chunks).collect())
+}
+
+#[derive(Default)]
+pub struct Writer {
+    page: Vec<u8>,
+    pages: Vec<Chunk>,
+}
+
+impl Writer {
+    pub fn add(&mut self, mut node: Node, intake: &mut Intake) -> Result<()> {
+        let all = std::mem::take(&mut node.chunks);
+        let runs = all
+            .split_inclusive(|chunk| all.len() > 256 && chunk.digest.hash()[0] == 0)
+            .flat_map(|run| run.chunks(MOST_CHUNKS_IN_A_ROW));
+        let mut runs = runs.chain(all.is_empty().then_some(&[][..])).peekable();
+        while let Some(run) = runs.next() {
+            node.chunks = run.into();
+            prost::encoding::message::encode(1, &node, &mut self.page);
+            if runs.peek().is_some()
+                || self.page.len() >= MOST_PAGE_BYTES
+                || crc32c::crc32c(&node.path).is_multiple_of(128)
+            {
+                self.pages.push(intake.add(std::mem::take(&mut self.page).into())?);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self, intake: &mut Intake) -> Result<Vec<Chunk>> {
+        self.pages.push(intake.add(self.page.into())?);
+        intake.flush().map(|()| self.pages)
+    }
+}
+
+/// Goes through a manifest a page at a time.
+pub struct Reader<'a> {
+    chunks: &'a Chunks,
+    pages: std::vec::IntoIter<Chunk>,
+    rows: std::vec::IntoIter<Node>,
+    open_pack: OpenPack,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(chunks: &'a Chunks, pages: Vec<Chunk>) -> Self {
+        Self { chunks, pages: pages.into_iter(), rows: Vec::new().into_iter(), open_pack: OpenPack::default() }
+    }
+
+    fn row_if(&mut self, wanted: impl FnOnce(&Node) -> bool) -> Result<Option<Node>> {
+        while self.rows.len() == 0
+            && let Some(page) = self.pages.next()
+        {
+            self.rows = rows(self.chunks, &page, &mut self.open_pack)?.into_iter();
+        }
+        Ok(self.rows.as_slice().first().is_some_and(wanted).then(|| self.rows.next()).flatten())
+    }
+
+    /// The next node, whole, if its path is `wanted`.
+    pub fn next_if(&mut self, wanted: impl FnOnce(&[u8]) -> bool) -> Result<Option<Node>> {
+        let Some(mut node) = self.row_if(|row| wanted(&row.path))? else { return Ok(None) };
+        while let Some(more) = self.row_if(|row| row.path <= node.path)? {
+            if more.path != node.path {
+                return Err(Fault::corrupt("the manifest is out of order"));
+            }
+            node.chunks.extend(more.chunks);
+        }
+        Ok(Some(node))
+    }
+
+    /// Passes what comes before `path`, and returns the node at it.
+    pub fn seek(&mut self, path: &[u8]) -> Result<Option<Node>> {
+        while self.row_if(|row| *row.path < *path)?.is_some() {}
+        self.next_if(|next| next == path)
+    }
+}

@@ -1,0 +1,176 @@
+//! Makes a target path hold a snapshot as ordinary files, unless somebody has changed what is there. It blocks.
+
+use std::{
+    ffi::OsStr,
+    io::{Read, Write},
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
+    path::Path,
+};
+
+use drover_crashpoint::crash_point;
+use drover_proto::{Context, Result, limits::NAME_BYTES, text::Escaped, v1::FileKind};
+use drover_tree::{Destination, Entry, Excludes, Scan};
+
+use super::{
+    chunks::Chunks,
+    ledger::Ledger,
+    manifest::{Node, Reader, Root},
+};
+use crate::{meter::Progress, store::OpenPack, volumes::diverged};
+
+/// What a resolve has set aside inside a volume, and the filesystem's own directory, are no part of it.
+pub fn ours() -> Result<Excludes> {
+    Excludes::new(&["/.drover_diverged_*/".into(), "/lost+found/".into()])
+}
+
+/// A missing directory is an empty one.
+pub fn scan(root: &Path) -> Result<Scan> {
+    if root.try_exists().about(Escaped::path(root))? { drover_tree::scan(root, &ours()?) } else { Ok(Scan::default()) }
+}
+
+/// Changes whenever anything in the tree does.
+fn fingerprint(scan: &Scan) -> Vec<u8> {
+    let mut hasher = blake3::Hasher::new();
+    for entry in &scan.entries {
+        hasher.update(&entry.path).update(&[0]).update(&entry.stamp.to_le_bytes());
+    }
+    hasher.finalize().as_bytes().into()
+}
+
+/// Whether what is on disk is this node, by its content.
+fn is_on_disk(root: &Path, entry: &Entry, node: &Node, progress: &Progress) -> Result<bool> {
+    let path = root.join(OsStr::from_bytes(&entry.path));
+    if (entry.kind, entry.size) != (node.kind(), node.size()) {
+        return Ok(false);
+    }
+    match entry.kind {
+        FileKind::Symlink => {
+            let target = path.read_link()?;
+            Ok(node.chunks.iter().all(|chunk| chunk.digest.matches(target.as_os_str().as_bytes())))
+        }
+        FileKind::Regular => {
+            let (file, mut buffer) = (std::fs::File::open(path)?, Vec::new());
+            for chunk in &node.chunks {
+                buffer.clear();
+                progress.reading((&file).take(chunk.size.into())).read_to_end(&mut buffer)?;
+                if !chunk.digest.matches(&buffer) {
+                    return Ok(false);
+                }
+            }
+            Ok((file.metadata()?.mode() ^ node.attributes().mode) & 0o777 == 0)
+        }
+        _ => Ok(true),
+    }
+}
+
+/// Fails unless everything on disk is from one of the `known` manifests. If there is just one, all of it must be there.
+fn check_unchanged(root: &Path, scan: &Scan, mut known: Vec<Reader>, whole: bool, progress: &Progress) -> Result<()> {
+    let changed = |path: &[u8], how: &str| {
+        Err(diverged(format_args!(
+            "{} has been {how} there",
+            Escaped(if path.is_empty() { b"the directory" } else { path })
+        )))
+    };
+    for entry in scan.entries.iter().map(Some).chain([None]) {
+        if let [only] = &mut known[..]
+            && whole
+            && let Some(missing) = only.next_if(|path| entry.is_none_or(|entry| *path < *entry.path))?
+        {
+            return changed(&missing.path, "removed");
+        }
+        let Some(entry) = entry else { break };
+        let nodes: Vec<_> =
+            known.iter_mut().filter_map(|manifest| manifest.seek(&entry.path).transpose()).collect::<Result<_>>()?;
+        if nodes.is_empty() && !entry.path.is_empty() && !Destination::is_temporary(&entry.path) {
+            return changed(&entry.path, "added");
+        }
+        let verdicts = nodes.iter().map(|node| is_on_disk(root, entry, node, progress)).collect::<Result<Vec<_>>>()?;
+        if !nodes.is_empty() && !verdicts.contains(&true) {
+            return changed(&entry.path, "changed");
+        }
+        progress.add(1);
+    }
+    Ok(())
+}
+
+fn write(
+    destination: &mut Destination,
+    chunks: &Chunks,
+    node: &Node,
+    open_pack: &mut OpenPack,
+    progress: &Progress,
+) -> Result<()> {
+    if node.kind() == FileKind::Symlink {
+        let target = node
+            .chunks
+            .iter()
+            .take(1)
+            .filter(|chunk| chunk.size as usize <= NAME_BYTES)
+            .map(|chunk| chunks.read(chunk, open_pack))
+            .next();
+        return destination.symlink(&node.path, &target.transpose()?.unwrap_or_default(), &node.attributes());
+    }
+    let mut draft = destination.draft(&node.path, false)?;
+    for chunk in &node.chunks {
+        draft.file.write_all(&chunks.read(chunk, open_pack)?)?;
+        progress.add(chunk.size.into());
+    }
+    draft.finish(&node.attributes())
+}
+
+/// Returns the fingerprint of the result, which is durable. All of the snapshot's chunks must be in the store.
+pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, progress: &Progress) -> Result<Vec<u8>> {
+    let (history, before) = (ledger.history()?, scan(root)?);
+    if let Some((path, why)) = before.skipped.first() {
+        return Err(diverged(format_args!("{} is there, and {why}", Escaped(path))));
+    }
+    let known = || -> Result<Vec<_>> {
+        history
+            .shown
+            .iter()
+            .chain(&history.half_shown)
+            .map(|guid| Ok(Reader::new(chunks, ledger.root(*guid)?.pages)))
+            .collect()
+    };
+    if fingerprint(&before) != history.fingerprint {
+        check_unchanged(root, &before, known()?, history.half_shown.is_empty(), progress)?;
+    }
+    ledger.update(None, |history| {
+        history.half_shown.extend((!history.half_shown.contains(&snapshot.guid)).then_some(snapshot.guid))
+    })?;
+
+    let (mut destination, mut new, mut gone) =
+        (Destination::open(root)?, Reader::new(chunks, snapshot.pages.clone()), Vec::new());
+    for entry in &before.entries {
+        if entry.kind == FileKind::Directory && !rustix::process::geteuid().is_root() {
+            destination.open_to_owner(&entry.path)?;
+        }
+        gone.extend(new.seek(&entry.path)?.is_none().then_some(&entry.path));
+    }
+    gone.iter().rev().try_for_each(|path| destination.remove(path).about(Escaped(path)))?;
+
+    let (mut new, mut known, mut directories) = (Reader::new(chunks, snapshot.pages.clone()), known()?, Vec::new());
+    let mut open_pack = OpenPack::default();
+    while let Some(node) = new.next_if(|_| true)? {
+        let is_there = before.has(&node.path);
+        if node.kind() == FileKind::Directory {
+            if !is_there {
+                destination.make_directory(&node.path, node.attributes().mode).about(Escaped(&node.path))?;
+            }
+            directories.push(node);
+            continue;
+        }
+        let earlier = known.iter_mut().map(|manifest| manifest.seek(&node.path)).collect::<Result<Vec<_>>>()?;
+        if !is_there || earlier.iter().flatten().any(|other| !other.is_like(&node)) {
+            write(&mut destination, chunks, &node, &mut open_pack, progress).about(Escaped(&node.path))?;
+            crash_point("step.file_shown");
+        }
+        progress.add(1);
+    }
+    directories
+        .iter()
+        .rev()
+        .try_for_each(|node| destination.finish_directory(&node.path, &node.attributes()).about(Escaped(&node.path)))?;
+    let after = fingerprint(&scan(root)?);
+    destination.sync().map(|()| after)
+}

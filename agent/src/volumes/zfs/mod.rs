@@ -1,0 +1,328 @@
+//! The `zfs` driver.
+//!
+//! ZFS acts on names, so each primitive reads the guid first, and a hold reads it again afterwards. Only a channel
+//! program could do both at once, and that is for root alone and cannot hold.
+
+mod command;
+mod parse;
+
+use std::{process::Stdio, sync::Arc};
+
+use async_trait::async_trait;
+use bytes::BytesMut;
+pub use command::Zfs;
+use drover_net::Backoff;
+use drover_proto::{
+    Fault, Result,
+    limits::FRAME_BYTES,
+    v1::{SnapshotResult, StepPlan, Version, VolumeListing},
+    volume::Marks,
+};
+use parse::{Failure, VERSION_FIELDS};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::{Driver, line::Line};
+use crate::meter::Progress;
+
+/// Set on a parent that was made only so that a replica could be below it.
+const PLACEHOLDER: &str = "drover:placeholder";
+
+pub struct Dataset {
+    zfs: Arc<Zfs>,
+    name: String,
+}
+
+impl Dataset {
+    pub fn new(zfs: Arc<Zfs>, name: &str) -> Self {
+        Self { zfs, name: name.into() }
+    }
+
+    fn full(&self, version: &Version) -> String {
+        format!("{}{}{}", self.name, if version.bookmark { '#' } else { '@' }, version.name)
+    }
+
+    async fn guid(&self, full_name: &str) -> Result<Option<u64>> {
+        Ok(self.zfs.get("guid", full_name).await?.and_then(|(guid, _)| guid.parse().ok()))
+    }
+
+    async fn is_there(&self, version: &Version) -> Result<bool> {
+        Ok(self.guid(&self.full(version)).await? == Some(version.guid))
+    }
+
+    /// Children inherit the property, so only a local value counts.
+    async fn is_placeholder(&self) -> Result<bool> {
+        Ok(self
+            .zfs
+            .get(PLACEHOLDER, &self.name)
+            .await?
+            .is_some_and(|(value, source)| value == "on" && source == "local"))
+    }
+
+    async fn make_placeholder(&self, name: &str) -> Result<()> {
+        self.zfs
+            .ensure(&["create", "-o", &format!("{PLACEHOLDER}=on"), "-o", "canmount=off", name], &[Failure::Already])
+            .await
+            .map(drop)
+    }
+
+    async fn is_encrypted(&self) -> Result<bool> {
+        match self.zfs.run(&["get", "-H", "-o", "value", "encryption", &self.name]).await {
+            Ok(value) => Ok(!["off", "-"].contains(&value.trim())),
+            Err(failed) if failed.fault.message.contains("invalid property") => Ok(false),
+            Err(failed) => Err(failed.fault),
+        }
+    }
+
+    async fn versions(&self) -> Result<Option<Vec<Version>>> {
+        let fields = format!("name,{VERSION_FIELDS}");
+        let modern = self.zfs.abilities().await?.bookmarks;
+        let listed = match modern {
+            true => {
+                self.zfs
+                    .run(&["list", "-H", "-p", "-t", "snapshot,bookmark", "-o", &fields, "-d", "1", &self.name])
+                    .await
+            }
+            false => {
+                self.zfs
+                    .run(&["get", "-H", "-p", "-d", "1", "-o", "name,property,value", VERSION_FIELDS, &self.name])
+                    .await
+            }
+        };
+        match listed {
+            Ok(output) if modern => parse::versions_from_list(&self.name, &output).map(Some),
+            Ok(output) => parse::versions_from_get(&self.name, &output).map(Some),
+            Err(failed) if failed.class == Failure::Missing && self.guid(&self.name).await?.is_none() => Ok(None),
+            Err(failed) => Err(Fault::unavailable(failed.fault.message)),
+        }
+    }
+
+    /// A ZFS that cannot list holds is asked for each that these jobs could have, by taking it.
+    async fn holds_on(&self, snapshot: &Version, job_ids: &[String]) -> Result<Vec<String>> {
+        let full = self.full(snapshot);
+        if self.zfs.abilities().await?.lists_holds {
+            let output = self
+                .zfs
+                .run(&["holds", "-H", &full])
+                .await
+                .or_else(|failed| if failed.class == Failure::Missing { Ok(String::new()) } else { Err(failed) })?;
+            return Ok(parse::holds(&output)
+                .map(|(_, tag)| tag.to_owned())
+                .filter(|tag| Marks::owner(tag).is_some())
+                .collect());
+        }
+        let (mut found, _holding) = (Vec::new(), self.zfs.holding.lock().await);
+        for tag in job_ids.iter().flat_map(|job_id| Marks(job_id).holds(snapshot.guid)) {
+            match self.zfs.ensure(&["hold", &tag, &full], &[Failure::Already, Failure::Missing]).await? {
+                Some(Failure::Already) => found.push(tag),
+                _ => drop(self.zfs.ensure(&["release", &tag, &full], &[Failure::Missing]).await?),
+            }
+        }
+        Ok(found)
+    }
+
+    /// zfs-fuse finds a dataset busy for a moment after it was mounted or used.
+    async fn rename(&self, from: &str, to: &str) -> Result<()> {
+        let mut backoff = Backoff::default();
+        for _ in 0..10 {
+            if self.zfs.ensure(&["rename", from, to], &[Failure::Busy]).await?.is_none() {
+                return Ok(());
+            }
+            backoff.pause().await;
+        }
+        Ok(self.zfs.run(&["rename", from, to]).await.map(drop)?)
+    }
+}
+
+#[async_trait]
+impl Driver for Dataset {
+    async fn list(&self, holds_of: &[String]) -> Result<VolumeListing> {
+        let abilities = self.zfs.abilities().await?;
+        let lacks = [
+            (abilities.bookmarks, "its ZFS has no bookmarks, so the cursor is a hold"),
+            (abilities.resumes, "its ZFS cannot resume, so a step that is cut starts over"),
+        ];
+        let notes = lacks.into_iter().filter(|(has, _)| !has).map(|(_, note)| note.into()).collect();
+        let Some(mut versions) = self.versions().await? else {
+            return Ok(VolumeListing { notes, ..VolumeListing::default() });
+        };
+        for snapshot in versions.iter_mut().filter(|version| version.hold_count > 0 && !holds_of.is_empty()) {
+            snapshot.holds = self.holds_on(snapshot, holds_of).await?;
+        }
+        let partial = self.resume_token().await?.is_some();
+        let occupied = versions.iter().all(|version| version.bookmark) && !partial && !self.is_placeholder().await?;
+        Ok(VolumeListing { exists: true, versions, partial, occupied, notes })
+    }
+
+    async fn snapshot(&self, name: &str, _: &Progress) -> Result<SnapshotResult> {
+        let full = format!("{}@{name}", self.name);
+        self.zfs.ensure(&["snapshot", &full], &[Failure::Already]).await?;
+        let guid = self
+            .guid(&full)
+            .await?
+            .ok_or_else(|| Fault::not_found("the snapshot was destroyed as soon as it was made"))?;
+        Ok(SnapshotResult { guid, ..SnapshotResult::default() })
+    }
+
+    async fn hold(&self, snapshot: &Version, tag: &str) -> Result<()> {
+        let (full, _holding) = (self.full(snapshot), self.zfs.holding.lock().await);
+        let had_it = self.zfs.ensure(&["hold", tag, &full], &[Failure::Already]).await?.is_some();
+        if self.is_there(snapshot).await? {
+            return Ok(());
+        }
+        if !had_it {
+            self.zfs.ensure(&["release", tag, &full], &[Failure::Missing]).await?;
+        }
+        Err(Fault::not_found(format!("{full} is now another snapshot")))
+    }
+
+    async fn release(&self, snapshot: &Version, tag: &str) -> Result<()> {
+        let _holding = self.zfs.holding.lock().await;
+        if self.is_there(snapshot).await? {
+            self.zfs.ensure(&["release", tag, &self.full(snapshot)], &[Failure::Missing]).await?;
+        }
+        Ok(())
+    }
+
+    async fn bookmark(&self, of: &Version, name: &str) -> Result<bool> {
+        let (abilities, new) = (self.zfs.abilities().await?, format!("{}#{name}", self.name));
+        if abilities.bookmarks && self.guid(&new).await? == Some(of.guid) {
+            return Ok(true);
+        }
+        // A pool can lack the feature, and a long dataset name can leave no room for the bookmark's.
+        let able = if of.bookmark { abilities.copies_bookmarks } else { abilities.bookmarks } && new.len() <= 255;
+        if !able
+            || self.zfs.ensure(&["bookmark", &self.full(of), &new], &[Failure::Already, Failure::Unsupported]).await?
+                == Some(Failure::Unsupported)
+        {
+            return Ok(false);
+        }
+        if self.guid(&new).await? != Some(of.guid) {
+            self.zfs.ensure(&["destroy", &new], &[Failure::Missing]).await?;
+            return Err(Fault::not_found(format!("{new} had another guid than its name says")));
+        }
+        Ok(true)
+    }
+
+    async fn destroy(&self, version: &Version) -> Result<()> {
+        if self.is_there(version).await? {
+            self.zfs.ensure(&["destroy", &self.full(version)], &[Failure::Missing, Failure::Busy]).await?;
+        }
+        Ok(())
+    }
+
+    async fn tidy(&self, _: bool, _: &Progress) -> Result<()> {
+        Ok(())
+    }
+
+    async fn resume_token(&self) -> Result<Option<String>> {
+        if !self.zfs.abilities().await?.resumes {
+            return Ok(None);
+        }
+        Ok(self.zfs.get("receive_resume_token", &self.name).await?.map(|(token, _)| token).filter(|token| token != "-"))
+    }
+
+    /// A token names what to send and how, and it comes from the other side. So all of that is checked.
+    async fn can_resume(&self, token: &str, plan: &StepPlan) -> Result<bool> {
+        if !self.zfs.abilities().await?.resumes || !token.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-') {
+            return Ok(false);
+        }
+        let wanted =
+            parse::Token { from: plan.from, to: plan.to, raw: self.is_encrypted().await?, dataset: self.name.clone() };
+        match self.zfs.run(&["send", "-nvP", "-t", token]).await {
+            Ok(output) => Ok(parse::token(&output) == Some(wanted)),
+            Err(failed) if failed.class == Failure::BadToken => Ok(false),
+            Err(failed) => Err(failed.fault),
+        }
+    }
+
+    async fn send(&self, from: Option<&Version>, to: &Version, token: Option<&str>, line: &mut Line) -> Result<()> {
+        let (abilities, encrypted) = (self.zfs.abilities().await?, self.is_encrypted().await?);
+        if encrypted && !abilities.sends_raw {
+            return Err(Fault::refused("the dataset is encrypted, and this ZFS cannot send it without decrypting it"));
+        }
+        let (from, to, mut arguments) = (from.map(|from| self.full(from)), self.full(to), vec!["send"]);
+        match token {
+            Some(token) => arguments.extend(["-t", token]),
+            None => {
+                arguments.extend(encrypted.then_some("-w"));
+                arguments.extend(from.iter().flat_map(|from| ["-i", from]).chain([&*to]));
+            }
+        }
+        let mut child = self.zfs.spawn(&arguments, Stdio::null())?;
+        let mut stream = child.stdout.take().ok_or_else(|| Fault::internal("zfs has no stdout"))?;
+        loop {
+            let mut frame = BytesMut::with_capacity(FRAME_BYTES / 4);
+            while frame.len() < FRAME_BYTES / 4 && stream.read_buf(&mut frame).await? > 0 {}
+            if frame.is_empty() {
+                return Ok(command::finish(child).await.map(drop)?);
+            }
+            line.send(frame.freeze()).await?;
+        }
+    }
+
+    async fn receive(&self, plan: &StepPlan, resumed: bool, line: &mut Line) -> Result<()> {
+        if !resumed && self.resume_token().await?.is_some() {
+            self.zfs.ensure(&["receive", "-A", &self.name], &[Failure::Missing]).await?;
+        }
+        for (slash, _) in self.name.match_indices('/').skip(1).filter(|_| plan.from.is_none()) {
+            if self.guid(&self.name[..slash]).await?.is_none() {
+                self.make_placeholder(&self.name[..slash]).await?;
+            }
+        }
+        // The only thing that is ever overwritten is a placeholder, which cannot be mounted and so holds no files.
+        let force = plan.from.is_none() && self.is_placeholder().await?;
+        let flags = [Some("-u"), self.zfs.abilities().await?.resumes.then_some("-s"), force.then_some("-F")];
+        let arguments: Vec<_> =
+            ["receive"].into_iter().chain(flags.into_iter().flatten()).chain([&*self.name]).collect();
+        let mut child = self.zfs.spawn(&arguments, Stdio::piped())?;
+        let mut stdin = child.stdin.take().ok_or_else(|| Fault::internal("zfs has no stdin"))?;
+        let feed = async {
+            while let Some(data) = line.receive().await? {
+                if stdin.write_all(&data).await.is_err() {
+                    return Ok(false);
+                }
+            }
+            Ok::<_, Fault>(true)
+        };
+        let fed = feed.await;
+        drop(stdin);
+        // It is waited for also after a cut, so that it saves its partial state.
+        let received = command::finish(child).await;
+        let whole = fed?;
+        received?;
+        while !whole && line.receive().await?.is_some() {}
+        Ok(())
+    }
+
+    async fn finish_receiving(&self, restore: bool) -> Result<()> {
+        if self.is_placeholder().await? {
+            self.zfs.run(&["set", "canmount=on", &self.name]).await?;
+            self.zfs.run(&["set", &format!("{PLACEHOLDER}=off"), &self.name]).await?;
+        }
+        if restore {
+            // A volume cannot be mounted, and only root may mount.
+            let _ = self.zfs.run(&["mount", &self.name]).await;
+        } else if self.zfs.get("readonly", &self.name).await? != Some(("on".into(), "local".into())) {
+            self.zfs.run(&["set", "readonly=on", &self.name]).await?;
+        }
+        Ok(())
+    }
+
+    /// Datasets below it may be other jobs' targets, so they move back, under a placeholder.
+    async fn set_aside(&self) -> Result<String> {
+        if self.guid(&self.name).await?.is_none() {
+            return Ok(String::new());
+        }
+        let aside = format!("{}_{}", self.name, super::aside_suffix());
+        let listed =
+            self.zfs.run(&["list", "-H", "-o", "name", "-t", "filesystem,volume", "-d", "1", &self.name]).await?;
+        self.rename(&self.name, &aside).await?;
+        for child in
+            listed.lines().filter_map(|name| name.strip_prefix(&self.name)).filter(|child| child.starts_with('/'))
+        {
+            self.make_placeholder(&self.name).await?;
+            self.rename(&format!("{aside}{child}"), &format!("{}{child}", self.name)).await?;
+        }
+        Ok(aside)
+    }
+}

@@ -1,0 +1,268 @@
+//! Moves jobs along: starts their snapshots, plans their steps from listings, and takes their tasks' results.
+
+use drover_proto::{
+    Fault, Result,
+    v1::{report_request::Outcome, *},
+    volume::{is_snapshot_of, snapshot_name},
+};
+use tonic::Code;
+
+use super::{
+    Mirror, MirrorWork, Operation, Target, keep,
+    steps::{self, Next},
+};
+use crate::{
+    state::{self, State},
+    tasks::{Work, tidy},
+};
+
+/// A target whose next step is to be planned, as of a run.
+#[derive(Clone)]
+pub struct Survey {
+    pub mirror: String,
+    pub job_id: String,
+    pub source: Volume,
+    pub target: Volume,
+    run: u64,
+}
+
+impl Mirror {
+    /// The snapshots of one side that its keep rules let go and that nothing needs. Holds keep the rest in any case.
+    pub(super) fn to_prune(&self, of_source: bool, listing: &VolumeListing) -> Vec<Version> {
+        let rules = keep::parse(if of_source { &self.keep } else { &self.keep_remote }).unwrap_or_default();
+        let cursor = |target: &Target| {
+            Some(
+                listing
+                    .versions
+                    .iter()
+                    .find(|version| Some(version.guid) == target.settled.as_ref().map(|s| s.guid))?
+                    .order,
+            )
+        };
+        // A target needs everything after its cursor. One that has none needs only the snapshot that it holds.
+        let replicated = self
+            .targets
+            .iter()
+            .filter(|target| of_source && !target.diverged)
+            .filter_map(cursor)
+            .min()
+            .unwrap_or(u64::MAX);
+        let candidates = listing
+            .versions
+            .iter()
+            .filter(|version| !version.bookmark && (self.prune_all || is_snapshot_of(&self.name, &version.name)));
+        let unkept = keep::unkept(&rules, candidates).into_iter();
+        unkept
+            .filter(|snapshot| snapshot.hold_count == 0 && (snapshot.order <= replicated || snapshot.set_aside))
+            .cloned()
+            .collect()
+    }
+}
+
+impl State {
+    fn add_operation(&mut self, mirror: &str, agent: &str, run: u64, operation: Operation) {
+        self.add_task(Work::Mirror(MirrorWork {
+            mirror: mirror.into(),
+            agent: agent.into(),
+            run,
+            operation: Some(operation),
+        }));
+    }
+
+    pub(super) fn add_prune(&mut self, mirror: &str, order: PruneOrder) {
+        let agent = order.volume.as_ref().map(|volume| volume.agent.clone()).unwrap_or_default();
+        if !self
+            .tasks_of(mirror)
+            .any(|(task, operation)| !task.running && matches!(operation, Operation::Prune(other) if *other == order))
+        {
+            self.add_operation(mirror, &agent, 0, Operation::Prune(order));
+        }
+    }
+
+    pub(super) fn prune_side(&mut self, mirror: &str, volume: &Volume, doomed: &[Version]) {
+        if !doomed.is_empty() {
+            let destroy = doomed.iter().map(|snapshot| snapshot.guid).collect();
+            self.add_prune(mirror, PruneOrder { volume: Some(volume.clone()), destroy, ..PruneOrder::default() });
+        }
+    }
+
+    /// Starts the snapshots that are due, and forgets the jobs whose removal is done.
+    pub fn plan_mirrors(&mut self) {
+        let is_due = |mirror: &Mirror| mirror.next_run().is_some_and(|time| time <= self.now);
+        for name in self.mirrors.keys_where(|mirror| {
+            mirror.removing || is_due(mirror) || (mirror.run_wanted > mirror.run_taken && !mirror.paused)
+        }) {
+            let orphans: Vec<_> = self
+                .tasks_of(&name)
+                .filter(|(task, _)| task.pinned_agent().is_some_and(|agent| !self.agents.contains_key(agent)))
+                .map(|(task, _)| task.id)
+                .collect();
+            if self.mirrors[&name].removing {
+                orphans.into_iter().for_each(|task| drop(self.remove_task(task)));
+                if self.tasks_of(&name).next().is_none() {
+                    self.mirrors.remove(&name);
+                }
+            } else if !self.tasks_of(&name).any(|(_, operation)| matches!(operation, Operation::Snapshot(_))) {
+                let now = self.now;
+                let Some(mirror) = self.mirrors.edit(&name) else { continue };
+                // Each snapshot has a later time in its name than the last, whatever the clock does.
+                (mirror.run_wanted, mirror.last_started.0) =
+                    (mirror.run_wanted.max(mirror.run_taken + 1), now.0.max(mirror.last_started.0 + 1));
+                let job_ids = mirror
+                    .targets
+                    .iter()
+                    .filter(|target| !target.diverged && (target.settled.is_some() || target.begun.is_none()))
+                    .map(|target| target.job_id.clone())
+                    .collect();
+                let order = SnapshotOrder {
+                    volume: Some(mirror.source.clone()),
+                    name: snapshot_name(&name, mirror.last_started),
+                    job_ids,
+                };
+                let (agent, run) = (mirror.source.agent.clone(), mirror.run_wanted);
+                self.add_operation(&name, &agent, run, Operation::Snapshot(order));
+            }
+        }
+    }
+
+    /// The targets that are behind, have no step, and are not pausing after a failure.
+    pub fn surveys_due(&self) -> Vec<Survey> {
+        let targets = self
+            .mirrors
+            .values()
+            .filter(|mirror| !mirror.paused && !mirror.removing)
+            .flat_map(|mirror| mirror.targets.iter().map(move |target| (mirror, target)));
+        let is_due = |(mirror, target): &(&Mirror, &Target)| {
+            target.run_done < mirror.run_taken
+                && target.trouble.as_ref().is_none_or(|trouble| trouble.next_try <= self.now)
+                && self.step_task(&mirror.name, &target.job_id).is_none()
+        };
+        let survey = |(mirror, target): (&Mirror, &Target)| Survey {
+            mirror: mirror.name.clone(),
+            job_id: target.job_id.clone(),
+            source: mirror.source.clone(),
+            target: target.volume.clone(),
+            run: mirror.run_taken,
+        };
+        targets.filter(is_due).map(survey).collect()
+    }
+
+    /// Acts on what the two sides of a survey have listed.
+    pub fn take_survey(&mut self, survey: &Survey, listings: Result<(VolumeListing, VolumeListing)>) {
+        let Some(mirror) = self.mirrors.get(&survey.mirror).filter(|mirror| !mirror.removing).cloned() else { return };
+        let Some(target) = mirror.targets.iter().find(|target| target.job_id == survey.job_id) else { return };
+        let (sender, receiver) = match listings {
+            Ok((sender, _)) if !sender.exists && !mirror.restores => {
+                return self.step_failed(
+                    &mirror.name,
+                    &survey.job_id,
+                    survey.run,
+                    Fault::not_found(format!("{} does not exist", mirror.source)),
+                );
+            }
+            Ok(listings) => listings,
+            Err(fault) => {
+                return self.step_failed(&mirror.name, &survey.job_id, survey.run, Fault::unavailable(fault.message));
+            }
+        };
+        let [settled, begun] =
+            [&target.settled, &target.begun].map(|snapshot| snapshot.as_ref().map(|snapshot| snapshot.guid));
+        let own_snapshot =
+            Version { name: mirror.snapshot_name.clone(), guid: mirror.snapshot.guid, ..Version::default() };
+        let next = if mirror.restores {
+            Next::Step { from: None, to: &own_snapshot }
+        } else {
+            steps::next(&sender, &receiver, settled, begun)
+        };
+        let (now, sides) = (self.now, [("the source", &sender), ("the target", &receiver)]);
+        let Some(target) = self.mirrors.edit(&mirror.name).and_then(|mirror| mirror.target_mut(&survey.job_id)) else {
+            return;
+        };
+        target.notes = sides
+            .iter()
+            .flat_map(|(side, listing)| listing.notes.iter().take(4).map(move |note| tidy(&format!("{side}: {note}"))))
+            .collect();
+        match next {
+            Next::Diverged(why) => self.step_failed(&mirror.name, &survey.job_id, survey.run, Fault::exists(why)),
+            Next::Step { from, to } => {
+                target.begun = Some(to.clone());
+                let (source, job_id) = (Some(mirror.source.clone()), survey.job_id.clone());
+                let plan = StepPlan {
+                    job_id,
+                    source,
+                    target: Some(survey.target.clone()),
+                    from,
+                    to: to.guid,
+                    restore: mirror.restores,
+                };
+                self.add_operation(&mirror.name, &mirror.source.agent, survey.run, Operation::Step(plan));
+            }
+            Next::UpToDate
+                if survey.run == mirror.run_taken
+                    && !steps::snapshots(&receiver).any(|snapshot| snapshot.guid == mirror.snapshot.guid) =>
+            {
+                // The run's snapshot was destroyed or found damaged before it got there, so the run needs another.
+                self.step_failed(
+                    &mirror.name,
+                    &survey.job_id,
+                    survey.run,
+                    Fault::aborted("the snapshot was lost before it was sent"),
+                );
+                self.mirrors
+                    .edit(&mirror.name)
+                    .into_iter()
+                    .for_each(|mirror| mirror.run_wanted = mirror.run_wanted.max(mirror.run_taken + 1));
+            }
+            Next::UpToDate => {
+                (target.run_done, target.last_success, target.trouble, target.diverged) =
+                    (survey.run, Some(now), None, false);
+                self.prune_side(&mirror.name, &survey.target, &mirror.to_prune(false, &receiver));
+                self.prune_side(&mirror.name, &mirror.source, &mirror.to_prune(true, &sender));
+            }
+        }
+    }
+
+    /// Divergence ends the run for a target, and with it the step, whose holds go. Anything else is planned again.
+    fn step_failed(&mut self, name: &str, job_id: &str, run: u64, fault: Fault) {
+        tracing::warn!(mirror = name, job_id, "{}", tidy(&fault.message));
+        let (now, settings) = (self.now, self.settings.clone());
+        let Some(mirror) = self.mirrors.edit(name) else { return };
+        let volume = Some(mirror.source.clone());
+        let Some(target) = mirror.target_mut(job_id) else { return };
+        let trouble = target.trouble.get_or_insert(state::Trouble { since: now, ..Default::default() });
+        (trouble.reason, trouble.next_try) = (tidy(&fault.message), now + settings.backoff(trouble.attempts));
+        trouble.attempts += 1;
+        target.diverged = fault.code == Code::AlreadyExists;
+        if target.diverged {
+            (target.run_done, trouble.next_try) = (target.run_done.max(run), Default::default());
+            self.add_prune(name, PruneOrder { volume, end_steps: vec![job_id.into()], ..PruneOrder::default() });
+        }
+    }
+
+    pub fn finish_mirror_task(&mut self, work: MirrorWork, outcome: Outcome) -> Result<()> {
+        let Some(mirror) = self.mirrors.edit(&work.mirror) else { return Ok(()) };
+        match (work.operation, outcome) {
+            (Some(Operation::Snapshot(order)), Outcome::Snapshot(mut taken)) => {
+                taken.skipped = taken.skipped.iter().take(100).map(|line| tidy(line)).collect();
+                (mirror.run_taken, mirror.snapshot_name, mirror.snapshot) = (work.run, order.name, taken);
+            }
+            (Some(Operation::Step(plan)), Outcome::Step(StepResult { bytes_sent, problem })) => {
+                let restores = mirror.restores;
+                let Some(target) = mirror.target_mut(&plan.job_id) else { return Ok(()) };
+                target.bytes_sent = target.bytes_sent.saturating_add(bytes_sent);
+                self.live.fleet.note_throughput(self.now, bytes_sent);
+                if let Some(problem) = problem {
+                    self.step_failed(&work.mirror, &plan.job_id, work.run, problem.into());
+                } else {
+                    (target.settled, target.trouble, target.diverged) = (target.begun.clone(), None, false);
+                    if restores {
+                        self.end_mirror(&work.mirror, false);
+                    }
+                }
+            }
+            (Some(Operation::Prune(_)), Outcome::Pruned(_)) => {}
+            _ => return Err(Fault::invalid("the outcome is of another kind of task")),
+        }
+        Ok(())
+    }
+}
