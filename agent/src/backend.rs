@@ -47,7 +47,7 @@ pub type Frames = BoxStream<'static, Result<Vec<Piece>>>;
 
 #[async_trait]
 pub trait Backend: Send + Sync {
-    /// Fails if the location cannot be used now.
+    /// Fails if the location cannot be used now, and with ABORTED if it must be opened anew.
     async fn health(&self) -> Result<LocationHealth>;
 
     async fn intake(&self, copies: Vec<Replica>, progress: Progress) -> Result<Box<dyn Intake>>;

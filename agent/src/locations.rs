@@ -89,7 +89,9 @@ impl Opener {
                         None => self.open(&config, root.clone()).await?,
                     };
                     open = Some((root, backend.clone()));
-                    Ok((backend.clone(), backend.health().await?))
+                    let health = backend.health().await;
+                    open.take_if(|_| health.as_ref().is_err_and(|fault| fault.code == tonic::Code::Aborted));
+                    Ok((backend, health?))
                 };
                 let mut look = std::pin::pin!(look);
                 // A call that hangs is waited for, not repeated, so that they do not pile up.
@@ -138,7 +140,7 @@ impl Locations {
         for (_, gone) in served
             .extract_if(.., |_, old| !configs.iter().any(|new| new.id == old.config.id && new.guid == old.config.guid))
         {
-            // Another agent may change the store from now on. If it comes back, the database is rebuilt.
+            // If it ever comes back, as after a restore of the metadata, its database is rebuilt.
             let database = self.opener.database(&gone.config);
             tokio::task::spawn_blocking(move || database.parent().map(std::fs::remove_dir_all));
         }
@@ -171,12 +173,8 @@ impl Locations {
 
     /// Tries a location, marks it as in use, and returns the id of its store.
     pub async fn prepare(&self, config: LocationConfig, existing: bool) -> Result<String> {
-        if existing && !self.served.lock().contains_key(&config.id) {
-            let stale = self.opener.database(&config);
-            let _ = blocking(|| std::fs::remove_file(stale)).await;
-        }
         match (self.opener.root(&config).await?, kind(&config)) {
-            (Some(root), _) => blocking(move || store::prepare(&root, &config.guid, existing)).await,
+            (Some(root), _) => blocking(move || store::prepare(&root, &config.guid)).await,
             (_, Some(backend::Kind::S3(bucket))) => s3::prepare(&config, bucket, &self.opener.settings, existing).await,
             _ => Err(unknown_kind()),
         }

@@ -24,6 +24,14 @@ impl Progress {
         self.0.load(Relaxed)
     }
 
+    /// Returns once the count has not moved for `span`.
+    pub async fn stands_still(&self, span: Duration) {
+        let mut last = None;
+        while last.replace(self.get()) != Some(self.get()) {
+            tokio::time::sleep(span).await;
+        }
+    }
+
     /// Counts what is read through it.
     pub fn reading<R: Read>(&self, inner: R) -> impl Read + use<R> {
         struct Counting<R>(R, Progress);

@@ -59,6 +59,9 @@ impl State {
         if status.files_lost > 0 {
             lines.push(format!("{} with no good copy; `drover check` names them", count(status.files_lost, "file")));
         }
+        if self.is_blackout() {
+            lines.push("most agents are silent, so none is replaced by itself; `drover location lost` replaces one that is gone".into());
+        }
         for location in &status.locations {
             let name = location.spec.as_ref().map_or("", |spec| &spec.name);
             lines.extend(location.trouble.iter().map(|trouble| format!("location {name}: {}", aged(trouble))));

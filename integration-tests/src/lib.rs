@@ -12,6 +12,7 @@ pub mod proxy;
 pub mod s3;
 pub mod stores;
 pub mod trees;
+pub mod zfs;
 
 use std::{
     sync::LazyLock,

@@ -5,10 +5,11 @@
 
 use std::{
     fs::File,
+    hash::{BuildHasher, RandomState},
     io,
     os::{fd::AsFd, unix::fs::MetadataExt},
     path::Path,
-    sync::Arc,
+    sync::{Arc, LazyLock},
 };
 
 use drover_proto::{Context, Fault, Result, text::Escaped};
@@ -34,6 +35,8 @@ pub struct Draft {
     pub file: File,
     dir: Arc<File>,
     temporary: Option<String>,
+    /// Its temporary name can be guessed.
+    resumable: bool,
     name: Vec<u8>,
 }
 
@@ -59,9 +62,10 @@ fn owner(attributes: &Attributes) -> Option<(Option<Uid>, Option<Gid>)> {
 }
 
 /// A filesystem without modes or times, such as FAT, still takes the bytes. Set-id bits are not given to a file
-/// whose owner was asked for and could not be set.
-fn apply(file: impl AsFd, attributes: &Attributes) -> Result<()> {
-    let owned = owner(attributes).is_none_or(|(uid, gid)| fs::fchown(&file, uid, gid).is_ok());
+/// whose owner could not be set, nor by root to one whose owner is unknown: either would lend it our own rights.
+fn apply(file: impl AsFd, attributes: &Attributes, is_file: bool) -> Result<()> {
+    let is_harmless = || !is_file || attributes.mode & 0o6000 == 0 || !rustix::process::geteuid().is_root();
+    let owned = owner(attributes).map_or_else(is_harmless, |(uid, gid)| fs::fchown(&file, uid, gid).is_ok());
     let mode = Mode::from_raw_mode(if owned { attributes.mode } else { attributes.mode & !0o6000 });
     [fs::fchmod(&file, mode), fs::futimens(&file, &times(attributes))].into_iter().try_for_each(|result| match result {
         Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
@@ -69,9 +73,11 @@ fn apply(file: impl AsFd, attributes: &Attributes) -> Result<()> {
     })
 }
 
-/// It has a fixed length, so a name of 255 bytes has one too, and it is the same in a later run.
-fn temporary_name(name: &[u8]) -> String {
-    format!(".drover-{}", hex::encode(&blake3::hash(name).as_bytes()[..12]))
+/// It has a fixed length, so a name of 255 bytes has one too. Unless it is to be found again, it is this process's own.
+fn temporary_name(name: &[u8], findable: bool) -> String {
+    static SALT: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(0));
+    let hash = blake3::Hasher::new().update(&if findable { 0 } else { *SALT }.to_le_bytes()).update(name).finalize();
+    format!(".drover-{}", hex::encode(&hash.as_bytes()[..12]))
 }
 
 impl Destination {
@@ -126,12 +132,12 @@ impl Destination {
 
     /// Call it once nothing more will be written there, and for inner directories first.
     pub fn finish_directory(&mut self, path: &[u8], attributes: &Attributes) -> Result<()> {
-        apply(&*self.directory(path, false)?, attributes)
+        apply(&*self.directory(path, false)?, attributes, false)
     }
 
     pub fn symlink(&mut self, path: &[u8], target: &[u8], attributes: &Attributes) -> Result<()> {
         let (dir, name) = self.split(path, true)?;
-        let temporary = temporary_name(name);
+        let temporary = temporary_name(name, false);
         let _ = fs::unlinkat(&*dir, &temporary, AtFlags::empty());
         fs::symlinkat(target, &*dir, &temporary).map_err(failed)?;
         if let Some((uid, gid)) = owner(attributes) {
@@ -146,7 +152,7 @@ impl Destination {
     /// Starts a file. With `resume` it has what an earlier run left, which the caller must verify.
     pub fn draft(&mut self, path: &[u8], resume: bool) -> Result<Draft> {
         let (dir, name) = self.split(path, true)?;
-        let temporary = temporary_name(name);
+        let temporary = temporary_name(name, resume);
         let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let open = |flags| fs::openat(&*dir, &temporary, flags, Mode::from_raw_mode(0o600)).map(File::from);
         let create = || open(flags | OFlags::CREATE | OFlags::EXCL);
@@ -159,7 +165,11 @@ impl Destination {
             },
             other => other,
         };
-        Ok(Draft { file: file.map_err(failed)?, dir, temporary: Some(temporary), name: name.into() })
+        let file = file.map_err(failed)?;
+        if resume && matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
+            return Err(Fault::aborted("another process is writing the same file"));
+        }
+        Ok(Draft { file, dir, temporary: Some(temporary), resumable: resume, name: name.into() })
     }
 
     /// Removes a file, a symlink, or with a final slash an empty directory. One that is not there is no error.
@@ -203,7 +213,14 @@ fn check_part(part: &[u8]) -> Result<()> {
 impl Draft {
     /// Gives the file its attributes and its name.
     pub fn finish(mut self, attributes: &Attributes) -> Result<()> {
-        apply(&self.file, attributes)?;
+        apply(&self.file, attributes, true)?;
+        let now_there = || {
+            fs::statat(&*self.dir, self.temporary.as_deref()?, AtFlags::SYMLINK_NOFOLLOW).ok().map(|stat| stat.st_ino)
+        };
+        if self.resumable && now_there() != Some(self.file.metadata()?.ino()) {
+            self.temporary = None;
+            return Err(Fault::aborted("another file has taken its temporary name"));
+        }
         fs::renameat(&*self.dir, self.temporary.as_deref().unwrap_or_default(), &*self.dir, &*self.name)
             .map_err(failed)?;
         self.temporary = None;

@@ -89,10 +89,11 @@ async fn receive(
     node: &Node,
     grant: &Grant,
     simple: bool,
+    progress: Progress,
     stream: &mut Streaming<UploadRequest>,
     outbox: &Outbox<UploadResponse>,
 ) -> Result<(Vec<CopyRef>, Vec<ItemProblem>)> {
-    let (copies, progress) = (Replica::parse_all(&grant.copies)?, Progress::default());
+    let copies = Replica::parse_all(&grant.copies)?;
     let _slot = slot(&node.upload_slots).await?;
     let mut intake = node.locations.get(grant.location).await?.intake(copies.clone(), progress.clone()).await?;
     let answer = |step| outbox.send(UploadResponse { step: Some(step) });
@@ -191,7 +192,13 @@ impl data_server::Data for Api {
         let active = Active(node.clone(), grant.upload);
         Ok(streamed(|outbox| async move {
             let _active = active;
-            let (copies, problems) = receive(&node, &grant, open.simple, &mut stream, &outbox).await?;
+            let (progress, bytes) = (Progress::default(), grant.copies.iter().map(|copy| copy.size).sum::<u64>());
+            let (copies, problems) = tokio::select! {
+                result = receive(&node, &grant, open.simple, progress.clone(), &mut stream, &outbox) => result?,
+                () = progress.stands_still(IDLE_LIMIT * 3 + Duration::from_secs(bytes / SLOWEST_PROOF)) => {
+                    return Err(Fault::unavailable("the location has stopped taking bytes"));
+                }
+            };
             drover_crashpoint::crash_point("upload.stored");
             let receipt = key.seal(&Grant { direction: Direction::Receipt.into(), copies, ..grant });
             outbox

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use drover_proto::{Fault, Result, text::shorten};
+use futures::{StreamExt, stream::BoxStream};
 use object_store::{
     BackoffConfig, ClientOptions, RetryConfig,
     aws::{AmazonS3, AmazonS3Builder, AwsAuthorizer, Checksum},
@@ -49,18 +50,20 @@ pub fn fault(error: object_store::Error) -> Fault {
     while let Some(deeper) = cause.source() {
         cause = deeper;
     }
-    let text = format!("{error} {cause}");
+    // Only the deepest cause is S3's own answer. The others quote the key, which is a user's text.
+    let text = cause.to_string();
     let said = element(&text, "Code")
         .map(|code| format!("S3 says {code}: {}", shorten(element(&text, "Message").unwrap_or("no details"), 200)));
     let or = |otherwise: &str| said.clone().unwrap_or_else(|| otherwise.into());
-    let mentions = |words: &[&str]| words.iter().any(|word| text.contains(word));
+    let mentions =
+        |words: &[&str]| words.iter().any(|word| element(&text, "Code") == Some(word) || text.starts_with(word));
     match error {
         _ if mentions(&["NoSuchBucket"]) => Fault::refused(format!("the bucket does not exist ({})", or("404"))),
         _ if mentions(&[
             "AuthorizationHeaderMalformed",
             "PermanentRedirect",
             "IllegalLocationConstraint",
-            "redirect without LOCATION",
+            "Received redirect",
         ]) =>
         {
             Fault::refused(format!("the region is wrong; give the bucket's with --region ({})", or("a redirect")))
@@ -87,6 +90,21 @@ struct Uploads {
 struct OpenUpload {
     key: String,
     upload_id: String,
+}
+
+#[derive(serde::Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Objects {
+    #[serde(default)]
+    contents: Vec<Object>,
+    encoding_type: Option<String>,
+    next_continuation_token: Option<String>,
+}
+
+#[derive(serde::Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Object {
+    key: String,
 }
 
 impl Bucket {
@@ -145,24 +163,64 @@ impl Bucket {
         }
     }
 
-    /// Aborts the multipart uploads whose keys begin with `prefix` and are `ours`. It finds those whose id was never
-    /// written down. object_store cannot list uploads, so this signs its own request. A server that lacks the call,
-    /// or keys that may not make it, find none.
-    pub async fn abort_unrecorded(&self, prefix: &str, ours: impl Fn(&str) -> bool) -> Result<()> {
-        let failed =
-            |error: &dyn std::fmt::Display| Fault::unavailable(format!("S3 did not list its uploads: {error}"));
-        let url = format!("{}?prefix={}&uploads=", self.url, utf8_percent_encode(prefix, QUERY));
-        let mut request = http::Request::get(url).body(HttpRequestBody::empty()).map_err(|error| failed(&error))?;
+    /// Asks the bucket something that object_store cannot, with a query whose keys are in order. A refusal is DENIED.
+    async fn query<T: serde::de::DeserializeOwned>(&self, pairs: &[(&str, &str)]) -> Result<T> {
+        let failed = |error: &dyn std::fmt::Display| Fault::unavailable(format!("S3 gave no listing: {error}"));
+        let pairs: Vec<_> =
+            pairs.iter().map(|(key, value)| format!("{key}={}", utf8_percent_encode(value, QUERY))).collect();
+        let mut request = http::Request::get(format!("{}?{}", self.url, pairs.join("&")))
+            .body(HttpRequestBody::empty())
+            .map_err(|error| failed(&error))?;
         let credential = self.store.credentials().get_credential().await.map_err(fault)?;
         AwsAuthorizer::new(&credential, "s3", &self.region).try_authorize(&mut request, None).map_err(fault)?;
         let response = self.http.execute(request).await.map_err(|error| failed(&error))?;
         match response.status().as_u16() {
             200 => {}
-            400..=499 | 501 => return Ok(()),
+            status @ (400..=428 | 501) => return Err(Fault::denied(failed(&status).message)),
             status => return Err(failed(&status)),
         }
-        let body = response.into_body().bytes().await.map_err(|error| failed(&error))?;
-        let listing: Uploads = quick_xml::de::from_reader(&*body).map_err(|error| failed(&error))?;
+        quick_xml::de::from_reader(&*response.into_body().bytes().await.map_err(|error| failed(&error))?)
+            .map_err(|error| failed(&error))
+    }
+
+    /// The keys that begin with `prefix`, a page at a time. object_store's listing fails as a whole on a key that
+    /// somebody else has put there and that it takes for no path, such as `a//b`.
+    pub fn keys(&self, prefix: &str) -> BoxStream<'static, Result<Vec<String>>> {
+        let (bucket, prefix) = (self.clone(), prefix.to_owned());
+        let page = move |token: Option<Option<String>>| {
+            let (bucket, prefix) = (bucket.clone(), prefix.clone());
+            async move {
+                let Some(token) = token else { return Ok(None) };
+                let after = token.iter().map(|token| ("continuation-token", &**token));
+                let page: Objects = bucket
+                    .query(
+                        &after
+                            .chain([("encoding-type", "url"), ("list-type", "2"), ("prefix", &prefix)])
+                            .collect::<Vec<_>>(),
+                    )
+                    .await?;
+                let decode = |key: String| match page.encoding_type {
+                    Some(_) => {
+                        percent_encoding::percent_decode_str(&key.replace('+', " ")).decode_utf8_lossy().into_owned()
+                    }
+                    None => key,
+                };
+                Ok(Some((
+                    page.contents.into_iter().map(|object| decode(object.key)).collect(),
+                    page.next_continuation_token.map(Some),
+                )))
+            }
+        };
+        futures::stream::try_unfold(Some(None), page).boxed()
+    }
+
+    /// Aborts the multipart uploads whose keys begin with `prefix` and are `ours`, which finds those whose id was
+    /// never written down. A server that lacks the call, or keys that may not make it, find none.
+    pub async fn abort_unrecorded(&self, prefix: &str, ours: impl Fn(&str) -> bool) -> Result<()> {
+        let listing: Uploads = match self.query(&[("prefix", prefix), ("uploads", "")]).await {
+            Err(fault) if fault.code == tonic::Code::PermissionDenied => return Ok(()),
+            other => other?,
+        };
         for upload in listing.uploads.iter().filter(|upload| ours(&upload.key)) {
             self.abort(&upload.key, &upload.upload_id).await?;
         }

@@ -32,6 +32,7 @@ use crate::{
 pub const MEMORY_KIB: u32 = 64 << 10;
 const MULTIPART_BYTES: u64 = 16 << 20;
 const LEAST_PART_BYTES: u64 = 8 << 20;
+const MOST_UNFINISHED: usize = 4;
 const MOST_PARTS: u64 = 10_000;
 const MOST_PART_BYTES: u64 = 5 << 30;
 
@@ -69,6 +70,8 @@ pub struct S3Intake {
     /// after them, and no object turns up late.
     claim: Arc<Claim>,
     progress: Progress,
+    /// Items of which a part has come, and so takes memory.
+    unfinished: usize,
     failure: Arc<parking_lot::Mutex<Option<Fault>>>,
 }
 
@@ -174,7 +177,7 @@ impl S3Intake {
             Ok((copy.item, shared.key(copy.item.id, &copy.name)?, stage))
         };
         let slots = copies.into_iter().zip(buried).map(slot).collect::<Result<_>>()?;
-        Ok(Self { shared, slots, claim: Arc::new(claim), progress, failure: Arc::default() })
+        Ok(Self { shared, slots, claim: Arc::new(claim), progress, unfinished: 0, failure: Arc::default() })
     }
 
     /// Starts a request that holds `bytes` of memory, once that much is free.
@@ -288,6 +291,9 @@ impl Intake for S3Intake {
             let (item, key) = (self.slots[index].0, self.slots[index].1.clone());
             let arrival = match std::mem::replace(&mut self.slots[index].2, Stage::Wanted) {
                 Stage::Arriving(arrival) => arrival,
+                _ if self.unfinished >= MOST_UNFINISHED => {
+                    return Err(Fault::invalid("the items of an upload must be sent one after another"));
+                }
                 _ => Box::new(Arrival {
                     hasher: Hasher::new(item.digest.algorithm()),
                     received: 0,
@@ -296,7 +302,9 @@ impl Intake for S3Intake {
                     upload: None,
                 }),
             };
+            self.unfinished -= usize::from(arrival.received > 0);
             self.slots[index].2 = self.take(&item, &key, arrival, piece.data).await?;
+            self.unfinished += usize::from(self.wants(index) > Some(0));
             bad.extend(matches!(self.slots[index].2, Stage::Wanted).then_some(index));
         }
         Ok(bad)

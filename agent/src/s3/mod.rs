@@ -221,16 +221,8 @@ impl Backend for S3 {
     async fn inventory(&self, _: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>> {
         self.0.probe().await?;
         let (shared, guid) = (self.0.clone(), self.0.guid.clone());
-        let begun = blocking(move || shared.ledger.all()).await?.into_iter().map(|upload| Ok(upload.key));
-        let stored = self
-            .0
-            .bucket
-            .store
-            .list(Some(&path(&self.0.url.prefix)?))
-            .map_ok(|meta| meta.location.to_string())
-            .map_err(fault);
-        let part = move |keys: Vec<Result<String>>| {
-            let keys = keys.into_iter().collect::<Result<Vec<_>>>()?;
+        let begun = blocking(move || shared.ledger.all()).await?.into_iter().map(|upload| upload.key).collect();
+        let part = move |keys: Vec<String>| {
             let copy = |key: String| {
                 Some(CopyRef {
                     id: BucketUrl::copy_of(&guid, &key)?,
@@ -238,9 +230,9 @@ impl Backend for S3 {
                     ..CopyRef::default()
                 })
             };
-            Ok(InventoryResponse { copies: keys.into_iter().filter_map(copy).collect(), strays: Vec::new() })
+            InventoryResponse { copies: keys.into_iter().filter_map(copy).collect(), strays: Vec::new() }
         };
-        Ok(stream::iter(begun).chain(stored).chunks(1000).map(part).boxed())
+        Ok(stream::iter([Ok(begun)]).chain(self.0.bucket.keys(&self.0.url.prefix)).map_ok(part).boxed())
     }
 
     async fn tidy(&self) -> Result<bool> {

@@ -13,7 +13,7 @@ use drover_proto::{Algorithm, Digest, Fault, Hasher, Result};
 use rustix::fs::{Advice, fadvise};
 
 use super::{
-    Content, Item, OpenPack, Store,
+    Item, OpenPack, Store,
     index::{PackRow, Place, Update},
     objects::{Dirty, Published},
     packs::{Entry, PackBuilder},
@@ -80,14 +80,20 @@ impl Store {
         for ((item, buried), record) in items.iter().zip(buried).zip(records) {
             let stage = match record {
                 _ if buried => Stage::Done(Err(fence::cancelled())),
-                Some((recorded, _)) if recorded.digest != item.digest => {
+                // A rebuilt database only guesses what is under an S-name, and a good one must never be written to.
+                Some((_, Place::Own))
+                    if self.objects.is_held(item, Place::Own) && self.is_good(item, Place::Own, &progress) =>
+                {
+                    Stage::Linked(Place::Own)
+                }
+                Some((recorded, place)) if recorded.digest != item.digest && place != Place::Own => {
                     Stage::Done(Err(Fault::invalid("its id is another copy's")))
                 }
                 _ => Stage::Wanted(0),
             };
             let place = record.map(|(_, place)| place);
             let packed = place.map_or(item.size < self.pack_threshold, |place| place == Place::Packed);
-            slots.push(Slot { item: *item, packed, held: place.filter(|place| *place == Place::Own), stage });
+            slots.push(Slot { item: *item, packed, held: None, stage });
         }
         let is_object = |slot: &&Slot| !slot.packed && matches!(slot.stage, Stage::Wanted(_));
         let unsettled: Vec<_> = slots.iter().filter(is_object).map(|slot| slot.item).collect();
@@ -128,14 +134,19 @@ impl Store {
         write().inspect_err(|_| self.settle_or_log(&[item], false))
     }
 
+    fn is_good(&self, item: &Item, place: Place, progress: &Progress) -> bool {
+        self.object_content(item, place)
+            .and_then(|content| content.hash(Hasher::new(item.digest.algorithm()), progress))
+            == Ok(item.digest)
+    }
+
     /// Gives a sealed object its lasting name. An equal one that is there already is trusted only once it is read.
     fn publish(&self, item: &Item, dirty: &mut Dirty, progress: &Progress) -> Result<Place> {
         match self.objects.publish(item, dirty)? {
             Published::Renamed => {}
             Published::Kept => return Ok(Place::Own),
             Published::Linked => {
-                let hash = |content: Content| content.hash(Hasher::new(item.digest.algorithm()), progress);
-                if self.object_content(item, Place::Hashed).and_then(hash) != Ok(item.digest) {
+                if !self.is_good(item, Place::Hashed, progress) {
                     self.objects.heal(item, dirty)?;
                 }
                 self.objects.discard(item.id, dirty)?;
@@ -149,7 +160,7 @@ impl Batch {
     /// Links first, and finds what an earlier transfer left.
     fn look_first(&mut self) -> Result<()> {
         let objects = &self.store.objects;
-        for slot in self.slots.iter_mut().filter(|slot| matches!(slot.stage, Stage::Wanted(_)) && slot.held.is_none()) {
+        for slot in self.slots.iter_mut().filter(|slot| matches!(slot.stage, Stage::Wanted(_))) {
             if slot.packed {
                 slot.held = self.store.index.memory.lock().pin(&slot.item.digest).then_some(Place::Packed);
                 continue;
@@ -184,8 +195,7 @@ impl Batch {
                 Place::Packed => self.store.content(&slot.item, &mut open_pack),
                 _ => self.store.object_content(&slot.item, place),
             };
-            let kept = place != Place::Own || self.store.objects.is_held(&slot.item, place);
-            if kept && content.and_then(|content| content.hash(hasher, &self.progress)) == Ok(expected) {
+            if content.and_then(|content| content.hash(hasher, &self.progress)) == Ok(expected) {
                 slot.stage = Stage::Linked(place);
             }
         }
@@ -288,7 +298,7 @@ impl Batch {
         for slot in &mut self.slots {
             let place = match slot.stage {
                 Stage::Built => store.publish(&slot.item, &mut self.dirty, &self.progress)?,
-                Stage::Linked(Place::Hashed) if slot.item.size >= RESUMABLE_BYTES => {
+                Stage::Linked(Place::Hashed) => {
                     store.objects.discard(slot.item.id, &mut self.dirty).map(|()| Place::Hashed)?
                 }
                 Stage::Linked(place) => place,

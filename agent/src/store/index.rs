@@ -3,7 +3,12 @@
 //! On disk it has only tables whose keys grow with time, so that a commit touches few pages. What goes by digest is
 //! kept in memory and derived at start, reference counts too, so they cannot be wrong after a crash.
 
-use std::{collections::BTreeMap, fs, path::Path};
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::Path,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use drover_localdb::LocalDb;
 use drover_proto::{Digest, Fault, Result, units::Time};
@@ -118,7 +123,10 @@ pub struct Index {
     pub db: LocalDb,
     pub memory: Mutex<Memory>,
     /// Held through a write and its effect on memory, so that both happen in one order. Readers do not wait for it.
-    writing: Mutex<()>,
+    /// It has the number of commits so far.
+    writing: Mutex<u64>,
+    /// A commit has taken effect although it reported a failure, so memory is behind the database.
+    stale: AtomicBool,
 }
 
 fn item(id: u64, digest: &[u8], size: u64) -> Result<Item, redb::Error> {
@@ -127,6 +135,10 @@ fn item(id: u64, digest: &[u8], size: u64) -> Result<Item, redb::Error> {
 
 fn record(id: u64, (digest, size, place): Stored) -> Result<(Item, Place), redb::Error> {
     Ok((item(id, digest, size)?, Place::try_from(i32::from(place)).unwrap_or_default()))
+}
+
+fn commits(meta: &impl ReadableTable<&'static str, u64>) -> Result<u64, redb::Error> {
+    Ok(meta.get("commits")?.map_or(0, |count| count.value()))
 }
 
 fn pack_row(bytes: &[u8]) -> Result<PackRow, redb::Error> {
@@ -249,7 +261,17 @@ impl Index {
             dead.iter().for_each(|digest| memory.unpin(digest));
             Ok(memory)
         })?;
-        Ok(Self { db, memory: Mutex::new(memory), writing: Mutex::new(()) })
+        let commits = db.read(|transaction| commits(&transaction.open_table(META)?))?;
+        Ok(Self { db, memory: Mutex::new(memory), writing: Mutex::new(commits), stale: AtomicBool::new(false) })
+    }
+
+    /// ABORTED once the store must be opened anew.
+    pub fn check_fresh(&self) -> Result<()> {
+        if self.stale.load(SeqCst) {
+            Err(Fault::aborted("a write to its database failed, so it is being opened anew"))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn locate(&self, digest: &Digest) -> Option<(Slice, Pack)> {
@@ -307,12 +329,26 @@ impl Index {
 
     /// Commits what `plan` makes of the memory, which no other commit changes in between.
     pub fn commit_with(&self, plan: impl FnOnce(&mut Memory) -> Update) -> Result<()> {
-        let _writing = self.writing.lock();
+        let mut count = self.writing.lock();
+        self.check_fresh()?;
         let (update, number) = {
             let mut memory = self.memory.lock();
             (plan(&mut memory), memory.last_pack + 1)
         };
-        let replaced = self.db.write(|transaction| apply(transaction, &update, number))?;
+        let write = |transaction: &WriteTransaction| {
+            if commits(&transaction.open_table(META)?)? != *count {
+                return Err(redb::Error::Io(std::io::Error::other("a write that failed has taken effect")));
+            }
+            transaction.open_table(META)?.insert("commits", *count + 1)?;
+            apply(transaction, &update, number)
+        };
+        let replaced = self.db.write(write).inspect_err(|_| {
+            self.stale.store(
+                self.db.read(|transaction| commits(&transaction.open_table(META)?)).ok() != Some(*count),
+                SeqCst,
+            );
+        })?;
+        *count += 1;
         let mut memory = self.memory.lock();
         update.pack.iter().for_each(|row| memory.add_pack(number, row));
         update.records.iter().for_each(|record| memory.hold(record));

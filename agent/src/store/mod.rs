@@ -119,7 +119,9 @@ impl Store {
     pub fn open(root: &Path, guid: &[u8], database: &Path, pack_threshold: u64) -> Result<Arc<Self>> {
         root::check(root, guid)?;
         let objects = Objects::new(root, guid);
-        let index = Index::open(database, || upkeep::rebuild(&objects))?;
+        let index = Index::open(database, || {
+            upkeep::rebuild(&objects).and_then(|rebuilt| root::check(root, guid).map(|()| rebuilt))
+        })?;
         let store = Self { objects, index, claims: Arc::default(), pack_threshold, compacting: Mutex::new(()) };
         store.recover()?;
         Ok(Arc::new(store))
@@ -127,7 +129,13 @@ impl Store {
 
     /// Fails if the store is not there, as when its disk is not mounted. Every operation begins with this.
     pub fn check_present(&self) -> Result<()> {
+        self.index.check_fresh()?;
         root::check(self.objects.root(), self.objects.guid())
+    }
+
+    /// Whether a failed write has left it unusable until it is opened anew.
+    pub fn must_reopen(&self) -> bool {
+        self.index.check_fresh().is_err()
     }
 
     /// Bytes that may be written. A little is held back, so that the disk never quite fills.

@@ -3,7 +3,7 @@
 //! A pack is its contents end to end, then for each its digest and its length, then their count and eight bytes of
 //! magic. Numbers are little-endian and have 32 bits.
 
-use std::{collections::HashSet, fs::File, os::unix::fs::FileExt};
+use std::{collections::HashSet, fs::File, io, os::unix::fs::FileExt};
 
 use bytes::Bytes;
 use drover_proto::Digest;
@@ -69,13 +69,19 @@ impl PackBuilder {
 }
 
 /// The index at the end of a pack, or `None` if it is not whole.
-pub fn read_index(pack: &File) -> Option<Vec<Entry>> {
-    let before = |end: u64, length: usize| {
+pub fn read_index(pack: &File) -> io::Result<Option<Vec<Entry>>> {
+    let (size, mut failure) = (pack.metadata()?.len(), None);
+    let entries = parse_index(size, |end, length| {
         let start = end.checked_sub(length as u64).filter(|_| length <= 2 * PACK_BYTES)?;
         let mut bytes = vec![0; length];
-        pack.read_exact_at(&mut bytes, start).ok().map(|()| (start, bytes))
-    };
-    let (end, footer) = before(pack.metadata().ok()?.len(), FOOTER_BYTES)?;
+        pack.read_exact_at(&mut bytes, start).map_err(|error| failure = Some(error)).ok().map(|()| (start, bytes))
+    });
+    failure.map_or(Ok(entries), Err)
+}
+
+/// `before` gives the bytes that end at an offset, and where they start.
+fn parse_index(size: u64, mut before: impl FnMut(u64, usize) -> Option<(u64, Vec<u8>)>) -> Option<Vec<Entry>> {
+    let (end, footer) = before(size, FOOTER_BYTES)?;
     let count = u32::from_le_bytes(footer.strip_suffix(MAGIC)?.try_into().ok()?);
     let (data_bytes, index) = before(end, (count as usize).checked_mul(ENTRY_BYTES)?)?;
     let mut offset = 0u32;

@@ -46,12 +46,8 @@ pub fn check(root: &Path, guid: &[u8]) -> Result<()> {
     })
 }
 
-/// Makes `root` a store if it is none, and this server one of its users. With `existing` it must be one already.
-/// Returns the store's id.
-pub fn prepare(root: &Path, guid: &[u8], existing: bool) -> Result<String> {
-    if existing {
-        check(root, guid)?;
-    }
+/// Makes `root` a store if it is none, and this server one of its users. Returns the store's id.
+pub fn prepare(root: &Path, guid: &[u8]) -> Result<String> {
     let prepare = || {
         fs::create_dir_all(root)?;
         if fs::metadata(root.join(MARKER)).is_ok_and(|marker| marker.len() > 0) {

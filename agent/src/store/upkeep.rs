@@ -78,9 +78,11 @@ impl Store {
         }
     }
 
+    /// A disk that takes no more writes must still give up its copies, so what cannot be settled waits.
     pub(super) fn recover(&self) -> Result<()> {
-        self.settle(&self.index.intents()?, true)?;
-        self.drop_dead_packs()
+        self.settle_or_log(&self.index.intents()?, true);
+        self.drop_dead_packs().unwrap_or_else(|fault| tracing::warn!("a dead pack was not deleted yet: {fault}"));
+        Ok(())
     }
 
     fn drop_dead_packs(&self) -> Result<()> {
@@ -136,7 +138,11 @@ impl Store {
                 }
             }
         }
-        if from.is_empty() {
+        // Rewriting one pack that is all alive would gain nothing, however many others could not be read.
+        let sources: BTreeSet<_> = from.values().collect();
+        if sources.len() < 2
+            && !all.iter().any(|(number, pack)| sources.contains(number) && pack.live_bytes * 2 < pack.item.size)
+        {
             return Ok(false);
         }
         self.store_pack(new, |memory, entries| {
@@ -230,11 +236,11 @@ pub(super) fn rebuild(objects: &Objects) -> Result<Rebuilt> {
         let Some(file) = objects.open(&Item { id, digest: digest.unwrap_or_default(), size: 0 }, place)? else {
             return Ok(());
         };
-        // An S-name does not give the algorithm. If this guess is wrong the copy counts as missing, and is made again.
+        // An S-name does not give the algorithm. If this guess is wrong, the repair of the copy corrects it.
         let mut hasher = Hasher::new(Algorithm::Blake3);
         let digest = digest.map_or_else(|| hasher.update_from(&file).map(|_| hasher.finish()), Ok)?;
         let item = Item { id, digest, size: file.metadata()?.len() };
-        match packs::read_index(&file).filter(|_| id >= PACK_IDS) {
+        match if id >= PACK_IDS { packs::read_index(&file)? } else { None } {
             Some(entries) => rebuilt.packs.push(PackRow::new(item, place, entries)),
             None if id >= PACK_IDS => {}
             None => rebuilt.records.push((item, place)),

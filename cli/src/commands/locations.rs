@@ -43,7 +43,7 @@ pub enum Command {
         /// Remove an attribute
         #[arg(long, value_name = "KEY")]
         unset: Vec<String>,
-        /// Hand it to another agent, which must see the same store or bucket
+        /// Hand a bucket to another agent
         #[arg(long)]
         agent: Option<String>,
     },

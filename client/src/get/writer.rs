@@ -75,7 +75,7 @@ impl Slot {
         }
         let mut part = match self.part.take() {
             Some(part) => part,
-            None => self.open(destination, false)?,
+            None => self.open(destination, self.spec.size >= LARGE_BYTES)?,
         };
         part.hasher.update(data);
         part.draft.file.write_all_at(data, part.length)?;

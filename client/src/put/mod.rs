@@ -187,7 +187,14 @@ impl Client {
             report.add(done);
         }
         // Last, so that a file which was renamed is never without a name.
-        report.deleted += self.delete(&diff.gone, options).await?;
+        let sockets = scan.skipped.iter().filter(|(_, why)| why.code == Code::InvalidArgument).count();
+        if report.skipped.len() == sockets {
+            report.deleted += self.delete(&diff.gone, options).await?;
+        } else if !diff.gone.is_empty() {
+            report
+                .warnings
+                .push("what is gone was not deleted, because a file that was skipped may be its new name".into());
+        }
         report.skipped.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(report)
     }

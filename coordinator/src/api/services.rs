@@ -113,7 +113,9 @@ service! {
         let (session, request) = Session::of(request)?;
         let agent = request.agent.clone().filter(|_| !request.dry_run);
         if let Some(agent) = &agent {
-            let location = session.leader.peek(|state| state.location(&request.name).cloned())??;
+            let trial = UpdateLocationRequest { dry_run: true, ..request.clone() };
+            let check = |state: &mut State| state.update_location(&session.caller, trial).and_then(|_| state.location(&request.name).cloned());
+            let location = session.leader.access(check).await?;
             prepare(&session.leader, agent, &location, true).await?;
         }
         let response = session.run_once(|state| state.update_location(&session.caller, request)).await?;
@@ -227,9 +229,15 @@ service! {
 impl fleet_server::Fleet for Api {
     async fn join(&self, request: Request<JoinRequest>) -> Reply<JoinResponse> {
         let (leader, request) = (extension::<Arc<Leader>, _>(&request)?, request.into_inner());
-        leader.access(|state| state.join(&request)).await?;
+        // Certified before the token is spent, so that a bad key costs nothing.
+        let join = |state: &mut State| {
+            state.token_record(&request.token.parse()?)?;
+            drover_proto::check_label("agent", &request.name)?;
+            let certificate = self.certify(&request.name, &request.public_key)?;
+            state.join(&request).map(|()| certificate)
+        };
+        let certificate = leader.access(join).await?;
         tracing::info!(target: "audit", "Join: agent {}", request.name);
-        let certificate = self.certify(&request.name, &request.public_key)?;
         Ok(Response::new(JoinResponse { certificate, ca: self.home.ca.clone() }))
     }
 

@@ -178,13 +178,15 @@ impl State {
             parents.iter().copied().filter(|id| *id != parent).chain(attach.then_some(parent)).collect()
         };
         let rules = self.rules_above(&[parent]);
+        // A review that has yet to reach a detached child will not find it, whichever rules it was for.
+        let needs_review = !rules.is_empty() || (!attach && !self.reviews.is_empty());
         let mut files = Vec::new();
         for child in children {
             if let Some(collection) = self.collections.edit(child) {
                 let parents = relinked(&collection.parents);
                 let old = std::mem::replace(&mut collection.parents, parents);
                 self.index.rejoin(child, &old, &collection.parents);
-                if !rules.is_empty() {
+                if needs_review {
                     self.review_name(child, rules.clone());
                 }
             } else if let Some(mut file) = self.catalogue.get(child.as_bytes()).cloned() {

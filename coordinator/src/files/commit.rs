@@ -127,7 +127,7 @@ impl State {
     }
 
     /// Gives `name` this file: as a new version with the copy from `take_copy`, or if the content is the same, by
-    /// changing what describes it. Rules are for the caller to apply.
+    /// changing what describes it, and adding that copy if it has no other within reach. The caller applies rules.
     pub fn name_file(
         &mut self,
         caller: &Caller,
@@ -138,32 +138,35 @@ impl State {
         self.check_file_name(name)?;
         file.parents = self.parents_for(name);
         let old = self.catalogue.get(name.as_bytes());
-        let same = old.filter(|old| old.has_content_of(&file) && (old.is_directory() || old.has_good_copy()));
+        let same = old.filter(|old| old.has_content_of(&file)).cloned();
         let described = |file: &File| (file.kind, file.mode, file.mtime_seconds, file.mtime_nanos, file.parents.len());
-        if same.is_none_or(|old| described(old) != described(&file)) {
+        if same.as_ref().is_none_or(|old| described(old) != described(&file)) {
             self.check_open(caller, &file.parents, &HashSet::new())?;
         }
-        if let Some(old) = same.cloned() {
-            let File { version, copies, unmet, triggers, primary, .. } = old;
-            self.store_file(name, Some(File { version, copies, unmet, triggers, primary, ..file }));
-            return Ok(());
+        let needs_copy = !self.is_within_reach(same.as_ref().unwrap_or(&file));
+        let gone = || Fault::aborted("no open upload has its content; upload it again");
+        let landed = needs_copy.then(|| take_copy().ok_or_else(gone)).transpose()?;
+        match same {
+            Some(File { version, copies, unmet, triggers, primary, .. }) => {
+                file = File { version, copies, unmet, triggers, primary, ..file }
+            }
+            None => {
+                file.version = self.new_id();
+                self.claim_scope(caller, name.scope());
+                self.delete_file(name);
+            }
         }
-        if !file.is_directory() {
-            let gone = || Fault::aborted("no open upload has its content; upload it again");
-            let (id, location) = take_copy().ok_or_else(gone)?;
+        if let Some((id, location)) = landed {
+            self.unlink_copies(name, &mut file, |copy| copy.location == location);
             file.copies.push(Replica {
                 unlocked: Some(self.now),
                 ..Replica::new(id, location, CopyState::Completed, self.now)
             });
-            if self.locations.get(&location).is_some_and(|at| at.transient) {
-                file.triggers.push(Trigger::leave_when_replicated());
-                file.primary = Some(location);
+            if self.is_transient(location) {
+                (file.triggers, file.primary) = (vec![Trigger::leave_when_replicated()], Some(location));
             }
             self.live.fleet.note_throughput(self.now, file.size);
         }
-        file.version = self.new_id();
-        self.claim_scope(caller, name.scope());
-        self.delete_file(name);
         self.store_file(name, Some(file));
         Ok(())
     }

@@ -68,7 +68,11 @@ impl State {
         let wanted =
             |file: &File| (request.directories || !file.is_directory()) && (!request.failed || has_failed(file));
         let rows = self.files_named(&request)?.filter(|(_, file)| wanted(file)).map(|(name, file)| {
-            let info = if request.brief { brief_info(name, file) } else { self.file_info(name, file) };
+            let info = if request.brief {
+                brief_info(name, file, self.is_within_reach(file))
+            } else {
+                self.file_info(name, file)
+            };
             (info.spec.as_ref().map(|spec| spec.name.clone()).unwrap_or_default(), info)
         });
         let (files, next_page_token) = page::take(request.page_size, rows)?;
@@ -141,10 +145,10 @@ impl State {
     }
 }
 
-/// A file with no good copy shows no stamp or digest, so that a writer who has it sends it again.
-fn brief_info(name: &Name, file: &File) -> FileInfo {
+/// A file with no good copy within reach shows no stamp or digest, so that a writer who has it sends it again.
+fn brief_info(name: &Name, file: &File, within_reach: bool) -> FileInfo {
     let mut spec = file.to_spec(name);
-    if !file.is_directory() && !file.has_good_copy() {
+    if !within_reach {
         (spec.stamp, spec.digest) = Default::default();
     }
     FileInfo { spec: Some(spec), version: file.version, ..FileInfo::default() }

@@ -246,6 +246,11 @@ impl State {
         }
     }
 
+    /// Whether a file is known to be safe. A copy at a location that is away may be gone.
+    pub fn is_within_reach(&self, file: &File) -> bool {
+        file.is_directory() || file.copies.iter().any(|copy| copy.is_complete() && !self.is_offline(copy.location))
+    }
+
     /// Ends a file version.
     pub fn delete_file(&mut self, name: &Name) {
         if let Some(mut file) = self.catalogue.get(name.as_bytes()).cloned() {

@@ -109,6 +109,9 @@ impl State {
                 removal.collections.pop();
             }
         }
+        if removal.files.is_empty() && removal.summary.collections > 0 {
+            self.forget_orphaned_groups();
+        }
         !(removal.files.is_empty() && removal.collections.is_empty())
     }
 
@@ -117,7 +120,6 @@ impl State {
         if let Some(collection) = self.collections.remove(name) {
             self.index.rejoin(name, &collection.parents, &[]);
             self.index.members.remove(&collection.id);
-            self.groups.remove_where(|group| group.dataset == collection.id);
         }
     }
 }

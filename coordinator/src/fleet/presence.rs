@@ -2,7 +2,7 @@
 //! new leader starts by knowing nothing, which is not the same as knowing that a host is away.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     time::Duration,
 };
 
@@ -223,9 +223,16 @@ impl State {
         }
     }
 
+    /// Whether most of the agents that hold data are silent.
+    pub fn is_blackout(&self) -> bool {
+        let serving: BTreeSet<_> =
+            self.locations.values().filter(|at| at.state() != LocationState::Lost).map(|at| &at.agent).collect();
+        serving.iter().filter(|agent| self.is_silent(agent)).count() * 2 > serving.len()
+    }
+
     /// Notices a blackout, and gives up the uploads that nobody is working on.
     pub fn tend_fleet(&mut self) {
-        if self.agents.keys().filter(|agent| self.is_silent(agent)).count() * 2 > self.agents.len() {
+        if self.is_blackout() {
             self.live.fleet.last_blackout = self.live.uptime;
         }
         let idle = |id| self.live.uptime - self.live.fleet.uploads.get(&id).copied().unwrap_or_default();

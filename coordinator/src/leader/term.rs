@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use drover_net::{Backoff, Dialer, blocking};
 use drover_proto::{Fault, Result};
 use tokio::sync::{Notify, watch};
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::Code;
 
 use super::{Leader, election::Tenure};
@@ -47,9 +47,12 @@ impl Candidate {
                 }
                 Some(Ok(Some(tenure))) => {
                     let tenure = Arc::new(tenure);
+                    // In a task of its own, so that a long change of the state does not cost the lease.
+                    let keeper = tenure.clone();
+                    let keeping = AbortOnDropHandle::new(tokio::spawn(async move { keeper.keep().await }));
                     let fault = tokio::select! {
                         Err(fault) = self.lead(tenure.clone()) => fault,
-                        fault = tenure.keep() => fault,
+                        fault = keeping => fault.unwrap_or_else(|error| Fault::internal(error.to_string())),
                         () = stop.cancelled() => Fault::unavailable("it is stopping"),
                     };
                     self.vacate(fault.clone());

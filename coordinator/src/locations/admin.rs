@@ -121,6 +121,12 @@ impl State {
             Ok(state) => location.set_state(state),
         }
         if let Some(agent) = &request.agent {
+            // Two agents at one store under one GUID would delete each other's packs.
+            if !location.is_s3() {
+                return Err(Fault::refused(
+                    "only a bucket can change agents; a disk moves to a new host with `drover token add --join --replace`",
+                ));
+            }
             location.agent = self.agent(agent)?.name.clone();
         }
         request.remove_attributes.iter().for_each(|key| drop(location.attributes.remove(key)));
@@ -131,6 +137,7 @@ impl State {
             self.audit(format_args!("{} is {}", location.name, location.state().as_str_name()));
             let drain_changed = (location.state() == LocationState::Draining) != self.is_draining(id);
             let reconsider = drain_changed || location.attributes != old.attributes;
+            location.drain_began = if drain_changed { self.now } else { old.drain_began };
             self.locations.insert(location);
             if drain_changed {
                 self.start_sweeper();
@@ -211,8 +218,8 @@ impl State {
             self.refresh_presence(id);
             self.reopen_if_drained(id);
             self.scrub_if_due(id);
-            if retry && self.drain_trouble(id).is_some() {
-                self.review_location(id);
+            if retry && self.is_draining(id) && self.index.load(id).total() > 0 && !self.is_reviewing_location(id) {
+                self.review_drain(id);
             }
         }
     }

@@ -58,6 +58,8 @@ pub struct Location {
     pub created: Time,
     #[prost(message, optional, tag = "16")]
     pub scrub: Option<Scrub>,
+    #[prost(message, required, tag = "17")]
+    pub drain_began: Time,
 }
 record!(Location, "locations/", id: LocationId);
 
@@ -232,9 +234,12 @@ impl State {
                 ..trouble
             });
         }
-        let idle = self.tasks.is_empty()
-            && self.index.loads.values().all(|load| load.pending.is_empty())
-            && !self.live.sweeper.has_work(self.now);
+        // Work at a location that is away or paused is no sign that the drain is getting anywhere.
+        let is_working = |at: &Location| {
+            self.obstacle(at.id).is_none()
+                && (self.index.load(at.id).pending > 0 || self.live.queue.is_verifying_at(at.id))
+        };
+        let idle = !self.locations.values().any(is_working) && !self.live.sweeper.has_work(self.now);
         let reason = format!("{} of its copies have no other location that answers and has room", load.total());
         idle.then(|| Trouble { reason, ..Trouble::default() })
     }

@@ -164,7 +164,10 @@ impl Judge {
         let stranded =
             good && file.copies.iter().filter(|copy| copy.is_complete() || !copy.locks.is_empty()).all(draining);
         let retry = self.repairing_drain;
-        let is_rescue = |copy: &&Replica| stranded && !draining(copy) && (copy.state() == CopyState::Pending || !retry);
+        let is_rescue = |copy: &&Replica| {
+            let under_way = copy.state() == CopyState::Pending && !state.is_offline(copy.location);
+            stranded && !draining(copy) && (under_way || !retry)
+        };
         let rescue = file.copies.iter().find(is_rescue).map(|copy| copy.id);
         let needless = |copy: &Replica| copy.locks.is_empty() && !copy.is_complete() && (good || !copy.damaged);
         state.unlink_copies(name, file, |copy| needless(copy) && Some(copy.id) != rescue);
@@ -262,8 +265,9 @@ impl Wish<'_> {
         }
 
         let mut group = stored.cloned().unwrap_or(Group { rule: rule.id, dataset, ..Group::default() });
-        let (datasets, mut whole) = (state.datasets_under(&rule.name), Profile::default());
-        let files = state.group_files(&datasets, dataset).chain(self.coming.iter().map(|(_, file)| file));
+        let (datasets, mut whole) =
+            (policy.datasets.get_or_init(|| state.datasets_under(&rule.name)), Profile::default());
+        let files = state.group_files(datasets, dataset).chain(self.coming.iter().map(|(_, file)| file));
         files.for_each(|file| whole.add(file, &state.index));
         whole.bytes = whole.bytes.max(group.expected_bytes);
         policy.choose(&whole, taken, |candidate| fits(candidate, profile) && fits(candidate, &whole), rng);

@@ -229,6 +229,11 @@ impl State {
         }
     }
 
+    pub fn forget_orphaned_groups(&mut self) {
+        self.groups
+            .remove_where(|group| group.dataset != super::WHOLE && !self.index.members.contains_key(&group.dataset));
+    }
+
     /// Records why a rule is held up. Only the first trouble starts the clock.
     pub fn note_trouble(&mut self, id: RuleId, reason: String) {
         let first =

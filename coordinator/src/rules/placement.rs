@@ -1,6 +1,6 @@
 //! Chooses locations for a rule.
 
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::{cell::OnceCell, cmp::Reverse, collections::BTreeMap};
 
 use drover_proto::{Fault, Result, text::quoted, units::Size, v1::LocationState};
 use rand::{Rng, RngExt};
@@ -12,7 +12,11 @@ use super::{
 use crate::{
     files::File,
     locations::{Location, Room},
-    state::{State, ids::LocationId, index::Index},
+    state::{
+        State,
+        ids::{CollectionId, LocationId},
+        index::Index,
+    },
 };
 
 /// A location that a rule may use.
@@ -42,6 +46,8 @@ pub struct Policy {
     pub matches_any: bool,
     /// A weight that is not a number. It refuses a new rule, and only excludes its location from an old one.
     pub bad_weight: Option<Fault>,
+    /// The datasets under its name, once something has needed them.
+    pub datasets: OnceCell<Vec<CollectionId>>,
 }
 
 /// Files that are placed together, and where their bytes are now.
@@ -101,8 +107,14 @@ pub struct Booked {
 impl Policy {
     pub fn new(state: &State, rule: Rule) -> Self {
         let expression = rule.expression.parse::<Expression>().ok();
-        let mut policy =
-            Self { rule, candidates: Vec::new(), excluded: Vec::new(), matches_any: false, bad_weight: None };
+        let mut policy = Self {
+            rule,
+            candidates: Vec::new(),
+            excluded: Vec::new(),
+            matches_any: false,
+            bad_weight: None,
+            datasets: OnceCell::new(),
+        };
         for location in state.locations.values() {
             let matches = expression.as_ref().is_some_and(|e| e.matches(&location.name, &location.attributes));
             policy.matches_any |= matches;

@@ -48,12 +48,34 @@ struct Cursor {
 #[derive(Default)]
 pub struct Reviewer {
     cursors: HashMap<ReviewId, Cursor>,
+    /// How many reviews each rule waits for.
+    awaited: HashMap<RuleId, usize>,
     /// Reviews take turns, so that a large one does not hold up the rest.
     last_turn: ReviewId,
     /// Rules whose stuck files are being tried again, and how far that has got.
     repairs: BTreeMap<RuleId, Name>,
     /// Files judged in the current access, which may start many reviews.
     spent: usize,
+}
+
+impl Reviewer {
+    pub fn of<'a>(reviews: impl Iterator<Item = &'a Review>) -> Self {
+        let mut reviewer = Self::default();
+        reviews.for_each(|review| reviewer.expect(&review.rules));
+        reviewer
+    }
+
+    fn expect(&mut self, rules: &[RuleId]) {
+        rules.iter().for_each(|rule| *self.awaited.entry(*rule).or_default() += 1);
+    }
+
+    fn finish(&mut self, review: &Review) {
+        for rule in &review.rules {
+            if *self.awaited.entry(*rule).and_modify(|count| *count -= 1).or_default() == 0 {
+                self.awaited.remove(rule);
+            }
+        }
+    }
 }
 
 impl State {
@@ -67,15 +89,21 @@ impl State {
         self.start_review(Subject::Location(location), rules);
     }
 
+    /// Tries again to move what is left at a draining location. No rule waits for this.
+    pub fn review_drain(&mut self, location: LocationId) {
+        self.start_review(Subject::Location(location), Vec::new());
+    }
+
     /// A small review is finished in the commit that starts it, and so is never stored.
     fn start_review(&mut self, subject: Subject, rules: Vec<RuleId>) {
         let id = ReviewId(self.new_id());
+        self.live.reviewer.expect(&rules);
         self.reviews.insert(Review { id, subject: Some(subject), rules });
         self.advance_review(id);
     }
 
     pub fn is_evaluating(&self, rule: RuleId) -> bool {
-        self.reviews.values().any(|review| review.rules.contains(&rule))
+        self.live.reviewer.awaited.contains_key(&rule)
     }
 
     pub fn is_reviewing_location(&self, location: LocationId) -> bool {
@@ -166,7 +194,7 @@ impl State {
         };
         self.judge_all(judge, &names);
         if done {
-            self.reviews.remove(&id);
+            self.reviews.remove(&id).inspect(|review| self.live.reviewer.finish(review));
         } else {
             self.live.reviewer.cursors.insert(id, cursor);
         }

@@ -4,15 +4,21 @@
 //! which stays has been verified since the doomed one fell due. So rot in the survivor cannot turn the removal of a
 //! spare copy into the loss of the file.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
-use drover_proto::{Name, units::Time};
+use drover_proto::{
+    Name,
+    units::{Span, Time},
+};
 
 use super::{Judge, review::STEP_FILES};
 use crate::{
     files::{File, Replica},
     state::State,
 };
+
+/// A verification older than this is repeated, as when something held the sweep up for long.
+const FRESH: Span = Span(Duration::from_secs(3600));
 
 #[derive(Default)]
 pub struct Sweeper {
@@ -44,8 +50,8 @@ impl State {
     fn falls_due(&self, file: &File, copy: &Replica) -> Option<Time> {
         let unlocked = copy.unlocked.filter(|_| copy.is_complete() && copy.locks.is_empty())?;
         match self.is_draining(copy.location) {
-            true => Some(unlocked),
-            false if file.is_behind() => None,
+            draining if file.is_behind() && (!draining || self.is_transient(copy.location)) => None,
+            true => Some(unlocked.max(self.locations[&copy.location].drain_began)),
             false => Some(unlocked + self.settings.gc_grace),
         }
     }
@@ -107,7 +113,7 @@ impl State {
             .filter(|copy| copy.id != survivor.id)
             .filter_map(|copy| Some((copy.id, due(copy)?)))
             .collect();
-        if doomed.iter().any(|(_, due)| survivor.since < *due) {
+        if doomed.iter().any(|(_, due)| survivor.since < *due || survivor.since + FRESH < self.now) {
             return self.ask_to_verify(survivor.location, name, false);
         }
         self.unlink_copies(name, &mut file, |copy| doomed.iter().any(|(id, _)| *id == copy.id));

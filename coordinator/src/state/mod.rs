@@ -175,6 +175,7 @@ impl State {
         state.index = Index::build(state.catalogue.all(), &state.collections, &state.rules);
         state.live.departing = state.rules.keys_where(|rule| rule.removed).into_iter().collect();
         state.live.queue = Queue::of(state.tasks.values());
+        state.live.reviewer = Reviewer::of(state.reviews.values());
         state.start_sweeper();
         Ok(state)
     }

@@ -215,12 +215,14 @@ impl State {
         said.tasks.iter().filter(|held| !is_current(held)).copied().collect()
     }
 
-    /// Takes back the tasks of silent agents, and those that have made no progress for too long.
+    /// Takes back the tasks of silent agents and of locations that are away, and those that have made no progress for too long.
     pub fn tend_tasks(&mut self) {
         for id in self.tasks.keys_where(|task| task.running) {
             let progressed = self.live.queue.runs.get(&id).map_or(self.live.uptime, |run| run.progressed);
-            if self.is_silent(&self.tasks[&id].agent) {
-                self.requeue(id, &Fault::unavailable("its agent does not answer"), Some(Span::default()));
+            if self.is_silent(&self.tasks[&id].agent)
+                || self.tasks[&id].location().is_some_and(|at| self.is_offline(at))
+            {
+                self.requeue(id, &Fault::unavailable("its agent or location was out of reach"), Some(Span::default()));
             } else if self.live.uptime - progressed > self.settings.task_stall.0 {
                 self.requeue(
                     id,

@@ -249,6 +249,12 @@ impl Queue {
         self.backlogs.get(&location).map(|backlog| backlog.garbage).unwrap_or_default()
     }
 
+    pub fn is_verifying_at(&self, location: LocationId) -> bool {
+        self.backlogs.get(&location).is_some_and(|backlog| {
+            backlog.verifications > 0 || backlog.to_verify.iter().any(|waiting| !waiting.is_empty())
+        })
+    }
+
     pub fn want_verified(&mut self, location: LocationId, copy: CopyId, name: &Name, deep: bool) {
         if !self.verifying.contains(&copy.0) {
             self.backlogs.entry(location).or_default().to_verify[usize::from(deep)].insert(copy, name.clone());

@@ -274,3 +274,55 @@ fn an_idle_cluster_writes_nothing() {
     }
     assert_eq!(sim.stored, stored);
 }
+
+#[test]
+fn a_file_put_again_while_its_only_copy_is_out_of_reach_gets_a_new_copy() {
+    let mut sim = Sim::new(&["A", "B"], &[]);
+    sim.put("f", "A");
+    sim.silent.insert("A".into());
+    sim.wait("1m");
+    sim.put("f", "B");
+    sim.call(State::declare_lost, DeclareLostRequest { name: "A".into(), ..Default::default() }).unwrap();
+    sim.finish();
+    assert!(sim.places("f") == "(B)" && sim.held.contains(&sim.copy_id("f", "B")));
+}
+
+#[test]
+fn a_drain_verifies_the_copy_that_stays_and_goes_on_beside_unrelated_trouble() {
+    let (mut sim, _) = with_rule(&[("gc.grace", "1000d")], 1, "A");
+    sim.finish();
+    sim.put("bare", "src");
+    sim.put("other", "C");
+    sim.set_state("C", LocationState::Paused).unwrap();
+    sim.remove("other").unwrap();
+    sim.wait("10m");
+    sim.rotten.insert(sim.copy_id("D/f", "A"));
+    sim.failing.extend(["A", "B", "C", "D"].map(String::from));
+    sim.set_state("src", LocationState::Draining).unwrap();
+    sim.finish();
+    assert_eq!([sim.places("D/f"), sim.places("bare")], ["(src)", "(src)"]);
+    assert!(sim.state.location_info(sim.state.location("src").unwrap()).trouble.is_some());
+    sim.failing.clear();
+    sim.wait("10m");
+    sim.finish();
+    assert!(sim.places("D/f") == "A" && sim.rotten.is_empty() && !sim.places("bare").contains("src"));
+}
+
+#[test]
+fn a_dataset_that_is_detached_while_its_rule_is_being_removed_loses_its_locks() {
+    let mut sim = Sim::new(&["A"], &[]);
+    sim.dataset("D", "");
+    sim.collection("K", CollectionKind::Container, "D");
+    sim.put("D/0", "A");
+    sim.access(|state, _| {
+        let file = state.catalogue.get(&wire("D/0")).cloned();
+        (1..5000).for_each(|number| state.store_file(&format!("s:D/{number}").parse().unwrap(), file.clone()));
+    });
+    let rule = sim.add_rule(spec("K", 1, "A")).unwrap();
+    sim.judge();
+    sim.remove_rule(&rule).unwrap();
+    sim.detach("K", "D").unwrap();
+    sim.restart();
+    sim.judge();
+    assert!(sim.usage().is_empty() && sim.state.rules.is_empty());
+}

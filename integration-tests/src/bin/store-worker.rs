@@ -14,7 +14,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 fn main() {
     let [_, root, database, server, rounds] = std::env::args().collect::<Vec<_>>().try_into().unwrap();
     let (guid, mut rng) = ([server.parse().unwrap(); 16], StdRng::seed_from_u64(server.parse().unwrap()));
-    store::prepare(Path::new(&root), &guid, false).unwrap();
+    store::prepare(Path::new(&root), &guid).unwrap();
     let store = Store::open(Path::new(&root), &guid, Path::new(&database), PACK_THRESHOLD).unwrap();
     let mut held = Vec::new();
     for round in 0..rounds.parse().unwrap() {

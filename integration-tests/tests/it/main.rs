@@ -7,6 +7,7 @@ mod field_reports;
 mod healing;
 mod main_job;
 mod metadata;
+mod mirrors;
 mod races;
 mod resume;
 mod security;

@@ -1,6 +1,11 @@
 //! Put a tree, get two verified copies, and read it back.
 
-use std::{fs, io::Write, os::unix::fs::symlink, process::Stdio};
+use std::{
+    fs,
+    io::Write,
+    os::unix::fs::{PermissionsExt, symlink},
+    process::Stdio,
+};
 
 use drover_integration_tests::{
     Cluster,
@@ -223,4 +228,26 @@ fn long_lists_are_paged_and_end_quietly_in_a_closed_pipe() {
     let output = ls.wait_with_output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     assert_eq!(cluster.number("rm -r s:tree", "/files"), 5500);
+}
+
+#[test]
+fn a_renamed_file_keeps_its_old_name_until_its_new_one_is_stored() {
+    let cluster = Cluster::of(1).start();
+    cluster.write("tree/old", "content");
+    cluster.ok("put tree s:tree");
+    cluster.ok("container add s:tree/new");
+    fs::rename(cluster.path("tree/old"), cluster.path("tree/new")).unwrap();
+    cluster.fails("put tree s:tree --delete", 3, "what is gone was not deleted");
+    assert_eq!(cluster.ok("get s:tree/old -"), "content");
+}
+
+#[test]
+fn root_never_gets_a_set_id_file_from_somebody_else() {
+    let cluster = Cluster::of(1).start();
+    cluster.write("program", "");
+    fs::set_permissions(cluster.path("program"), fs::Permissions::from_mode(0o4755)).unwrap();
+    cluster.ok("put program s:program");
+    cluster.ok("get s:program out");
+    let mode = fs::metadata(cluster.path("out")).unwrap().permissions().mode() & 0o7777;
+    assert_eq!(mode, if rustix::process::geteuid().is_root() { 0o755 } else { 0o4755 });
 }

@@ -37,7 +37,7 @@ impl Site {
     }
 
     fn open(&self, server: u8) -> Arc<Store> {
-        store::prepare(&self.root, &[server; 16], false).unwrap();
+        store::prepare(&self.root, &[server; 16]).unwrap();
         Store::open(&self.root, &[server; 16], &self.database(server), PACK_THRESHOLD).unwrap()
     }
 
@@ -282,5 +282,5 @@ fn has_the_digest_of_its_name(content: &Path) -> bool {
 fn a_store_of_a_newer_format_is_refused() {
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("drover-store"), "format 2\nid x\n").unwrap();
-    assert!(store::prepare(dir.path(), &[1; 16], false).unwrap_err().message.contains("format 2"));
+    assert!(store::prepare(dir.path(), &[1; 16]).unwrap_err().message.contains("format 2"));
 }

@@ -293,11 +293,12 @@ fn a_bad_object_is_replaced_and_a_strange_one_is_left_alone() {
     let cluster = Cluster::of(1).start();
     cluster.ok(&format!("location add far {}", s3.flags()));
     cluster.make_tree("tree", 3);
+    fs::rename(cluster.path("tree/d1/f1"), cluster.path("tree/d1/NoSuchBucket + more")).unwrap();
     cluster.ok("put tree s:tree --copies 2 --wait");
     s3.boto(
         "keys = [o['Key'] for o in s3.list_objects_v2(Bucket=bucket, Prefix='top/s/')['Contents']]\n\
          s3.put_object(Bucket=bucket, Key=keys[0], Body=b'x' * 100); s3.delete_object(Bucket=bucket, Key=keys[1])\n\
-         s3.put_object(Bucket=bucket, Key='top/s/not-ours', Body=b'')",
+         s3.put_object(Bucket=bucket, Key='top/s//not ours', Body=b'')",
     );
     let scrub = cluster.json("location scrub far --wait --collect-uncatalogued")["scrub"].take();
     assert!(scrub["corrupt"] == 1 && scrub["missing"] == 1 && scrub["uncatalogued"] == 0, "{scrub}");

@@ -44,13 +44,17 @@ impl Chunks {
     pub fn open(dir: &Path) -> Result<Self> {
         let (root, database) = (dir.join("store"), dir.join("index.redb"));
         if !root.join("servers").join(hex::encode(GUID)).exists() {
-            store::prepare(&root, &GUID, false)?;
+            store::prepare(&root, &GUID)?;
         }
         Ok(Self {
             store: Store::open(&root, &GUID, &database, MOST_PACKED_BYTES)?,
             last_id: Mutex::new(0),
             bad: Mutex::default(),
         })
+    }
+
+    pub fn must_reopen(&self) -> bool {
+        self.store.must_reopen()
     }
 
     /// Whether it was ever stored, good or not.

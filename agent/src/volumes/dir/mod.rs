@@ -76,6 +76,7 @@ impl Directory {
     /// Without `make`, there is nothing for a volume that has never had a snapshot.
     async fn open(&self, make: bool) -> Result<Option<Kept>> {
         let (mut kept, home, root) = (self.kept.lock().await, self.home.clone(), self.root.clone());
+        kept.take_if(|kept| kept.chunks.must_reopen());
         if kept.is_none() {
             *kept = blocking(move || {
                 if !home.join("path").exists() {

@@ -1,0 +1,517 @@
+//! Mirrors. One suite runs on directories and on real ZFS.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    os::unix::fs::{MetadataExt, chown, symlink},
+    path::PathBuf,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+    time::Duration,
+};
+
+use drover_integration_tests::{
+    Cluster, has_root,
+    process::{clean, crash_points, run},
+    proxy::Link,
+    trees::{self, noise},
+    until,
+    zfs::Scratch,
+};
+use serde_json::Value;
+
+/// Three agents, with the volume `src` on the first. The cluster ends before its pool does.
+struct Site {
+    cluster: Cluster,
+    zfs: Option<Scratch>,
+}
+
+impl Site {
+    fn start(zfs: Option<Scratch>) -> Self {
+        let mut builder = Cluster::of(0).set("task.stall=10s");
+        builder.agent_settings.extend(zfs.iter().map(|zfs| format!("allow_zfs={}", zfs.name)));
+        let mut site = Self { cluster: builder.start(), zfs };
+        ["a1", "a2", "a3"].iter().for_each(|name| site.cluster.add_agent(name, ""));
+        site.create("src");
+        site
+    }
+
+    fn dataset(&self, name: &str) -> Option<String> {
+        Some(format!("{}/{name}", self.zfs.as_ref()?.name))
+    }
+
+    fn create(&self, name: &str) {
+        self.dataset(name).map(|dataset| run(&format!("zfs create {dataset}")));
+        trees::make(&self.path(name), 20);
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.zfs.as_ref().map_or(self.cluster.path(name), |zfs| zfs.path(name))
+    }
+
+    fn volume(&self, agent: &str, name: &str) -> String {
+        self.dataset(name)
+            .map_or(format!("{agent}:dir:{}", self.path(name).display()), |dataset| format!("{agent}:zfs:{dataset}"))
+    }
+
+    /// Adds the job `m` from `src` to `dst` on the second agent.
+    fn add(&self, flags: &str) {
+        self.cluster.ok(&format!(
+            "mirror add m --from {} --to {} {flags}",
+            self.volume("a1", "src"),
+            self.volume("a2", "dst")
+        ));
+    }
+
+    /// Runs it, and returns the bytes sent.
+    #[track_caller]
+    fn run(&self) -> u64 {
+        self.cluster.number("mirror run m --wait --timeout 80s", "/bytes_sent")
+    }
+
+    fn write(&self, file: &str, content: impl AsRef<[u8]>) {
+        trees::write(&self.path("src").join(file), content);
+    }
+
+    /// Runs `look` on a replica's files, which ZFS must mount for it.
+    fn mounted<T>(&self, name: &str, look: impl FnOnce(PathBuf) -> T) -> T {
+        let zfs = |verb: &str| {
+            self.dataset(name)
+                .is_none_or(|dataset| clean("zfs").args([verb, &dataset]).output().unwrap().status.success())
+        };
+        zfs("mount");
+        let seen = look(self.path(name));
+        until("it is unmounted", || zfs("unmount"));
+        seen
+    }
+
+    #[track_caller]
+    fn assert_mirrored(&self, name: &str) {
+        trees::assert_described(&self.mounted(name, |path| trees::describe(&path)), &self.path("src"));
+    }
+
+    fn snapshots(&self, volume: &str) -> Vec<String> {
+        let rows = self.cluster.json("mirror snapshots m");
+        rows.as_array()
+            .unwrap()
+            .iter()
+            .filter(|row| row["volume"].as_str().unwrap().ends_with(volume))
+            .map(|row| row["name"].as_str().unwrap().into())
+            .collect()
+    }
+
+    /// Drover's holds and bookmarks, by their kind.
+    fn marks(&self) -> BTreeMap<String, usize> {
+        let mut marks = BTreeMap::new();
+        for row in self.cluster.json("mirror holds").as_array().unwrap() {
+            *marks.entry(row["name"].as_str().unwrap().split('_').nth(1).unwrap().into()).or_default() += 1;
+        }
+        marks
+    }
+
+    /// Expects one cursor and one hold on the newest snapshot for each of `targets`, and nothing of any step.
+    #[track_caller]
+    fn assert_wound_down(&self, targets: usize) {
+        assert_eq!(self.marks(), [("last".into(), targets), ("replication".into(), targets)].into());
+        if let Some(zfs) = &self.zfs {
+            let holds: usize = run(&format!("zfs get -Hpr -o value userrefs {}", zfs.name))
+                .lines()
+                .filter_map(|count| count.parse::<usize>().ok())
+                .sum();
+            assert_eq!(holds, if Scratch::is_openzfs() { targets } else { targets * 2 });
+        }
+    }
+
+    fn target(&self) -> Value {
+        self.cluster.json("mirror show m")["targets"][0].take()
+    }
+
+    /// Destroys every snapshot that it can, on all sides.
+    fn prune_everything(&self) {
+        let Some(zfs) = &self.zfs else {
+            return ["m", "twin"]
+                .iter()
+                .for_each(|job| drop(self.cluster.run(&format!("mirror prune {job} --timeout 2s"))));
+        };
+        let listed =
+            clean("zfs").args(["list", "-H", "-o", "name", "-t", "snapshot", "-r", &zfs.name]).output().unwrap().stdout;
+        String::from_utf8_lossy(&listed)
+            .lines()
+            .for_each(|snapshot| drop(clean("zfs").args(["destroy", snapshot]).output()));
+    }
+}
+
+fn steps_are_incremental_and_reach_every_target(site: Site) {
+    site.write("large", noise("large", 8 << 20));
+    site.add(&format!("--to {}", site.volume("a3", "deep/er/dst")));
+    assert!(site.run() > 16 << 20);
+    fs::rename(site.path("src/large"), site.path("src/d0/moved")).unwrap();
+    fs::remove_dir_all(site.path("src/d1")).unwrap();
+    site.write("d1", "now a file");
+    symlink("d0/moved", site.path("src/link")).unwrap();
+    assert!(site.run() < 1 << 20);
+    ["dst", "deep/er/dst"].iter().for_each(|name| site.assert_mirrored(name));
+    site.assert_wound_down(2);
+    let target = site.target();
+    assert!(
+        target["state"] == "OK" && target["lag_seconds"].is_u64() && target["last_success"].is_string(),
+        "{target}"
+    );
+    if let Some(zfs) = &site.zfs {
+        assert_eq!(
+            run(&format!("zfs get -H -o value readonly,drover:placeholder {0}/dst {0}/deep", zfs.name)),
+            "on\n-\noff\non\n"
+        );
+        assert_eq!(site.cluster.ok("mirror show m").contains("the cursor is a hold"), !Scratch::is_openzfs());
+        site.cluster.ok(&format!(
+            "mirror add parent --from {} --to {}",
+            site.volume("a1", "src"),
+            site.volume("a3", "deep/er")
+        ));
+        site.cluster.ok("mirror run parent --wait");
+        site.assert_mirrored("deep/er/dst");
+    }
+}
+
+fn pruning_keeps_what_the_rules_and_the_targets_need_and_any_kept_snapshot_restores(mut site: Site) {
+    site.dataset("src").map(|dataset| run(&format!("zfs snapshot {dataset}@manual")));
+    let foreign = usize::from(site.zfs.is_some());
+    site.add(&format!("--to {} --keep last_n=1 --keep-remote last_n=3", site.volume("a3", "far")));
+    let mut states = Vec::new();
+    for round in 0..4 {
+        site.write("round", round.to_string());
+        states.push(trees::describe(&site.path("src")));
+        site.run();
+    }
+    assert_eq!([site.snapshots("src").len() - foreign, site.snapshots("dst").len()], [1, 3]);
+    site.cluster.ok(&format!("mirror restore m {} --to {}", site.snapshots("dst")[0], site.volume("a1", "restored")));
+    trees::assert_described(&states[1], &site.path("restored"));
+    trees::write(&site.path("restored/writable"), "");
+    site.cluster.fails(&format!("mirror restore m --to {}", site.volume("a1", "restored")), 1, "is not empty");
+
+    site.cluster.agent("a3").kill();
+    for _ in 0..3 {
+        let run = site.cluster.field("mirror run m", "/snapshot");
+        until("the other target has the next", || site.target()["snapshot"] != *run && site.target()["state"] == "OK");
+    }
+    site.cluster.restart_agent("a3", "");
+    until("the late target catches up", || site.cluster.json("mirror show m")["idle"] == true);
+    assert_eq!(site.snapshots("far"), site.snapshots("dst"));
+
+    site.cluster.ok("mirror set m --keep-remote last_n=1");
+    assert_eq!(
+        (site.cluster.json("mirror prune m --dry-run").as_array().unwrap().len(), site.snapshots("dst").len()),
+        (4, 3)
+    );
+    site.cluster.ok("mirror prune m");
+    assert_eq!([site.snapshots("src").len() - foreign, site.snapshots("dst").len()], [1, 1]);
+}
+
+fn a_step_converges_whoever_is_killed_at_whichever_phase_beside_a_pruner_and_a_twin(mut site: Site) {
+    let everything = "--keep regex=^$ --keep-remote regex=^$ --prune-all";
+    site.add(everything);
+    site.cluster.ok(&format!(
+        "mirror add twin --from {} --to {} {everything}",
+        site.volume("a1", "src"),
+        site.volume("a3", "twin")
+    ));
+    let at_receiver = ["step.received", "step.receiver_held", "step.receiver_done", "step.file_shown"];
+    let points = crash_points()
+        .into_iter()
+        .filter(|point| point.starts_with("step.") && (site.zfs.is_none() || point != "step.file_shown"));
+    let mut cases: Vec<_> =
+        points.map(|point| (if at_receiver.contains(&&*point) { "a2" } else { "a1" }, point)).collect();
+    cases.extend(["a1", "a2", "coordinator", "link"].map(|victim| (victim, String::new())));
+    let proxy = site.cluster.proxy_agent("a2");
+    for (round, (victim, point)) in cases.into_iter().enumerate() {
+        site.write("changing", noise(&round.to_string(), 3 << 20));
+        if !point.is_empty() {
+            site.cluster.agent(victim).command.env("DROVER_CRASH_AT", &point);
+            site.cluster.agent(victim).start();
+            site.cluster.agent(victim).wait_for("in touch");
+        }
+        let start = || ["m", "twin"].map(|job| site.cluster.spawn(&format!("mirror run {job} --wait --timeout 80s")));
+        let mut runs = if point.is_empty() { proxy.stall_after(1 << 20, start) } else { start() };
+        match victim {
+            _ if !point.is_empty() => assert_eq!(site.cluster.agent(victim).exit_code(), None),
+            "coordinator" => site.cluster.coordinators[0].start(),
+            "link" => {}
+            agent => site.cluster.agent(agent).kill(),
+        }
+        proxy.set(Link::Refused);
+        site.prune_everything();
+        proxy.set(Link::Open);
+        if let Some(agent) = site.cluster.agents.get_mut(victim) {
+            agent.command.env_remove("DROVER_CRASH_AT");
+            agent.start();
+        }
+        let done = AtomicBool::new(false);
+        let codes = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !done.load(SeqCst) {
+                    site.prune_everything();
+                    std::thread::sleep(Duration::from_millis(100));
+                }
+            });
+            let codes =
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runs.each_mut().map(|run| run.exit_code())));
+            done.store(true, SeqCst);
+            codes.ok()
+        });
+        assert_eq!(codes, Some([Some(0); 2]), "{victim} at {point:?}");
+        ["dst", "twin"].iter().for_each(|name| site.assert_mirrored(name));
+        site.cluster.settle();
+        site.assert_wound_down(2);
+    }
+    site.cluster.restart_agent("a2", "");
+}
+
+fn m1_a_removed_job_releases_its_holds_also_on_a_host_that_was_down(mut site: Site) {
+    site.add("");
+    site.run();
+    let owner = site.target()["job_id"].take();
+    assert!(site.cluster.json("mirror holds m").as_array().unwrap().iter().all(|hold| hold["owner"] == owner));
+    site.cluster.agent("a2").kill();
+    site.cluster.ok("mirror run m");
+    until("the step has its holds", || site.target()["state"] == "FAILING");
+    site.cluster.fails("mirror rm m", 0, "stays listed");
+    site.cluster.restart_agent("a2", "");
+    until("the job is gone", || site.cluster.ok("mirror ls --json") == "[]\n");
+    site.add("");
+    assert_eq!((site.marks(), site.snapshots("src").len()), (BTreeMap::new(), 2));
+    assert!(site.cluster.json("mirror snapshots m").as_array().unwrap().iter().all(|snapshot| snapshot["holds"] == 0));
+    site.run();
+    site.assert_wound_down(1);
+}
+
+fn m2_m3_a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut site: Site) {
+    const SIZE: u64 = 60 << 20;
+    let can_resume = site.zfs.is_none() || Scratch::is_openzfs();
+    let proxy = site.cluster.proxy_agent("a2");
+    site.add("");
+    site.run();
+    site.write("large", noise("large", SIZE as usize));
+    let mut running = proxy.stall_after(SIZE * 9 / 10, || site.cluster.spawn("mirror run m --wait --timeout 80s"));
+    site.cluster.agent("a1").kill();
+    proxy.set(Link::Refused);
+    let before = proxy.bytes();
+    until("the link is closed", || {
+        std::net::TcpStream::connect(&proxy.address)
+            .is_ok_and(|mut probe| std::io::Read::read(&mut probe, &mut [0]).unwrap_or(0) == 0)
+    });
+    proxy.set(Link::Open);
+    site.cluster.restart_agent("a1", "");
+    assert_eq!(running.exit_code(), Some(0));
+    let resent = proxy.bytes() - before;
+    assert!(if can_resume { resent < SIZE * 15 / 100 } else { resent > SIZE }, "{resent} of {SIZE}");
+    site.assert_mirrored("dst");
+
+    // The job goes in the middle of a step, and its snapshot with it. A new job finds the partial state.
+    site.write("large", noise("other", 20 << 20));
+    proxy.stall_after(10 << 20, || site.cluster.ok("mirror run m"));
+    let half_sent = site.cluster.field("mirror show m", "/snapshot");
+    site.cluster.agent("a1").kill();
+    site.cluster.restart_agent("a2", "");
+    site.cluster.ok("mirror rm m");
+    site.cluster.restart_agent("a1", "");
+    until("the job is gone", || site.cluster.ok("mirror ls --json") == "[]\n");
+    site.add("");
+    if let Some(dataset) = site.dataset("src") {
+        run(&format!("zfs destroy {dataset}@{half_sent}"));
+    }
+    site.write("large", "small now");
+    site.run();
+    site.assert_mirrored("dst");
+    site.assert_wound_down(1);
+}
+
+fn m4_m7_a_changed_target_stops_alone_and_the_fix_keeps_its_changes(site: Site) {
+    site.add(&format!("--to {}", site.volume("a3", "far")));
+    site.run();
+    site.dataset("dst").map(|dataset| run(&format!("zfs set readonly=off {dataset}")));
+    site.mounted("dst", |path| trees::write(&path.join("d0/f0"), "theirs"));
+    site.write("d0/f0", "ours");
+    for _ in 0..2 {
+        site.cluster.fails("mirror run m --wait", 3, "dst has diverged");
+    }
+    assert!(site.cluster.ok("status").contains("has diverged"));
+    site.assert_mirrored("far");
+    site.assert_wound_down(2);
+    let aside = site.cluster.field("mirror resolve m --wait", "/set_aside");
+    let kept = site.mounted(aside.rsplit('/').next().unwrap(), |path| fs::read_to_string(path.join("d0/f0")).unwrap());
+    assert_eq!(kept, "theirs");
+    site.assert_mirrored("dst");
+    site.assert_wound_down(2);
+}
+
+fn m5_a_source_made_anew_or_a_target_with_data_is_never_overwritten(site: Site) {
+    site.add("");
+    site.run();
+    let before = trees::describe(&site.path("src"));
+    match site.dataset("src") {
+        Some(dataset) => until("it is renamed", || {
+            clean("zfs").args(["rename", &dataset, &format!("{dataset}-old")]).output().unwrap().status.success()
+        }),
+        None => fs::rename(site.path("src"), site.path("src-old")).unwrap(),
+    }
+    site.create("src");
+    site.write("new", "new");
+    site.cluster.fails("mirror run m --wait", 1, "no snapshot in common");
+    assert_eq!(site.mounted("dst", |path| trees::describe(&path)), before);
+    site.cluster.ok("mirror resolve m --wait");
+    site.assert_mirrored("dst");
+
+    site.create("taken");
+    site.cluster.ok(&format!(
+        "mirror add onto --from {} --to {}",
+        site.volume("a1", "src"),
+        site.volume("a3", "taken")
+    ));
+    site.cluster.fails("mirror run onto --wait", 1, "it has data and no snapshot");
+}
+
+fn m6_a_step_that_stands_still_is_shown_cancelled_and_tried_again(mut site: Site) {
+    let proxy = site.cluster.proxy_agent("a2");
+    site.write("large", noise("large", 50 << 20));
+    site.add("");
+    let mut running = proxy.stall_after(1 << 20, || site.cluster.spawn("mirror run m --wait --timeout 80s"));
+    until("status shows it", || site.cluster.ok("status").contains("made no progress for 10s"));
+    proxy.set(Link::Open);
+    assert_eq!(running.exit_code(), Some(0));
+    site.assert_mirrored("dst");
+    site.cluster.restart_agent("a2", "");
+}
+
+fn a_schedule_runs_by_itself_until_it_is_paused_and_bad_volumes_are_refused(site: Site) {
+    site.add("--every 1s");
+    until("it has run twice", || site.snapshots("dst").len() > 1);
+    site.cluster.ok("mirror pause m");
+    site.cluster.fails("mirror run m", 1, "is paused");
+    let add = |from: &str, to: &str| format!("mirror add other --from {from} --to {to}");
+    site.cluster.fails(&add(&site.volume("a1", "missing"), &site.volume("a2", "new")), 1, "does not exist");
+    site.cluster.fails(
+        &add(&site.volume("a1", "src"), &site.volume("a2", "dst")),
+        1,
+        "overlaps a volume of the mirror m",
+    );
+    site.cluster.fails(&add("a1:dir:/etc", "a2:dir:/srv/x"), 1, "--allow");
+    site.cluster.fails(&add("a1:zfs:elsewhere/a", "a2:zfs:elsewhere/b"), 1, "--allow-zfs");
+    site.cluster.fails(
+        &add(&format!("a1:dir:{}", site.cluster.path("agents").display()), "a2:dir:/tmp/x"),
+        1,
+        "the agent's own files",
+    );
+    site.cluster.fails("mirror set m --keep last=3", 2, "is not a keep rule");
+    site.cluster.ok("mirror rm m --purge");
+    site.add("");
+    assert_eq!(site.snapshots(""), [""; 0]);
+}
+
+macro_rules! suite {
+    ($($test:ident,)*) => {
+        mod dir {$(
+            #[test]
+            fn $test() {
+                super::$test(super::Site::start(None));
+            }
+        )*}
+
+        mod zfs {$(
+            #[test]
+            fn $test() {
+                if super::has_root(concat!("zfs::", stringify!($test))) {
+                    super::$test(super::Site::start(Some(super::Scratch::create())));
+                }
+            }
+        )*}
+    };
+}
+
+suite! {
+    steps_are_incremental_and_reach_every_target,
+    pruning_keeps_what_the_rules_and_the_targets_need_and_any_kept_snapshot_restores,
+    a_step_converges_whoever_is_killed_at_whichever_phase_beside_a_pruner_and_a_twin,
+    m1_a_removed_job_releases_its_holds_also_on_a_host_that_was_down,
+    m2_m3_a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped,
+    m4_m7_a_changed_target_stops_alone_and_the_fix_keeps_its_changes,
+    m5_a_source_made_anew_or_a_target_with_data_is_never_overwritten,
+    m6_a_step_that_stands_still_is_shown_cancelled_and_tried_again,
+    a_schedule_runs_by_itself_until_it_is_paused_and_bad_volumes_are_refused,
+}
+
+/// On a ZFS without encryption there is nothing to send raw, and the dataset cannot be made.
+#[test]
+fn zfs_sends_an_encrypted_dataset_raw() {
+    if !has_root("the raw send test") {
+        return;
+    }
+    let site = Site::start(Some(Scratch::create()));
+    site.cluster.write("key", "a passphrase");
+    let options = format!(
+        "create -o encryption=on -o keyformat=passphrase -o keylocation=file://{}",
+        site.cluster.path("key").display()
+    );
+    let made = clean("zfs").args(options.split(' ')).args(site.dataset("secret")).output().unwrap().status.success();
+    assert_eq!(made, Scratch::is_openzfs());
+    if made {
+        site.cluster.ok(&format!(
+            "mirror add m --from {} --to {}",
+            site.volume("a1", "secret"),
+            site.volume("a2", "dst")
+        ));
+        [1, 2].iter().for_each(|_| assert!(site.run() > 0));
+        assert_eq!(
+            run(&format!("zfs get -H -o value encryption,keystatus {}", site.dataset("dst").unwrap())),
+            "aes-256-gcm\nunavailable\n"
+        );
+    }
+}
+
+#[test]
+fn an_insertion_in_a_gibibyte_sends_under_a_hundredth_of_it() {
+    let (site, mut content) = (Site::start(None), noise("large", 1 << 30));
+    site.write("large", &content);
+    site.add("");
+    site.run();
+    content.splice(400_000_000..400_000_000, *b"a few bytes");
+    site.write("large", content);
+    assert!(site.run() < (1 << 30) / 100);
+    site.assert_mirrored("dst");
+}
+
+#[test]
+fn a_directory_keeps_its_owners_names_what_it_skips_and_frees_what_is_pruned() {
+    let site = Site::start(None);
+    let owned = chown(site.path("src/d0/f0"), Some(1234), Some(5678)).is_ok();
+    site.write("large", noise("large", 20 << 20));
+    site.add("--keep last_n=1 --keep-remote last_n=1");
+    drop(std::os::unix::net::UnixListener::bind(site.path("src/socket")).unwrap());
+    site.cluster.fails("mirror run m --wait", 3, "skipped socket: it is a socket");
+    assert_eq!(fs::metadata(site.path("dst/d0/f0")).unwrap().uid() == 1234, owned);
+    ["socket", "large"].iter().for_each(|name| fs::remove_file(site.path("src").join(name)).unwrap());
+    site.run();
+    for agent in ["a1", "a2"] {
+        assert!(
+            trees::contents(&site.cluster.path(&format!("agents/{agent}/volumes")))
+                .iter()
+                .map(|(_, size)| size)
+                .sum::<u64>()
+                < 2 << 20
+        );
+    }
+}
+
+#[test]
+fn rot_in_either_snapshot_store_is_never_written_out_and_heals() {
+    let site = Site::start(None);
+    let rot = |agent: &str| {
+        trees::flip_bit(&trees::contents(&site.cluster.path(&format!("agents/{agent}/volumes")))[0].0, 100_000)
+    };
+    site.write("large", noise("large", 4 << 20));
+    site.add("");
+    site.run();
+    ["a1", "a2"].into_iter().for_each(rot);
+    fs::remove_dir_all(site.path("dst")).unwrap();
+    site.cluster.fails("mirror run m --wait", 1, "has been removed there");
+    site.cluster.ok("mirror resolve m --wait --timeout 60s");
+    site.assert_mirrored("dst");
+}
