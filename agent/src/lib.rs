@@ -2,17 +2,19 @@
 //!
 //! `session` keeps it in touch with the leader, `api` takes orders and serves bytes, and `runner` runs the tasks.
 //! Each of its `locations` is a `backend`: a dedup [`store`] on a `disk`, or an `s3` bucket. `volumes` has
-//! both sides of a mirror.
+//! both sides of a mirror, and [`dump`] writes and reads dumps.
 
 mod allow;
 mod api;
 mod backend;
 mod copies;
 mod disk;
+pub mod dump;
 mod fence;
 mod home;
 mod locations;
 mod meter;
+mod metrics;
 mod runner;
 mod s3;
 mod session;
@@ -51,7 +53,10 @@ struct Node {
     name: String,
     address: String,
     incarnation: u64,
+    started: std::time::Instant,
     home: Home,
+    settings: Arc<Settings>,
+    allowed: Arc<Allowed>,
     identity: Arc<Identity>,
     dialer: Dialer,
     coordinators: Coordinators,
@@ -109,11 +114,12 @@ impl Agent {
         let node = Node {
             address: advertise.unwrap_or_else(|| listener.address().to_string()),
             incarnation: rand::random(),
+            started: std::time::Instant::now(),
             term: Mutex::new(home.term()?),
             contact: watch::Sender::new(None),
             beating: Mutex::new(()),
             locations: locations::Locations::new(&home.dir, settings.clone(), allowed.clone(), news.clone()),
-            volumes: volumes::Volumes::new(&home.dir, &settings, allowed),
+            volumes: volumes::Volumes::new(&home.dir, &settings, allowed.clone()),
             runner: runner::Runner::new(&settings.limits, leader.clone(), ended.clone()),
             inbound: Arc::new(Throttle::new(0)),
             outbound: Arc::new(Throttle::new(0)),
@@ -122,6 +128,8 @@ impl Agent {
             active_uploads: parking_lot::Mutex::default(),
             coordinators: leader,
             name,
+            settings,
+            allowed,
             home,
             identity,
             dialer,
@@ -148,7 +156,7 @@ impl Agent {
         let _end = ended.drop_guard();
         let routes = api::add_services(drover_net::standard_routes()?.1, node.clone());
         tokio::select! {
-            result = listener.serve(routes, Arc::new(api::Access), &roots, node.identity.clone()) => result,
+            result = listener.serve(routes, Arc::new(api::Access(node.settings.clone())), &roots, node.identity.clone()) => result,
             _ = async { tokio::join!(node.beat_forever(), node.renew_forever(credentials)) } => Ok(()),
             () = stop.cancelled() => Ok(()),
         }

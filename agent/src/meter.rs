@@ -48,6 +48,7 @@ impl Progress {
 /// A limit in bytes a second that all its users share, in turn. 0 is no limit.
 pub struct Throttle {
     rate: AtomicU64,
+    passed: Progress,
     /// The moment up to which the rate has been spent.
     spent_until: Mutex<Instant>,
 }
@@ -57,7 +58,11 @@ const SLICE: Duration = Duration::from_millis(100);
 
 impl Throttle {
     pub fn new(rate: u64) -> Self {
-        Self { rate: rate.into(), spent_until: Mutex::new(Instant::now()) }
+        Self { rate: rate.into(), passed: Progress::default(), spent_until: Mutex::new(Instant::now()) }
+    }
+
+    pub fn passed(&self) -> u64 {
+        self.passed.get()
     }
 
     pub fn set_rate(&self, rate: u64) {
@@ -67,6 +72,7 @@ impl Throttle {
     /// Returns when `bytes` more are within the limit. Waiting counts as `progress`, so it is never a stall.
     pub async fn pass(&self, bytes: usize, progress: &Progress) {
         let mut left = bytes as u64;
+        self.passed.add(left);
         while left > 0 && self.rate.load(Relaxed) > 0 {
             let mut spent_until = self.spent_until.lock().await;
             let rate = self.rate.load(Relaxed).max(1);

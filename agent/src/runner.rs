@@ -24,9 +24,27 @@ struct Running {
     cancel: CancellationToken,
 }
 
+/// The parallelism lock of one kind of task, and its counters.
+#[derive(Clone)]
+pub struct Slots {
+    pub size: usize,
+    free: Arc<Semaphore>,
+    pub ended: Progress,
+    pub failed: Progress,
+}
+
+impl Slots {
+    fn new(size: usize) -> Self {
+        Self { size, free: Arc::new(Semaphore::new(size)), ended: Progress::default(), failed: Progress::default() }
+    }
+
+    pub fn busy(&self) -> u64 {
+        (self.size - self.free.available_permits()) as u64
+    }
+}
+
 pub struct Runner {
-    /// By kind of task: how many slots there are, and those that are free.
-    slots: BTreeMap<&'static str, (usize, Arc<Semaphore>)>,
+    slots: BTreeMap<&'static str, Slots>,
     /// Tasks that are running, or whose reports are not committed yet.
     held: Arc<Mutex<HashMap<u64, Running>>>,
     coordinators: Coordinators,
@@ -42,8 +60,10 @@ impl Runner {
             ("snapshot", limits.snapshot_slots),
             ("step", limits.step_slots),
             ("prune", limits.prune_slots),
+            ("dump", limits.dump_slots),
+            ("load", limits.load_slots),
         ];
-        let slots = sizes.into_iter().map(|(kind, size)| (kind, (size, Arc::new(Semaphore::new(size))))).collect();
+        let slots = sizes.into_iter().map(|(kind, size)| (kind, Slots::new(size))).collect();
         Self { slots, held: Arc::default(), coordinators, stop }
     }
 
@@ -54,7 +74,11 @@ impl Runner {
             attempt: run.attempt,
             done_bytes: run.progress.get(),
         });
-        (tasks.collect(), self.slots.iter().map(|(kind, (size, _))| ((*kind).into(), *size as u32)).collect())
+        (tasks.collect(), self.slots.iter().map(|(kind, slots)| ((*kind).into(), slots.size as u32)).collect())
+    }
+
+    pub fn slots(&self) -> &BTreeMap<&'static str, Slots> {
+        &self.slots
     }
 
     pub fn cancel(&self, task: u64, attempt: u32) {
@@ -74,8 +98,9 @@ impl Runner {
             Some(older) => older.cancel.cancel(),
             None => {}
         }
-        let slot = self.slots.get(kind).and_then(|(_, free)| free.clone().try_acquire_owned().ok());
-        let slot = slot.ok_or_else(|| Fault::full(format!("the agent is busy with other {kind} tasks")))?;
+        let slot =
+            self.slots.get(kind).and_then(|slots| Some((slots.free.clone().try_acquire_owned().ok()?, slots.clone())));
+        let (slot, counters) = slot.ok_or_else(|| Fault::full(format!("the agent is busy with other {kind} tasks")))?;
         let (progress, cancel) = (Progress::default(), self.stop.child_token());
         held.insert(task, Running { attempt, progress: progress.clone(), cancel: cancel.clone() });
 
@@ -86,11 +111,17 @@ impl Runner {
             let outcome =
                 result.unwrap_or_else(|_| Err(Fault::internal("the task panicked"))).unwrap_or_else(|fault| {
                     tracing::warn!("failed: {fault}");
+                    counters.failed.add(1);
                     Outcome::Problem(fault.into())
                 });
+            counters.ended.add(1);
             drop(slot);
             drover_crashpoint::crash_point("task.done");
-            report(&coordinators, ReportRequest { task, attempt, outcome: Some(outcome) }).await;
+            let request = ReportRequest { task, attempt, outcome: Some(outcome) };
+            match until_answered(|| call!(coordinators, FleetClient, report, request.clone())).await {
+                Ok(_) => tracing::debug!("reported"),
+                Err(fault) => tracing::debug!("the report was refused: {fault}"),
+            }
         };
         let span = tracing::info_span!("task", task = format_args!("{task:x}"), kind, attempt);
         tokio::spawn(async move {
@@ -101,14 +132,13 @@ impl Runner {
     }
 }
 
-/// Goes on through any outage or change of leader, until one commits the report or refuses it.
-async fn report(coordinators: &Coordinators, request: ReportRequest) {
+/// Repeats a call through any outage or change of leader, until one answers it or refuses it.
+pub async fn until_answered<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Result<T> {
     let mut backoff = Backoff::default();
     loop {
-        match call!(coordinators, FleetClient, report, request.clone()).await {
-            Ok(_) => return tracing::debug!("reported"),
+        match call().await {
             Err(fault) if fault.is_transient() => backoff.pause().await,
-            Err(fault) => return tracing::debug!("the report was refused: {fault}"),
+            answer => return answer,
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use drover_proto::{
     Fault, Result,
-    settings::{Configurable, Setting},
+    settings::{Configurable, Secret, Setting},
     units::Size,
 };
 
@@ -22,6 +22,10 @@ drover_proto::settings! {
         step_slots: usize = "slots.step", "8";
         /// Prunings at once on this agent
         prune_slots: usize = "slots.prune", "4";
+        /// Dump tasks at once on this agent
+        dump_slots: usize = "slots.dump", "1";
+        /// Load tasks at once on this agent
+        load_slots: usize = "slots.load", "2";
         /// Uploads at once on this agent
         upload_slots: usize = "slots.upload", "8";
         /// Downloads at once from this agent
@@ -30,6 +34,8 @@ drover_proto::settings! {
         pack_threshold: Size = "store.pack_threshold", "128KiB";
         /// Where the contents of directory snapshots are kept; the default is in the agent's directory
         mirror_dir: String = "mirror.dir", "";
+        /// The bearer token that opens this agent's /metrics; without one they are closed
+        metrics_token: Secret = "metrics.token", "";
         /// The zfs command
         zfs_command: String = "zfs.command", "zfs";
         /// Ask the cloud's instance metadata service for S3 credentials when no keys are set

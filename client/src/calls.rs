@@ -4,8 +4,9 @@ use drover_net::call;
 use drover_proto::{
     Result,
     v1::{
-        accounts_client::AccountsClient, cluster_client::ClusterClient, files_client::FilesClient,
-        locations_client::LocationsClient, mirrors_client::MirrorsClient, rules_client::RulesClient, *,
+        accounts_client::AccountsClient, cluster_client::ClusterClient, dumps_client::DumpsClient,
+        files_client::FilesClient, locations_client::LocationsClient, mirrors_client::MirrorsClient,
+        rules_client::RulesClient, *,
     },
 };
 use futures::{
@@ -89,6 +90,13 @@ calls! {
         resolve_mirror(ResolveMirrorRequest) -> ResolveMirrorResponse;
         restore_mirror(RestoreMirrorRequest) -> RestoreMirrorResponse;
         remove_mirror(RemoveMirrorRequest) -> RemoveMirrorResponse;
+    }
+    DumpsClient {
+        set_dump_mode(SetDumpModeRequest) -> SetDumpModeResponse;
+        start_dump(StartDumpRequest) -> StartDumpResponse;
+        start_load(StartLoadRequest) -> StartLoadResponse;
+        get_bulk_job(GetBulkJobRequest) -> GetBulkJobResponse;
+        clear_bulk_job(ClearBulkJobRequest) -> ClearBulkJobResponse;
     }
     ClusterClient {
         get_status(GetStatusRequest) -> GetStatusResponse;

@@ -126,6 +126,8 @@ impl Leader {
             Request::Snapshot(request) => drop(worker.snapshot(request).await?),
             Request::Step(request) => drop(worker.step(*request).await?),
             Request::Prune(request) => drop(worker.prune(request).await?),
+            Request::Dump(request) => drop(worker.dump(request).await?),
+            Request::Load(request) => drop(worker.load(request).await?),
         }
         Ok(())
     }

@@ -1,12 +1,14 @@
 //! Drover's coordinator.
 //!
 //! One process leads. It keeps the whole `state` in memory, changes it through the feature modules (`files`,
-//! `rules`, `locations`, `mirrors`, `dumps`, `fleet`, `tasks`, `accounts`), and commits it to [`metadata`]. `leader` owns the election
-//! and the order of commits, `duties` is what runs unasked, and `api` is the gRPC surface.
+//! `rules`, `locations`, `mirrors`, `dumps`, `fleet`, `tasks`, `accounts`), and commits it to [`metadata`].
+//! `leader` owns the election and the order of commits, `duties` is what runs unasked, `api` is the gRPC surface, and
+//! `web` has the status page and the metrics.
 
 mod accounts;
 mod api;
 mod check;
+mod dumps;
 mod duties;
 mod files;
 mod fleet;
@@ -23,6 +25,7 @@ mod status;
 mod tasks;
 #[cfg(test)]
 mod tests;
+mod web;
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
@@ -70,7 +73,7 @@ impl Coordinator {
         let Self { listener, candidate, roots, identity } = self;
         let Candidate { home, settings, .. } = &candidate;
         let (health, routes) = drover_net::standard_routes()?;
-        let routes = api::add_services(routes, home.clone(), settings.clone());
+        let routes = web::add_routes(api::add_services(routes, home.clone(), settings.clone()));
         let policy = Arc::new(api::Access { seat: candidate.seat.subscribe() });
         let host = listener.address().ip().to_string();
         let renew = async {

@@ -33,6 +33,10 @@ drover_proto::settings! {
         scrub_parallelism: usize = "scrub.parallelism", "32";
         /// Snapshots, steps and prunings at once in the cluster, of each
         mirror_parallelism: usize = "mirror.parallelism", "128";
+        /// Dump or load tasks at once in the cluster
+        dump_parallelism: usize = "dump.parallelism", "50";
+        /// The contents in one batch of a dump; a larger file has a batch to itself
+        dump_batch: Size = "dump.batch", "100MiB";
         /// How often each location is scrubbed; 0 is never
         scrub_every: Span = "scrub.every", "30d";
         /// Bytes a second that a scrub reads at one location; 0 is no limit

@@ -11,8 +11,28 @@ fn state_name(state: RuleState) -> &'static str {
     state.as_str_name().trim_start_matches("RULE_STATE_")
 }
 
+fn verdict(status: &GetStatusResponse) -> String {
+    let is_troubled =
+        |mirror: &MirrorInfo| mirror.trouble.is_some() || mirror.targets.iter().any(|to| to.trouble.is_some());
+    let away = status.locations.iter().filter(|at| !at.online && at.copies > 0).count() as u64;
+    match () {
+        () if status.files_lost > 0 => format!("DATA LOST: {} with no good copy", count(status.files_lost, "file")),
+        () if away > 0 => format!("DEGRADED: the copies at {} cannot be reached", count(away, "location")),
+        () if status.files_behind > 0 => {
+            format!("BEHIND: {} below the wanted copies", count(status.files_behind, "file"))
+        }
+        () if !status.unfinished_rules.is_empty() => "BEHIND: not every rule is met".into(),
+        () if status.mirrors.iter().any(is_troubled) => "BEHIND: not every mirror is up to date".into(),
+        () => "SAFE: every file has its copies".into(),
+    }
+}
+
 impl State {
     pub fn get_status(&mut self, _: &Caller, _: GetStatusRequest) -> Result<GetStatusResponse> {
+        Ok(self.status())
+    }
+
+    pub fn status(&self) -> GetStatusResponse {
         let mut rules: Vec<_> =
             self.rules.values().filter(|rule| !rule.removed).map(|rule| (self.rule_state(rule), rule)).collect();
         rules.sort_by_key(|(state, _)| (*state != RuleState::Stuck, *state == RuleState::Ok));
@@ -39,15 +59,18 @@ impl State {
             tasks_queued: self.tasks.len() as u64 - running,
             tasks_running: running,
             attention: Vec::new(),
+            verdict: String::new(),
             mirrors: self
                 .mirrors
                 .values()
                 .map(|mirror| MirrorInfo { skipped: Vec::new(), ..self.mirror_info(mirror) })
                 .collect(),
+            bulk_job: self.bulk_job_info().map(|job| BulkJobInfo { problems: Vec::new(), ..job }),
             throughput: self.live.fleet.throughput(self.now),
         };
         status.attention = self.attention(&status);
-        Ok(status)
+        status.verdict = verdict(&status);
+        status
     }
 
     fn attention(&self, status: &GetStatusResponse) -> Vec<String> {
@@ -92,6 +115,13 @@ impl State {
                     aged(trouble)
                 ));
             }
+        }
+        if let Some(job) = &status.bulk_job {
+            lines.extend(job.trouble.iter().map(|trouble| format!("job {}: {}", job.id, aged(trouble))));
+            let left_out = || {
+                format!("load {} had {}; `drover load status` lists them", job.id, count(job.problem_count, "problem"))
+            };
+            lines.extend((job.problem_count > 0).then(left_out));
         }
         for rule in &status.unfinished_rules {
             lines.extend(

@@ -70,15 +70,14 @@ impl Builder {
             etcd: self.etcd,
             addresses,
             host,
+            settings: self.settings,
             agent_settings: self.agent_settings,
             checks_at_end: false,
             dir,
         };
         cluster.ok(&format!("init --dir coordinator --coordinator {}", cluster.addresses.join(",")));
-        for (number, address) in cluster.addresses.iter().enumerate() {
-            let mut command = cluster.command(&format!("coordinator --dir coordinator --listen {address}"));
-            command.args(cluster.etcd.iter().map(|etcd| format!("--etcd={}", etcd.urls.join(","))));
-            command.args(self.settings.iter().map(|setting| format!("--set={setting}")));
+        for number in 0..self.coordinators {
+            let command = cluster.coordinator_command(number, cluster.etcd.as_ref().map_or(&[], |etcd| &etcd.urls));
             cluster.coordinators.push(Process::started(command, cluster.path(&format!("coordinator{number}.log"))));
         }
         for number in 1..=self.agents {
@@ -115,6 +114,7 @@ pub struct Cluster {
     /// The coordinators'.
     pub addresses: Vec<String>,
     pub host: String,
+    settings: Vec<String>,
     pub agent_settings: Vec<String>,
     /// For a test that has ended with a check of its own, which was to fail.
     pub checks_at_end: bool,
@@ -244,6 +244,19 @@ impl Cluster {
 
     pub fn make_tree(&self, relative: &str, files: usize) {
         trees::make(&self.path(relative), files);
+    }
+
+    fn coordinator_command(&self, number: usize, etcd: &[String]) -> Command {
+        let mut command = self.command(&format!("coordinator --dir coordinator --listen {}", self.addresses[number]));
+        command.args(etcd.iter().map(|url| format!("--etcd={url}")));
+        command.args(self.settings.iter().map(|setting| format!("--set={setting}")));
+        command
+    }
+
+    /// Kills a coordinator and starts it on these etcd members.
+    pub fn restart_coordinator(&mut self, number: usize, etcd: &[String]) {
+        self.coordinators[number].command = self.coordinator_command(number, etcd);
+        self.coordinators[number].start();
     }
 
     /// Where an agent of this name listens.

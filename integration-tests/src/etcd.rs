@@ -4,11 +4,16 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::process::{Process, clean};
+use crate::{
+    process::{Process, clean},
+    proxy::Proxy,
+};
 
 pub struct Etcd {
     pub members: Vec<Process>,
     pub urls: Vec<String>,
+    /// What the other members reach each one through.
+    pub peer_links: Vec<Proxy>,
     _dir: TempDir,
 }
 
@@ -19,7 +24,9 @@ impl Etcd {
 
     pub fn with(members: usize, host: &str, scheme: &str, flags: &[String]) -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let peer = |number: usize| format!("http://{host}:{}", 12400 + number);
+        let listen = |number: usize| format!("{host}:{}", 12400 + number);
+        let peer_links: Vec<_> = (0..members).map(|number| Proxy::start(&listen(number))).collect();
+        let peer = |number: usize| format!("http://{}", peer_links[number].address);
         let urls: Vec<_> = (0..members).map(|number| format!("{scheme}://{host}:{}", 12300 + number)).collect();
         let everyone = (0..members).map(|number| format!("m{number}={}", peer(number))).collect::<Vec<_>>().join(",");
         let member = |number: usize| {
@@ -33,11 +40,16 @@ impl Etcd {
                 "--logger=zap",
             ]);
             command.args(["--listen-client-urls", &urls[number], "--advertise-client-urls", &urls[number]]);
-            command.args(["--listen-peer-urls", &peer(number), "--initial-advertise-peer-urls", &peer(number)]);
+            command.args([
+                "--listen-peer-urls",
+                &format!("http://{}", listen(number)),
+                "--initial-advertise-peer-urls",
+                &peer(number),
+            ]);
             command.arg("--data-dir").arg(dir.path().join(format!("m{number}"))).args(flags);
             Process::started(command, dir.path().join(format!("etcd{number}.log")))
         };
-        let etcd = Self { members: (0..members).map(member).collect(), urls, _dir: dir };
+        let etcd = Self { members: (0..members).map(member).collect(), urls, peer_links, _dir: dir };
         if scheme == "http" {
             crate::until("etcd is healthy", || {
                 etcd.ctl("endpoint health --command-timeout=300ms").output().unwrap().status.success()

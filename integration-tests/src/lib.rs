@@ -7,6 +7,7 @@
 pub mod cluster;
 pub mod disks;
 pub mod etcd;
+pub mod faults;
 pub mod process;
 pub mod proxy;
 pub mod s3;

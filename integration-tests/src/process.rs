@@ -120,6 +120,14 @@ impl Process {
         }
     }
 
+    /// User and system time so far.
+    pub fn processor_seconds(&self) -> f64 {
+        const TICKS_A_SECOND: f64 = 100.0;
+        let text = fs::read_to_string(format!("/proc/{}/stat", self.child.as_ref().unwrap().id())).unwrap();
+        let times = text.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+        times.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_A_SECOND
+    }
+
     /// A number from `/proc/PID/FILE`, such as `VmHWM` in `status`.
     pub fn statistic(&self, file: &str, key: &str) -> Option<u64> {
         let text = fs::read_to_string(format!("/proc/{}/{file}", self.child.as_ref()?.id())).ok()?;

@@ -61,7 +61,11 @@ where
         let Self { inner, policy, peer } = self.clone();
         Box::pin(async move {
             let (mut parts, body) = request.into_parts();
-            if let Err(fault) = policy.admit(&mut parts, &peer).await {
+            let admitted = match parts.method == http::Method::POST || !parts.uri.path().contains('.') {
+                true => policy.admit(&mut parts, &peer).await,
+                false => Err(drover_proto::Fault::denied("a gRPC method is called with POST, over TLS")),
+            };
+            if let Err(fault) = admitted {
                 if !fault.is_transient() {
                     tracing::info!(path = ?parts.uri.path(), peer = %peer.address, "refused: {fault}");
                 }

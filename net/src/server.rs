@@ -99,6 +99,15 @@ async fn connection(
     policy: Arc<dyn Policy>,
 ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     socket.set_nodelay(true)?;
+    let mut first = [0];
+    tokio::time::timeout(HANDSHAKE_TIME, socket.peek(&mut first)).await??;
+    // A browser on this host, or at the end of an SSH tunnel, may GET without trusting the cluster's CA.
+    if first == *b"G" && address.ip().to_canonical().is_loopback() {
+        let gate = Gate { inner: routes, policy, peer: Arc::new(Peer { address, certificate: None }) };
+        let mut builder = hyper::server::conn::http1::Builder::new();
+        let once = builder.timer(TokioTimer::new()).keep_alive(false);
+        return Ok(once.serve_connection(TokioIo::new(socket), TowerToHyperService::new(gate)).await?);
+    }
     let handshake = acceptor.accept(BufReader::with_capacity(crate::SOCKET_BUFFER, socket));
     let stream = tokio::time::timeout(HANDSHAKE_TIME, handshake).await??;
     let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());

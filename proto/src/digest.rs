@@ -20,6 +20,12 @@ impl From<HashAlgorithm> for Algorithm {
     }
 }
 
+impl From<Algorithm> for HashAlgorithm {
+    fn from(algorithm: Algorithm) -> Self {
+        if algorithm == Algorithm::Sha256 { Self::Sha256 } else { Self::Blake3 }
+    }
+}
+
 impl fmt::Display for Algorithm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {

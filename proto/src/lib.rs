@@ -3,6 +3,7 @@
 
 pub mod bucket;
 mod digest;
+pub mod dump;
 mod fault;
 pub mod limits;
 mod name;

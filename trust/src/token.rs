@@ -31,10 +31,24 @@ impl Token {
         blake3::Hash::from_bytes(self.hash()) == *hash
     }
 
+    /// A key that opens the status page and the metrics, and nothing else, for as long as the token is good.
+    pub fn view_key(&self) -> String {
+        format!("{}.{}", self.id(), view_hash(&self.hash()))
+    }
+
+    /// Whether `secret`, the part of a view key after its dot, belongs to the token with this hash.
+    pub fn is_view_secret(secret: &str, hash: &[u8]) -> bool {
+        blake3::Hash::from_hex(secret).is_ok_and(|secret| secret == view_hash(hash))
+    }
+
     /// The whole token, for its owner alone.
     pub fn reveal(&self) -> String {
         format!("drv_{}_{}", self.id(), BASE64.encode(self.secret))
     }
+}
+
+fn view_hash(token_hash: &[u8]) -> blake3::Hash {
+    blake3::derive_key("drover v1 view key", token_hash).into()
 }
 
 impl FromStr for Token {

@@ -6,7 +6,7 @@ mod worker;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use drover_net::{Peer, Policy, sized};
+use drover_net::{Peer, Policy, bearer, sized};
 use drover_proto::{
     Fault, Result,
     v1::{data_server::DataServer, worker_server::WorkerServer},
@@ -16,7 +16,9 @@ use futures::stream::BoxStream;
 use http::request::Parts;
 use tonic::{Response, Status, service::Routes};
 
-use crate::Node;
+use crate::{Node, Settings};
+
+const METRICS: &str = "/metrics";
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
@@ -24,11 +26,13 @@ type Replies<T> = BoxStream<'static, Result<T, Status>>;
 #[derive(Clone)]
 struct Api(Arc<Node>);
 
-pub fn add_services(routes: Routes, node: Arc<Node>) -> Routes {
+pub fn add_services(mut routes: Routes, node: Arc<Node>) -> Routes {
+    let (router, observed) = (routes.axum_router_mut(), node.clone());
+    *router = std::mem::take(router).route(METRICS, axum::routing::get(move || std::future::ready(observed.metrics())));
     routes.add_service(sized!(WorkerServer::new(Api(node.clone())))).add_service(sized!(DataServer::new(Api(node))))
 }
 
-pub struct Access;
+pub struct Access(pub Arc<Settings>);
 
 #[async_trait]
 impl Policy for Access {
@@ -42,11 +46,19 @@ impl Policy for Access {
             // The first thing that these handlers do is to check the ticket in the request.
             ("drover.v1.Data", "Upload" | "Download" | "ReceiveStep") => Ok(()),
             ("drover.v1.Worker", "Wake" | "Prepare" | "Dedup" | "Collect" | "Scrub" | "Inspect" | "Inventory")
-            | ("drover.v1.Worker", "ListVolume" | "Snapshot" | "Step" | "Prune" | "SetAside") => {
+            | ("drover.v1.Worker", "ListVolume" | "Snapshot" | "Step" | "Prune" | "SetAside")
+            | ("drover.v1.Worker", "TryRoot" | "Dump" | "Load") => {
                 match peer.certificate.as_ref().map(|certificate| &certificate.holder) {
                     Some(Holder::Coordinator) => Ok(()),
                     _ => Err(Fault::unauthenticated("an agent takes orders only from a coordinator")),
                 }
+            }
+            _ if request.uri.path() == METRICS => {
+                let (given, wanted) = (bearer(&request.headers).unwrap_or_default(), &self.0.limits.metrics_token.0);
+                // Hashes compare in constant time.
+                let good = !wanted.is_empty() && blake3::hash(given.as_bytes()) == blake3::hash(wanted.as_bytes());
+                good.then_some(())
+                    .ok_or_else(|| Fault::unauthenticated("send the agent's metrics.token as a bearer token"))
             }
             _ => Err(Fault::denied("an agent offers no such method")),
         }

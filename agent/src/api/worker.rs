@@ -117,6 +117,26 @@ impl worker_server::Worker for Api {
         }))
     }
 
+    async fn try_root(&self, request: Request<TryRootRequest>) -> Reply<TryRootResponse> {
+        Ok(Response::new(self.0.try_root(request.into_inner()).await?))
+    }
+
+    async fn dump(&self, request: Request<DumpRequest>) -> Reply<DumpResponse> {
+        let request = request.into_inner();
+        self.start("dump", request.order, |node, progress| async move {
+            node.dump(request, progress).await.map(|()| Outcome::Dumped(DumpResponse {}))
+        })
+        .await
+    }
+
+    async fn load(&self, request: Request<LoadRequest>) -> Reply<LoadResponse> {
+        let request = request.into_inner();
+        self.start("load", request.order, |node, progress| async move {
+            node.load(request, progress).await.map(Outcome::Loaded)
+        })
+        .await
+    }
+
     type InventoryStream = Replies<InventoryResponse>;
 
     async fn inventory(&self, request: Request<InventoryRequest>) -> Reply<Self::InventoryStream> {

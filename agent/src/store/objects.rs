@@ -307,7 +307,7 @@ impl Objects {
                 // On a full disk there may be no room for the mark, and deleting matters more.
                 Ok(()) => drop(File::create(&mark)),
                 Err(error) if is_occupied(&error) => return Ok(()),
-                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(fs::remove_dir(dir).unwrap_or(())),
+                Err(error) if error.kind() == ErrorKind::NotFound => return fs::remove_dir(dir).or(Ok(())),
                 Err(error) => return Err(error),
             }
             crash_point("store.ended");

@@ -55,9 +55,9 @@ pub fn prepare(root: &Path, guid: &[u8]) -> Result<String> {
         }
         let scratch = root.join(format!("probe-{}", hex::encode(guid)));
         // A probe that was cut short has left its files.
-        let _ = fs::remove_dir_all(&scratch);
+        remove_probe(&scratch);
         let probed = probe(&scratch);
-        let _ = fs::remove_dir_all(&scratch);
+        remove_probe(&scratch);
         probed?;
         if !PINNING.contains(&(rustix::fs::statfs(root).map_err(io::Error::from)?.f_type as u32)) {
             File::create(root.join(CAREFUL))?;
@@ -77,6 +77,13 @@ pub fn prepare(root: &Path, guid: &[u8]) -> Result<String> {
         read_marker(root)
     };
     prepare().about(Escaped::path(root))
+}
+
+/// FUSE may keep a file that was just closed under a hidden name for a moment.
+fn remove_probe(scratch: &Path) {
+    for _ in (0..50).take_while(|_| fs::remove_dir_all(scratch).is_err() && scratch.exists()) {
+        std::thread::sleep(std::time::Duration::from_millis(4));
+    }
 }
 
 /// Tries each thing that the store relies on. Some FUSE drivers report success for a rename that lost its files.

@@ -1,6 +1,7 @@
 //! Both sides of a mirror. The [`step`] is written once, over the [`Driver`] that [`zfs`] and [`dir`] implement, and
 //! its two halves talk over a [`line`].
 
+mod arrival;
 mod dir;
 mod line;
 mod step;
@@ -139,7 +140,10 @@ impl Volumes {
     }
 
     pub async fn list(&self, volume: &Volume, holds_of: &[String]) -> Result<VolumeListing> {
-        self.driver(volume).await?.list(holds_of).await
+        let mut listing = self.driver(volume).await?.list(holds_of).await?;
+        // The next step sees to it.
+        listing.occupied &= !arrival::Arrival::at(&self.home, volume).is_open().await;
+        Ok(listing)
     }
 
     pub async fn snapshot(&self, order: SnapshotOrder, progress: &Progress) -> Result<SnapshotResult> {

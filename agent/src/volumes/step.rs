@@ -20,7 +20,9 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
 use super::{
-    Driver, diverged,
+    Driver,
+    arrival::Arrival,
+    diverged,
     line::{Line, out_of_turn},
 };
 use crate::{Node, meter::Progress};
@@ -170,21 +172,43 @@ impl Node {
         if tip != Some(plan.to) && tip != plan.from {
             return Err(Fault::aborted("the target's snapshots have changed since the step was planned"));
         }
-        if listing.occupied {
-            return Err(diverged("it has data and no snapshot"));
+        let arrival = Arrival::at(&self.volumes.home, &target);
+        let interrupted = arrival.is_open().await;
+        let receive = async {
+            if listing.occupied {
+                return Err(diverged("it has data and no snapshot"));
+            }
+            let resume_token = driver.resume_token().await?.unwrap_or_default();
+            line.say(Part::Offer(Offer { has_snapshot: tip == Some(plan.to), resume_token })).await?;
+            if tip != Some(plan.to) {
+                let Part::Resumed(resumed) = line.hear().await? else { return Err(out_of_turn()) };
+                if target.driver() == drover_proto::v1::Driver::Zfs {
+                    arrival.open().await?;
+                }
+                driver.receive(&plan, resumed, &mut line).await?;
+                crash_point("step.received");
+            }
+            Ok(())
+        };
+        match receive.await {
+            Err(fault) if interrupted && fault.code == diverged("").code => {
+                clear(&*driver, &listing.versions, |_| vec![marks.last_received()]).await?;
+                let place = driver.set_aside().await?;
+                arrival.close().await?;
+                let why = "its newest snapshot was destroyed before it could be held, so the target starts over";
+                return Err(Fault::unavailable(format!("{why}; its old data is now {place}")));
+            }
+            Err(fault) if !interrupted => return arrival.close().await.and(Err(fault)),
+            other => other?,
         }
-        let resume_token = driver.resume_token().await?.unwrap_or_default();
-        line.say(Part::Offer(Offer { has_snapshot: tip == Some(plan.to), resume_token })).await?;
         if tip != Some(plan.to) {
-            let Part::Resumed(resumed) = line.hear().await? else { return Err(out_of_turn()) };
-            driver.receive(&plan, resumed, &mut line).await?;
-            crash_point("step.received");
             listing = driver.list(&[]).await?;
         }
         let arrived = newest(&listing).filter(|snapshot| snapshot.guid == plan.to);
         let arrived =
             arrived.ok_or_else(|| Fault::not_found("the snapshot was destroyed as soon as it had arrived"))?;
         driver.hold(&arrived, &marks.last_received()).await?;
+        arrival.close().await?;
         crash_point("step.receiver_held");
         driver.finish_receiving(plan.restore).await?;
         listing.versions.retain(|version| version.name != arrived.name);

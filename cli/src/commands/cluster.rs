@@ -23,6 +23,9 @@ pub enum Command {
         /// Keep it up to date
         #[arg(long)]
         watch: bool,
+        /// Print the link to the status page; its key opens that page and the metrics, and nothing else
+        #[arg(long, conflicts_with = "watch")]
+        link: bool,
     },
     /// Recompute the invariants from the records and from what agents hold; exits 0 only if they all hold
     ///
@@ -99,7 +102,8 @@ fn task_json(task: &TaskInfo) -> Value {
 impl Command {
     pub async fn run(self, session: &mut Session) -> Outcome {
         match self {
-            Self::Status { watch } => super::status::show(session, watch).await?,
+            Self::Status { link: true, .. } => super::status::link(session).await?,
+            Self::Status { watch, .. } => super::status::show(session, watch).await?,
             Self::Check { deep } => return check(session, deep).await,
             Self::Task(TaskCommand::Ls) => {
                 session.out.list(session.client.tasks(Default::default()), task_json, TASK_COLUMNS).await?

@@ -164,11 +164,6 @@ fn shown(volume: &Option<Volume>) -> String {
     volume.as_ref().map(ToString::to_string).unwrap_or_default()
 }
 
-pub fn is_troubled(mirror: &MirrorInfo) -> bool {
-    mirror.trouble.is_some()
-        || mirror.targets.iter().any(|target| matches!(target.state(), TargetState::Failing | TargetState::Diverged))
-}
-
 pub fn target_rows(mirror: &MirrorInfo) -> Vec<Value> {
     let own_state = [(mirror.removing, "REMOVING"), (mirror.paused, "PAUSED")]
         .into_iter()

@@ -3,6 +3,7 @@
 mod accounts;
 mod cluster;
 mod collections;
+mod dumps;
 mod files;
 mod locations;
 mod meta;
@@ -16,6 +17,7 @@ pub use cluster::AgentCommand;
 use drover_client::{Client, Config};
 use drover_proto::{units::Span, v1::CollectionKind};
 use serde_json::Value;
+pub use status::page_link;
 use tokio::time::Instant;
 
 use crate::{Exit, args::Global, config, output::Output, waiting::Wait};
@@ -46,6 +48,12 @@ pub enum Command {
     /// Snapshot a directory or a ZFS dataset, and keep it replicated
     #[command(subcommand)]
     Mirror(mirrors::Command),
+    /// Write a range of names to a directory or S3, as an offline backup
+    #[command(subcommand)]
+    Dump(dumps::DumpCommand),
+    /// Read a dump into this cluster
+    #[command(subcommand)]
+    Load(dumps::LoadCommand),
     #[command(flatten)]
     Access(accounts::Command),
     #[command(flatten)]
@@ -117,6 +125,8 @@ pub async fn run(command: Command, global: &Global) -> Outcome {
         Command::Access(command) => command.run(&mut session()?).await,
         Command::Cluster(command) => command.run(&mut session()?).await,
         Command::Agent(command) => command.run(&mut session()?).await,
+        Command::Dump(command) => command.run(global).await,
+        Command::Load(command) => command.run(&mut session()?).await,
         Command::Meta(command) => command.run(global).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -9,7 +9,7 @@ use drover_proto::{
 };
 use serde_json::{Value, json};
 
-use super::{Session, locations, mirrors, rules};
+use super::{Session, dumps, locations, mirrors, rules};
 use crate::output::Output;
 
 /// Of each list, so that it all fits a screen.
@@ -33,18 +33,26 @@ pub async fn show(session: &mut Session, watch: bool) -> anyhow::Result<()> {
     }
 }
 
-fn verdict(status: &GetStatusResponse) -> String {
-    let away = status.locations.iter().filter(|at| !at.online && at.copies > 0).count() as u64;
-    match () {
-        () if status.files_lost > 0 => format!("DATA LOST: {} with no good copy", count(status.files_lost, "file")),
-        () if away > 0 => format!("DEGRADED: the copies at {} cannot be reached", count(away, "location")),
-        () if status.files_behind > 0 => {
-            format!("BEHIND: {} below the wanted copies", count(status.files_behind, "file"))
+/// The link to the leader's status page. Only on loopback is it served without TLS.
+pub fn page_link(address: &str, token: &str) -> drover_proto::Result<String> {
+    let local = address.parse::<std::net::SocketAddr>().is_ok_and(|address| address.ip().is_loopback());
+    let (scheme, key) = (if local { "http" } else { "https" }, token.parse::<drover_trust::Token>()?.view_key());
+    Ok(format!("{scheme}://{address}/?key={key}"))
+}
+
+/// The leader knows only where it listens, so the link has the first of the client's addresses that leads.
+pub async fn link(session: &mut Session) -> anyhow::Result<()> {
+    session.client.get_status(GetStatusRequest {}).await?;
+    for address in &session.config.coordinators {
+        let mut alone = session.config.clone();
+        (alone.coordinators, alone.patience) = (vec![address.clone()], Duration::ZERO);
+        if drover_client::Client::new(&alone)?.get_status(GetStatusRequest {}).await.is_ok() {
+            let link = page_link(address, &alone.token)?;
+            let key = link.rsplit('=').next();
+            return Ok(session.out.result(&json!({ "link": link, "key": key }), &link)?);
         }
-        () if !status.unfinished_rules.is_empty() => "BEHIND: not every rule is met".into(),
-        () if status.mirrors.iter().any(mirrors::is_troubled) => "BEHIND: not every mirror is up to date".into(),
-        () => "SAFE: every file has its copies".into(),
     }
+    anyhow::bail!("the leader has just changed; try again")
 }
 
 fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
@@ -53,13 +61,15 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
     let places: Vec<Value> = places.into_iter().map(locations::location_json).collect();
     let unfinished: Vec<Value> = status.unfinished_rules.iter().map(rules::rule_json).collect();
     let targets: Vec<Value> = status.mirrors.iter().flat_map(mirrors::target_rows).collect();
+    let jobs: Vec<Value> = status.bulk_job.iter().filter(|job| job.finished_ms == 0).map(dumps::job_json).collect();
     out.document(&json!({
-        "verdict": verdict(status), "cluster": status.cluster_id, "leader": status.leader, "term": status.term,
+        "verdict": &status.verdict, "cluster": status.cluster_id, "leader": status.leader, "term": status.term,
         "files": status.files, "bytes": status.bytes, "files_behind": status.files_behind, "files_lost": status.files_lost,
         "rules": status.rules, "agents": status.agents, "agents_online": status.agents_online,
         "tasks_queued": status.tasks_queued, "tasks_running": status.tasks_running,
         "attention": status.attention, "unfinished_rules": unfinished, "locations": places,
         "mirrors": status.mirrors.iter().map(mirrors::mirror_json).collect::<Value>(),
+        "job": status.bulk_job.as_ref().map(dumps::job_json),
     }))?;
 
     let states: Vec<_> = status
@@ -68,7 +78,7 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
         .filter(|(_, number)| **number > 0)
         .map(|(state, number)| format!("{number} {state}"))
         .collect();
-    out.line(verdict(status))?;
+    out.line(&status.verdict)?;
     out.line(format_args!(
         "{} of {}; rules: {}",
         count(status.files, "file"),
@@ -87,6 +97,7 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
         (&places, locations::COLUMNS, "location"),
         (&unfinished, rules::COLUMNS, "rule"),
         (&targets, mirrors::COLUMNS, "mirror"),
+        (&jobs, dumps::COLUMNS, "dump"),
     ] {
         if !rows.is_empty() {
             out.line("")?;

@@ -96,6 +96,7 @@ impl Up {
         let agents = async {
             let mut agents = fleet.start(count).await?;
             let (address, file) = (&fleet.config.coordinators[0], Escaped::path(&client_file));
+            super::announce(format_args!("status page: {}", crate::commands::page_link(address, &fleet.config.token)?));
             super::announce(format_args!(
                 "ready: {count} agents and a coordinator at {address}; the client's settings are in {file}"
             ));

@@ -64,7 +64,18 @@ impl TokenRecord {
 
 impl State {
     pub fn token_record(&self, token: &Token) -> Result<&TokenRecord> {
-        let record = self.tokens.get(&token.id()).filter(|record| token.has_hash(&record.hash));
+        self.if_current(self.tokens.get(&token.id()).filter(|record| token.has_hash(&record.hash)))
+    }
+
+    /// Lets in the bearer of an account's token, or of its view key.
+    pub fn authenticate_viewer(&self, key: &str) -> Result<()> {
+        let Some((id, secret)) = key.split_once('.') else { return self.authenticate(&key.parse()?).map(drop) };
+        let is_its = |record: &&TokenRecord| !record.join && Token::is_view_secret(secret, &record.hash);
+        self.if_current(self.tokens.get(id).filter(is_its).filter(|record| self.accounts.contains_key(&record.account)))
+            .map(drop)
+    }
+
+    fn if_current<'a>(&self, record: Option<&'a TokenRecord>) -> Result<&'a TokenRecord> {
         let record = record.ok_or_else(|| Fault::unauthenticated("the token is revoked, or is not this cluster's"))?;
         match record.expires {
             Some(expires) if expires <= self.now => {

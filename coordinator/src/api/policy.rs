@@ -18,6 +18,8 @@ enum Needs {
     /// The request carries its own credential.
     JoinToken,
     Agent,
+    /// Any account's token, or its view key.
+    Viewer,
     /// An account of this role or a higher one. Handlers go on to check scopes and ownership.
     Account(Role),
 }
@@ -32,7 +34,7 @@ fn needs(service: &str, method: &str) -> Option<Needs> {
             "ServerReflectionInfo",
         ) => Needs::Nothing,
         ("drover.v1.Fleet", "Join") => Needs::JoinToken,
-        ("drover.v1.Fleet", "Renew" | "Heartbeat" | "Report") => Needs::Agent,
+        ("drover.v1.Fleet", "Renew" | "Heartbeat" | "Report" | "NextBatch" | "ListParts" | "PlanLoad") => Needs::Agent,
         ("drover.v1.Files", "Stat" | "ListFiles" | "ListCollections" | "Locate" | "SuspectCopies") => reader,
         ("drover.v1.Files", "BeginPut" | "PlanUpload" | "CommitUpload" | "Remove") => user,
         ("drover.v1.Files", "AddCollection" | "SetClosed" | "Attach" | "Detach") => user,
@@ -54,6 +56,8 @@ fn needs(service: &str, method: &str) -> Option<Needs> {
         ("drover.v1.Mirrors", "GetMirror" | "ListMirrors" | "WaitMirror") => reader,
         ("drover.v1.Mirrors", "AddMirror" | "UpdateMirror" | "RunMirror" | "ListSnapshots" | "PruneMirror") => admin,
         ("drover.v1.Mirrors", "ResolveMirror" | "RestoreMirror" | "RemoveMirror") => admin,
+        ("drover.v1.Dumps", "GetBulkJob") => reader,
+        ("drover.v1.Dumps", "SetDumpMode" | "StartDump" | "StartLoad" | "ClearBulkJob") => admin,
         _ => return None,
     })
 }
@@ -71,11 +75,20 @@ impl Policy for Access {
     async fn admit(&self, request: &mut Parts, peer: &Peer) -> Result<()> {
         let path = request.uri.path();
         let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
-        let needs = needs(service, method).ok_or_else(|| Fault::denied("a coordinator offers no such method"))?;
+        let needs = needs(service, method).or(crate::web::PATHS.contains(&path).then_some(Needs::Viewer));
+        let needs = needs.ok_or_else(|| Fault::denied("a coordinator offers no such method"))?;
         let leader = || self.seat.borrow().clone();
         match needs {
             Needs::Nothing => return Ok(()),
             Needs::JoinToken => {}
+            Needs::Viewer => {
+                let in_link =
+                    request.uri.query().and_then(|query| query.split('&').find_map(|pair| pair.strip_prefix("key=")));
+                let missing =
+                    || Fault::unauthenticated("this needs a key; `drover status --link` prints a link with one");
+                let key = bearer(&request.headers).or(in_link).ok_or_else(missing)?;
+                leader()?.peek(|state| state.authenticate_viewer(key))??;
+            }
             Needs::Agent => {
                 let Some((certificate, Holder::Agent(name))) = peer.certificate.as_ref().map(|c| (c, &c.holder)) else {
                     return Err(Fault::unauthenticated("the method is for agents, and needs an agent's certificate"));

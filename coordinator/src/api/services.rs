@@ -11,7 +11,7 @@ use tonic::{Request, Response, Status, service::Routes};
 
 use super::{Reply, Session, extension, final_fault, policy::AgentName, step, steps};
 use crate::{
-    Home, Settings, check, leader::Leader, locations::Location, metadata::export, mirrors::surveys, state::State,
+    Home, Settings, check, dumps, leader::Leader, locations::Location, metadata::export, mirrors::surveys, state::State,
 };
 
 const LONGEST_WAIT_MILLIS: u32 = 10_000;
@@ -34,6 +34,7 @@ pub fn add_services(routes: Routes, home: Arc<Home>, settings: Arc<Settings>) ->
         .add_service(sized!(accounts_server::AccountsServer::new(api.clone())))
         .add_service(sized!(cluster_server::ClusterServer::new(api.clone())))
         .add_service(sized!(mirrors_server::MirrorsServer::new(api.clone())))
+        .add_service(sized!(dumps_server::DumpsServer::new(api.clone())))
         .add_service(sized!(fleet_server::FleetServer::new(api)))
 }
 
@@ -225,6 +226,35 @@ service! {
     }
 }
 
+service! {
+    dumps_server::Dumps,
+    steps {
+        set_dump_mode(SetDumpModeRequest) -> SetDumpModeResponse;
+        clear_bulk_job(ClearBulkJobRequest) -> ClearBulkJobResponse;
+    }
+
+    async fn start_dump(&self, request: Request<StartDumpRequest>) -> Reply<StartDumpResponse> {
+        steps(request, dumps::start::dump).await
+    }
+
+    async fn start_load(&self, request: Request<StartLoadRequest>) -> Reply<StartLoadResponse> {
+        steps(request, dumps::start::load).await
+    }
+
+    async fn get_bulk_job(&self, request: Request<GetBulkJobRequest>) -> Reply<GetBulkJobResponse> {
+        let (session, GetBulkJobRequest { wait_millis }) = Session::of(request)?;
+        let look = |state: &mut State| Ok(GetBulkJobResponse { mode_on: !state.cluster.dumps_off, job: state.bulk_job_info() });
+        let over = |seen: &GetBulkJobResponse| seen.job.as_ref().is_none_or(|job| job.finished_ms != 0);
+        Ok(Response::new(wait(&session.leader, wait_millis, look, over).await?))
+    }
+}
+
+/// Serves an agent's call that is a single step on the state.
+async fn agent_step<T, R>(request: Request<T>, work: fn(&mut State, &str, T) -> Result<R>) -> Reply<R> {
+    let (leader, AgentName(name)) = (extension::<Arc<Leader>, _>(&request)?, extension(&request)?);
+    Ok(Response::new(leader.access(|state| work(state, &name, request.into_inner())).await?))
+}
+
 #[tonic::async_trait]
 impl fleet_server::Fleet for Api {
     async fn join(&self, request: Request<JoinRequest>) -> Reply<JoinResponse> {
@@ -257,8 +287,19 @@ impl fleet_server::Fleet for Api {
     }
 
     async fn report(&self, request: Request<ReportRequest>) -> Reply<ReportResponse> {
-        let (leader, AgentName(name)) = (extension::<Arc<Leader>, _>(&request)?, extension(&request)?);
-        Ok(Response::new(leader.access(|state| state.report(&name, request.into_inner())).await?))
+        agent_step(request, State::report).await
+    }
+
+    async fn next_batch(&self, request: Request<NextBatchRequest>) -> Reply<NextBatchResponse> {
+        agent_step(request, State::next_batch).await
+    }
+
+    async fn list_parts(&self, request: Request<ListPartsRequest>) -> Reply<ListPartsResponse> {
+        agent_step(request, State::list_parts).await
+    }
+
+    async fn plan_load(&self, request: Request<PlanLoadRequest>) -> Reply<PlanLoadResponse> {
+        agent_step(request, State::plan_load).await
     }
 }
 

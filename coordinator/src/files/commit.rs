@@ -17,8 +17,21 @@ use crate::{
     state::{State, ids::*},
 };
 
-/// Durable copies that wait for a name: by digest, size, and the name that they were stored under if any.
-type Received = HashMap<(Digest, u64, Bytes), Vec<(CopyId, LocationId)>>;
+/// Durable copies that wait for a name, and the uploads that they came in.
+#[derive(Default)]
+pub struct Receipts {
+    /// By digest, size, and the name that they were stored under if any.
+    copies: HashMap<(Digest, u64, Bytes), Vec<(CopyId, LocationId)>>,
+    uploads: HashSet<UploadId>,
+    taken: HashSet<u64>,
+}
+
+impl Receipts {
+    pub fn take(&mut self, name: &Name, file: &File) -> Option<(CopyId, LocationId)> {
+        let mut take = |stored_as| self.copies.get_mut(&(file.digest, file.size, stored_as))?.pop();
+        take(Bytes::new()).or_else(|| take(name.to_wire())).inspect(|(id, _)| self.taken.extend([id.0]))
+    }
+}
 
 impl State {
     /// The datasets that a file of this name is in: those it is in now, and those whose names it lies below.
@@ -80,21 +93,32 @@ impl State {
         Ok(Some((upload.id, grant)))
     }
 
-    pub fn commit_upload(&mut self, caller: &Caller, request: CommitUploadRequest) -> Result<CommitUploadResponse> {
-        limits::at_most("files in a commit", request.files.len(), limits::BATCH_ITEMS)?;
-        let (mut received, mut uploads) = (Received::new(), HashSet::new());
-        for receipt in &request.receipts {
+    /// `abandoned` are the tickets of uploads that end without a receipt.
+    pub fn open_receipts(&self, caller: &Caller, receipts: &[Bytes], abandoned: &[Bytes]) -> Result<Receipts> {
+        let mut opened = Receipts::default();
+        for receipt in receipts {
             let Some((id, grant)) = self.open_upload(caller, receipt, Direction::Receipt)? else { continue };
             let allowed = self.uploads[&id].copy_ids();
-            let first_receipt = uploads.insert(id);
+            let first_receipt = opened.uploads.insert(id);
             for copy in grant.copies.into_iter().rev().filter(|copy| first_receipt && allowed.contains(&copy.id)) {
                 let key = (Digest::parse(&copy.digest)?, copy.size, copy.name);
-                received.entry(key).or_default().push((CopyId(copy.id), LocationId(grant.location)));
+                opened.copies.entry(key).or_default().push((CopyId(copy.id), LocationId(grant.location)));
             }
         }
-        for ticket in &request.abandoned {
-            uploads.extend(self.open_upload(caller, ticket, Direction::Upload)?.map(|(id, _)| id));
+        for ticket in abandoned {
+            opened.uploads.extend(self.open_upload(caller, ticket, Direction::Upload)?.map(|(id, _)| id));
         }
+        Ok(opened)
+    }
+
+    /// Ends the uploads. The copies that no name has taken are collected.
+    pub fn close_receipts(&mut self, Receipts { uploads, taken, .. }: Receipts) {
+        uploads.into_iter().for_each(|id| self.end_upload(id, |copy| taken.contains(&copy)));
+    }
+
+    pub fn commit_upload(&mut self, caller: &Caller, request: CommitUploadRequest) -> Result<CommitUploadResponse> {
+        limits::at_most("files in a commit", request.files.len(), limits::BATCH_ITEMS)?;
+        let mut receipts = self.open_receipts(caller, &request.receipts, &request.abandoned)?;
         let rule = match (request.rule, &request.files[..]) {
             (None, _) => None,
             (Some(spec), [file]) => Some(self.new_rule(caller, RuleSpec { name: file.name.clone(), ..spec })?),
@@ -103,18 +127,14 @@ impl State {
         let files = request.files.iter().map(File::from_spec).collect::<Result<Vec<_>>>()?;
         files.iter().try_for_each(|(name, _)| self.check_write(caller, name.scope()))?;
 
-        let (mut response, mut named, mut kept) = (CommitUploadResponse::default(), Vec::new(), HashSet::new());
+        let (mut response, mut named) = (CommitUploadResponse::default(), Vec::new());
         for (index, (name, file)) in files.into_iter().enumerate() {
-            let mut take_copy = || {
-                let mut take = |stored_as| received.get_mut(&(file.digest, file.size, stored_as))?.pop();
-                take(Bytes::new()).or_else(|| take(name.to_wire())).inspect(|(id, _)| kept.extend([id.0]))
-            };
-            match self.name_file(caller, &name, file.clone(), &mut take_copy) {
+            match self.name_file(caller, &name, file.clone(), &mut || receipts.take(&name, &file)) {
                 Ok(()) => named.push(name),
                 Err(fault) => response.refused.push(fault.at(index)),
             }
         }
-        uploads.into_iter().for_each(|id| self.end_upload(id, |copy| kept.contains(&copy)));
+        self.close_receipts(receipts);
         if let Some(rule) = rule.filter(|_| !named.is_empty()) {
             response.rule_id = self.ensure_rule(rule, 0).to_string();
         }

@@ -7,6 +7,7 @@ mod list;
 mod locate;
 mod remove;
 
+pub use commit::Receipts;
 use drover_proto::{
     Digest, Fault, Name, Result, limits,
     units::Time,

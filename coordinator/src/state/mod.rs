@@ -29,6 +29,7 @@ use table::{Stored, Table, record};
 use crate::{
     Home, Settings,
     accounts::{Account, Reply, Scope, TokenRecord},
+    dumps::{BulkJob, Deferred, Omission, Part},
     files::{Collection, Failure, File, Upload},
     fleet::{Agent, Fleet},
     locations::Location,
@@ -50,6 +51,8 @@ pub struct Cluster {
     pub next_id: u64,
     #[prost(uint32, tag = "4")]
     pub last_location: u32,
+    #[prost(bool, tag = "5")]
+    pub dumps_off: bool,
 }
 record!(Cluster, "cluster/", id: String);
 
@@ -118,6 +121,10 @@ pub struct State {
     pub scopes: Table<Scope>,
     pub replies: Table<Reply>,
     pub mirrors: Table<Mirror>,
+    pub bulk_jobs: Table<BulkJob>,
+    pub bulk_parts: Table<Part>,
+    pub deferred: Table<Deferred>,
+    pub omissions: Table<Omission>,
 }
 
 /// Names the stored parts once, for everything that goes through them all.
@@ -153,7 +160,11 @@ stored_parts!(
     tokens,
     scopes,
     replies,
-    mirrors
+    mirrors,
+    bulk_jobs,
+    bulk_parts,
+    deferred,
+    omissions
 );
 
 /// Ids start at the clock's seconds since this moment, shifted left. So they are fresh even after the metadata was

@@ -22,6 +22,8 @@ pub enum Request {
     Snapshot(SnapshotRequest),
     Step(Box<StepRequest>),
     Prune(PruneRequest),
+    Dump(DumpRequest),
+    Load(LoadRequest),
 }
 
 /// An order to send, once the attempt that it belongs to is committed.
@@ -36,6 +38,14 @@ pub struct Dispatch {
 impl State {
     /// The agent that would run a task, or why none can.
     pub(super) fn agent_for<'a>(&'a self, task: &'a Task) -> Result<&'a str, String> {
+        match &task.work {
+            Some(Work::Bulk(_)) if self.cluster.dumps_off => return Err("the dump mode is off".into()),
+            Some(Work::Bulk(_)) if task.attempt > 0 => return Err("a new task will take over".into()),
+            Some(Work::Collect(work)) if self.is_dump_reading(work.moment) => {
+                return Err("a dump may be reading its copies".into());
+            }
+            _ => {}
+        }
         if let Some(agent) = task.pinned_agent() {
             return if self.is_silent(agent) { Err(format!("agent {agent} does not answer")) } else { Ok(agent) };
         }
@@ -53,6 +63,7 @@ impl State {
     pub fn schedule(&mut self) -> Vec<Dispatch> {
         self.plan_tasks();
         self.plan_mirrors();
+        self.plan_bulk();
         let (mut in_cluster, mut on_agent) = (HashMap::<_, usize>::new(), HashMap::<_, usize>::new());
         for task in self.tasks.values().filter(|task| task.running) {
             *in_cluster.entry(task.kind()).or_default() += 1;
@@ -134,6 +145,7 @@ impl State {
                     Request::Step(Box::new(StepRequest { order, plan, receiver: Some(receiver.endpoint()), ticket }))
                 }
             },
+            Work::Bulk(work) => self.bulk_request(work, order)?,
             Work::Scrub(work) => {
                 let rate = if work.of_pass { self.settings.scrub_rate.0 } else { 0 };
                 Request::Scrub(ScrubRequest {
@@ -148,7 +160,7 @@ impl State {
     }
 
     /// The task, if this attempt at it is the one that is running.
-    pub(super) fn running_attempt(&self, id: TaskId, attempt: u32) -> Option<&Task> {
+    pub fn running_attempt(&self, id: TaskId, attempt: u32) -> Option<&Task> {
         self.tasks.get(&id).filter(|task| task.running && task.attempt == attempt)
     }
 
@@ -176,6 +188,7 @@ impl State {
         (trouble.reason, task.running) = (reason.clone(), false);
         self.live.queue.runs.remove(&id);
         if pause.is_none() {
+            self.live.queue.counts.entry(task.kind()).or_default().failed += 1;
             tracing::warn!(task = %id, agent = task.agent, "{} will be tried again: {reason}", task.kind());
             if let Some(location) = task.location() {
                 self.note_outcome(location, Some(&reason));

@@ -21,6 +21,7 @@ pub use plan::take_batch;
 use crate::{
     Settings,
     accounts::Caller,
+    dumps::BulkWork,
     mirrors::{MirrorWork, Operation},
     page,
     state::{self, State, ids::*, table::record},
@@ -42,7 +43,7 @@ pub struct Task {
     pub running: bool,
     #[prost(message, optional, tag = "6")]
     pub trouble: Option<state::Trouble>,
-    #[prost(oneof = "Work", tags = "10, 11, 12, 13")]
+    #[prost(oneof = "Work", tags = "10, 11, 12, 13, 14")]
     pub work: Option<Work>,
 }
 record!(Task, "tasks/", id: TaskId);
@@ -57,6 +58,8 @@ pub enum Work {
     Scrub(ScrubWork),
     #[prost(message, tag = "13")]
     Mirror(MirrorWork),
+    #[prost(message, tag = "14")]
+    Bulk(BulkWork),
 }
 
 /// Make these copies. Those that are no longer pending are left out when it is dispatched.
@@ -77,6 +80,9 @@ pub struct CollectWork {
     pub location: LocationId,
     #[prost(message, repeated, tag = "2")]
     pub copies: Vec<CopyRef>,
+    /// The next id when the last of them left. It waits for a dump's batches of an earlier version.
+    #[prost(uint64, tag = "3")]
+    pub moment: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -102,6 +108,8 @@ impl Task {
             Some(Work::Mirror(MirrorWork { operation: Some(Operation::Snapshot(_)), .. })) => "snapshot",
             Some(Work::Mirror(MirrorWork { operation: Some(Operation::Step(_)), .. })) => "step",
             Some(Work::Mirror(_)) => "prune",
+            Some(Work::Bulk(BulkWork { load: false, .. })) => "dump",
+            Some(Work::Bulk(_)) => "load",
             None => "unknown",
         }
     }
@@ -112,6 +120,7 @@ impl Task {
             Some(Work::Collect(_)) => settings.collect_parallelism,
             Some(Work::Scrub(_)) => settings.scrub_parallelism,
             Some(Work::Mirror(_)) => settings.mirror_parallelism,
+            Some(Work::Bulk(_)) => settings.dump_parallelism,
             None => 0,
         }
     }
@@ -121,7 +130,7 @@ impl Task {
             Work::Dedup(work) => Some(work.location),
             Work::Collect(work) => Some(work.location),
             Work::Scrub(work) => Some(work.location),
-            Work::Mirror(_) => None,
+            Work::Mirror(_) | Work::Bulk(_) => None,
         }
     }
 
@@ -129,6 +138,7 @@ impl Task {
     pub fn pinned_agent(&self) -> Option<&str> {
         match self.work.as_ref()? {
             Work::Mirror(work) => Some(&work.agent),
+            Work::Bulk(work) => Some(&work.agent),
             _ => None,
         }
     }
@@ -180,6 +190,12 @@ struct Run {
     progressed: std::time::Duration,
 }
 
+#[derive(Default)]
+pub struct Counts {
+    pub done: u64,
+    pub failed: u64,
+}
+
 /// Indexes over the tasks.
 #[derive(Default)]
 pub struct Queue {
@@ -189,6 +205,9 @@ pub struct Queue {
     verifying: HashSet<u64>,
     runs: HashMap<TaskId, Run>,
     of_mirrors: BTreeSet<(String, TaskId)>,
+    bulk: BTreeSet<TaskId>,
+    /// By kind of task, in this term.
+    pub counts: BTreeMap<&'static str, Counts>,
 }
 
 impl Queue {
@@ -208,6 +227,13 @@ impl Queue {
                 self.of_mirrors.insert(key)
             } else {
                 self.of_mirrors.remove(&key)
+            };
+        }
+        if let Some(Work::Bulk(_)) = &task.work {
+            if present {
+                self.bulk.insert(task.id)
+            } else {
+                self.bulk.remove(&task.id)
             };
         }
         let Some(location) = task.location() else { return };
@@ -243,6 +269,15 @@ impl Queue {
 
     pub fn of_mirror(&self, name: &str) -> impl Iterator<Item = TaskId> + use<'_> {
         self.of_mirrors.range((name.to_owned(), TaskId(0))..=(name.to_owned(), TaskId(u64::MAX))).map(|(_, id)| *id)
+    }
+
+    /// The tasks of the dump or load.
+    pub fn bulk(&self) -> impl Iterator<Item = TaskId> {
+        self.bulk.iter().copied()
+    }
+
+    pub fn done_bytes(&self, task: TaskId) -> u64 {
+        self.runs.get(&task).map_or(0, |run| run.done_bytes)
     }
 
     pub fn garbage(&self, location: LocationId) -> Garbage {
@@ -296,7 +331,8 @@ impl State {
 
     pub fn task_info(&self, task: &Task) -> TaskInfo {
         let (items, bytes) = task.size();
-        let waiting = (!task.running).then(|| self.agent_for(task).err()).flatten();
+        let failed_for_good = task.attempt > 0 && matches!(task.work, Some(Work::Bulk(_)));
+        let waiting = (!task.running && !failed_for_good).then(|| self.agent_for(task).err()).flatten();
         let waiting = waiting.map(|reason| Trouble { reason, since_ms: task.created.0, ..Trouble::default() });
         TaskInfo {
             id: task.id.to_string(),
@@ -308,13 +344,14 @@ impl State {
                 .into(),
             subject: match &task.work {
                 Some(Work::Mirror(work)) => work.mirror.clone(),
+                Some(Work::Bulk(_)) => self.bulk_jobs.keys().next().cloned().unwrap_or_default(),
                 _ => task.location().map(|id| self.location_name(id).into()).unwrap_or_default(),
             },
             running: task.running,
             attempt: task.attempt,
             items: items as u64,
             bytes,
-            done_bytes: self.live.queue.runs.get(&task.id).map_or(0, |run| run.done_bytes),
+            done_bytes: self.live.queue.done_bytes(task.id),
             created_ms: task.created.0,
             trouble: waiting.or(task.trouble.as_ref().map(Trouble::from)),
         }

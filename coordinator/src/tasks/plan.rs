@@ -35,10 +35,15 @@ impl State {
                 if let Some(mut task) = last.filter(has_room).and_then(|id| self.remove_task(id)) {
                     if let Some(Work::Collect(work)) = &mut task.work {
                         work.copies.extend_from_slice(chunk);
+                        work.moment = self.cluster.next_id;
                     }
                     self.insert_task(task);
                 } else {
-                    let id = self.add_task(Work::Collect(CollectWork { location, copies: chunk.into() }));
+                    let id = self.add_task(Work::Collect(CollectWork {
+                        location,
+                        copies: chunk.into(),
+                        moment: self.cluster.next_id,
+                    }));
                     self.live.queue.backlogs.entry(location).or_default().last_collect = Some(id);
                 }
             }

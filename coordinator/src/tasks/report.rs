@@ -49,10 +49,19 @@ impl State {
                 self.requeue(id, &problem.into(), None);
                 return Ok(ReportResponse {});
             }
+            (Some(Work::Bulk(work)), Outcome::Dumped(_)) if !work.load => self.finish_dump_task(&work)?,
+            (Some(Work::Bulk(work)), Outcome::Loaded(result)) if work.load => {
+                if let Err(fault) = self.finish_load_task(&work, result) {
+                    self.requeue(id, &fault, None);
+                    return Ok(ReportResponse {});
+                }
+            }
             (Some(Work::Mirror(work)), outcome) => self.finish_mirror_task(work, outcome)?,
             _ => return Err(Fault::invalid("the outcome is of another kind of task")),
         }
-        self.remove_task(id);
+        if let Some(task) = self.remove_task(id) {
+            self.live.queue.counts.entry(task.kind()).or_default().done += 1;
+        }
         Ok(ReportResponse {})
     }
 
@@ -61,6 +70,7 @@ impl State {
         let own_failure =
             result.verdicts.iter().find(|verdict| verdict.kind() == Kind::Failed).map(|verdict| tidy(&verdict.message));
         self.note_outcome(work.location, own_failure.as_deref());
+        self.live.queue.counts.entry("dedup").or_default().failed += u64::from(!result.verdicts.is_empty());
         let pending: Vec<_> = self.still_pending(work).map(|(id, name, _)| (id, name.clone())).collect();
         // The word of the agent that pulled is not enough to condemn a source. Its own agent is asked.
         for suspicion in &result.suspicions {

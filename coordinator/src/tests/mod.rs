@@ -209,6 +209,7 @@ impl Sim {
             }
             Request::Collect(request) => self.held.retain(|id| !request.copies.iter().any(|copy| copy.id == *id)),
             Request::Snapshot(_) | Request::Step(_) | Request::Prune(_) => unreachable!("the sim has no volumes"),
+            Request::Dump(_) | Request::Load(_) => unreachable!("the sim has no dumps"),
             Request::Scrub(request) => {
                 let bad = request
                     .copies

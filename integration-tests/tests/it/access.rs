@@ -28,14 +28,15 @@ enum Who {
 
 const READER: &str = "Stat ListFiles ListCollections Locate SuspectCopies GetRule ListRules WaitRule ListSubscriptions GetLocation \
     ListLocations WhoAmI ListTokens RevokeToken ListScopes ListQuotas GetStatus ListTasks GetTask ListAgents GetMirror ListMirrors \
-    WaitMirror";
+    WaitMirror GetBulkJob";
 const USER: &str = "BeginPut PlanUpload CommitUpload Remove AddCollection SetClosed Attach Detach AddRule UpdateRule RetryRule \
     RemoveRule AddSubscription RemoveSubscription SetScope";
 const ADMIN: &str = "AddLocation UpdateLocation DeclareLost StartScrub RemoveLocation AddAccount SetRole ListAccounts RemoveAccount \
     AddToken SetQuota Check SetBandwidth RemoveAgent ExportMetadata AddMirror UpdateMirror RunMirror ListSnapshots PruneMirror \
-    ResolveMirror RestoreMirror RemoveMirror";
-const AGENT: &str = "Renew Heartbeat Report";
-const COORDINATOR: &str = "Wake Prepare Dedup Collect Scrub Inspect Inventory ListVolume Snapshot Step Prune SetAside";
+    ResolveMirror RestoreMirror RemoveMirror SetDumpMode StartDump StartLoad ClearBulkJob";
+const AGENT: &str = "Renew Heartbeat Report NextBatch ListParts PlanLoad";
+const COORDINATOR: &str = "Wake Prepare Dedup Collect Scrub Inspect Inventory ListVolume Snapshot Step Prune SetAside \
+    TryRoot Dump Load";
 /// Their credential is in the request, and these calls have none.
 const TICKETED: &str = "Join Upload Download ReceiveStep";
 

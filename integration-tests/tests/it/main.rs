@@ -3,12 +3,16 @@
 #![allow(clippy::unwrap_used, reason = "in a test, a failure is a panic")]
 
 mod access;
+mod dumps;
+mod failover;
 mod field_reports;
 mod healing;
 mod main_job;
 mod metadata;
 mod mirrors;
+mod operators;
 mod races;
+mod recovery;
 mod resume;
 mod security;
 mod store;

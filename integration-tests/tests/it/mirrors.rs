@@ -158,8 +158,9 @@ fn steps_are_incremental_and_reach_every_target(site: Site) {
     );
     if let Some(zfs) = &site.zfs {
         assert_eq!(
-            run(&format!("zfs get -H -o value readonly,drover:placeholder {0}/dst {0}/deep", zfs.name)),
-            "on\n-\noff\non\n"
+            ["dst", "deep"]
+                .map(|name| run(&format!("zfs get -H -o value readonly,drover:placeholder {}/{name}", zfs.name))),
+            ["on\n-\n", "off\non\n"]
         );
         assert_eq!(site.cluster.ok("mirror show m").contains("the cursor is a hold"), !Scratch::is_openzfs());
         site.cluster.ok(&format!(
@@ -371,7 +372,8 @@ fn m5_a_source_made_anew_or_a_target_with_data_is_never_overwritten(site: Site) 
 
 fn m6_a_step_that_stands_still_is_shown_cancelled_and_tried_again(mut site: Site) {
     let proxy = site.cluster.proxy_agent("a2");
-    site.write("large", noise("large", 50 << 20));
+    // Small, so that the sender stands still well before its connection gives up.
+    site.write("large", noise("large", 3 << 20));
     site.add("");
     let mut running = proxy.stall_after(1 << 20, || site.cluster.spawn("mirror run m --wait --timeout 80s"));
     until("status shows it", || site.cluster.ok("status").contains("made no progress for 10s"));

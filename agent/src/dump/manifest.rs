@@ -1,0 +1,276 @@
+//! The manifest of a batch, and that of a job.
+//!
+//! A reader accepts a line only if writing what it understood gives the same line. So no path is ever taken from a
+//! manifest: paths are built from an id and two numbers.
+
+use bytes::Bytes;
+use drover_proto::{
+    Code, Context, Fault, Result,
+    dump::check_id,
+    v1::{DumpPart, KeyRange},
+};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt};
+
+use super::{
+    root::{Reader, Root},
+    rows::{SAMPLE_FACTOR, SAMPLE_OVERHEAD},
+};
+
+pub const JOB_FILE: &str = "job-manifest.txt";
+pub const MANIFEST: &str = "manifest.txt";
+pub const DATA: &str = "data.sst";
+pub const SAMPLE: &str = "sample.sst";
+/// Two keys of 10,000 bytes at three characters a byte, and the rest.
+const MOST_LINE_BYTES: u64 = 72 << 10;
+
+pub fn folder(part: &DumpPart) -> String {
+    format!("{}/{}", part.task, part.batch)
+}
+
+/// The path of one of a batch's files, within the job's folder.
+pub fn path(part: &DumpPart, file: &str) -> String {
+    format!("{}/{}-{file}", folder(part), part.version)
+}
+
+fn join(fields: &[(&str, &dyn ToString)]) -> String {
+    fields.iter().map(|(name, value)| format!("[{name}]: {}", value.to_string())).collect::<Vec<_>>().join(", ")
+}
+
+fn field<'a>(line: &'a str, name: &str) -> Option<&'a str> {
+    line.split(", [").find_map(|field| field.trim_start_matches('[').strip_prefix(name)?.strip_prefix("]: "))
+}
+
+fn spaced_hex(key: &[u8]) -> String {
+    key.iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(" ")
+}
+
+fn check_version(line: &str) -> Result<()> {
+    match field(line, "FormatVersion").and_then(|version| version.parse::<u32>().ok()) {
+        Some(1) => Ok(()),
+        Some(other) => Err(Fault::corrupt(format!("it has format {other}, and this release reads format 1"))),
+        None => Err(malformed()),
+    }
+}
+
+fn malformed() -> Fault {
+    Fault::corrupt("it is damaged or cut short")
+}
+
+/// What a batch's manifest says beyond its line in the job's.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Manifest {
+    pub root: String,
+    pub in_bucket: bool,
+    pub rows: u64,
+    pub sampled: bool,
+    /// The BLAKE3 of the data table, or of nothing if there is none.
+    pub checksum: String,
+}
+
+impl Manifest {
+    pub fn render(&self, job: &str, part: &DumpPart) -> String {
+        let name = |file: &str, present: bool| if present { format!("{}-{file}", part.version) } else { String::new() };
+        let range = part.range.clone().unwrap_or_default();
+        join(&[
+            ("FormatVersion", &1),
+            ("RootPath", &self.root),
+            ("RelativePath", &format!("{job}/{}", folder(part))),
+            ("ManifestFileName", &name(MANIFEST, true)),
+            ("DataFileName", &name(DATA, self.rows > 0)),
+            ("ByteSampleFileName", &name(SAMPLE, self.sampled)),
+            ("ChecksumValue", &self.checksum),
+            ("ChecksumMethod", &"blake3"),
+            ("BeginKey", &spaced_hex(&range.begin)),
+            ("EndKey", &spaced_hex(&range.end)),
+            ("Version", &part.version),
+            ("Bytes", &part.bytes),
+            ("KeyCount", &self.rows),
+            ("ByteSampleVersion", &0),
+            ("ByteSampleMethod", &"hashlittle2"),
+            ("ByteSampleFactor", &SAMPLE_FACTOR),
+            ("ByteSampleOverhead", &SAMPLE_OVERHEAD),
+            ("ByteSampleMinimalProbability", &"0.000000"),
+            ("loadType", &1),
+            ("TransportMethod", &if self.in_bucket { 2 } else { 1 }),
+        ])
+    }
+
+    fn parse(text: &str, job: &str, part: &DumpPart) -> Result<Self> {
+        let line = tidy(text);
+        check_version(line)?;
+        let parse = || {
+            Some(Self {
+                root: field(line, "RootPath")?.into(),
+                in_bucket: field(line, "TransportMethod")? == "2",
+                rows: field(line, "KeyCount")?.parse().ok()?,
+                sampled: !field(line, "ByteSampleFileName")?.is_empty(),
+                checksum: field(line, "ChecksumValue")?.into(),
+            })
+        };
+        let wrong = || Fault::corrupt("it is damaged, or does not agree with the job manifest");
+        parse().filter(|manifest| manifest.render(job, part) == line).ok_or_else(wrong)
+    }
+
+    pub async fn read(root: &Root, part: &DumpPart) -> Result<Self> {
+        let path = path(part, MANIFEST);
+        root.size(&path).await?;
+        let read = async {
+            let mut text = Vec::new();
+            root.read(&path, 0).await?.take(MOST_LINE_BYTES).read_to_end(&mut text).await.map_err(passing)?;
+            Self::parse(&String::from_utf8_lossy(&text), &root.job, part)
+        };
+        read.await.about(root.name(&path))
+    }
+}
+
+/// Without what an editor or a transfer in text mode adds.
+fn tidy(line: &str) -> &str {
+    line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n'])
+}
+
+fn passing(error: std::io::Error) -> Fault {
+    Fault::unavailable(error.to_string())
+}
+
+pub fn job_header(count: u64) -> String {
+    join(&[("FormatVersion", &1), ("ManifestCount", &count)]) + "\n"
+}
+
+pub fn job_line(job: &str, part: &DumpPart) -> String {
+    let range = part.range.clone().unwrap_or_default();
+    join(&[
+        ("BeginKey", &spaced_hex(&range.begin)),
+        ("EndKey", &spaced_hex(&range.end)),
+        ("ManifestRelativePath", &format!("{job}/{}", path(part, MANIFEST))),
+        ("Version", &part.version),
+        ("Bytes", &part.bytes),
+    ]) + "\n"
+}
+
+fn parse_job_line(job: &str, line: &str) -> Option<DumpPart> {
+    let key = |name| hex::decode(field(line, name)?.replace(' ', "")).ok();
+    let mut path = field(line, "ManifestRelativePath")?.split('/').skip(1);
+    let part = DumpPart {
+        range: Some(KeyRange::new(key("BeginKey")?, key("EndKey")?)).filter(|range| range.begin < range.end),
+        task: path.next().filter(|task| check_id(task).is_ok())?.into(),
+        batch: path.next()?.parse().ok()?,
+        version: field(line, "Version")?.parse().ok()?,
+        bytes: field(line, "Bytes")?.parse().ok()?,
+    };
+    (part.range.is_some() && tidy(&job_line(job, &part)) == line).then_some(part)
+}
+
+pub fn explain_missing(fault: Fault) -> Fault {
+    match fault.code {
+        Code::NotFound => Fault::not_found(format!("{fault}; there is no such dump, or it never finished")),
+        _ => fault,
+    }
+}
+
+/// Gives a job's batches in order, and checks that they tile a range.
+pub struct JobReader {
+    job: String,
+    name: String,
+    file: Reader,
+    left: u64,
+    end: Option<Bytes>,
+}
+
+impl JobReader {
+    pub async fn open(root: &Root) -> Result<Self> {
+        root.size(JOB_FILE).await.map_err(explain_missing)?;
+        Self::start(root.job.clone(), root.name(JOB_FILE), root.read(JOB_FILE, 0).await?).await
+    }
+
+    async fn start(job: String, name: String, file: Reader) -> Result<Self> {
+        let mut reader = Self { job, name, file, left: 0, end: None };
+        let line = reader.line().await?.unwrap_or_default();
+        check_version(&line).about(&reader.name)?;
+        let count = field(&line, "ManifestCount").and_then(|count| count.parse().ok());
+        let count = count.filter(|count| *count > 0 && tidy(&job_header(*count)) == line);
+        reader.left = count.ok_or_else(malformed).about(&reader.name)?;
+        Ok(reader)
+    }
+
+    async fn line(&mut self) -> Result<Option<String>> {
+        let mut line = Vec::new();
+        (&mut self.file).take(MOST_LINE_BYTES).read_until(b'\n', &mut line).await.map_err(passing)?;
+        match line.last() {
+            None => Ok(None),
+            Some(b'\n') => Ok(Some(tidy(&String::from_utf8_lossy(&line)).into())),
+            Some(_) => Err(malformed().about(&self.name)),
+        }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<DumpPart>> {
+        let part = match (self.line().await?, self.left) {
+            (None, 0) => return Ok(None),
+            (Some(line), 1..) => parse_job_line(&self.job, &line),
+            _ => None,
+        };
+        let part = part.ok_or_else(malformed).about(&self.name)?;
+        let range = part.range.clone().unwrap_or_default();
+        if self.end.replace(range.end).is_some_and(|end| end != range.begin) {
+            return Err(Fault::corrupt("its ranges have a gap or an overlap").about(&self.name));
+        }
+        self.left -= 1;
+        Ok(Some(part))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    const JOB: &str = "0123456789abcdef0123456789abcdef";
+
+    fn part(begin: &'static [u8], end: &'static [u8]) -> DumpPart {
+        DumpPart { range: Some(KeyRange::new(begin, end)), task: "a".repeat(32), batch: 3, version: 77, bytes: 1234 }
+    }
+
+    async fn read_job(text: &[u8]) -> Result<Vec<DumpPart>> {
+        let file = Box::pin(std::io::Cursor::new(text.to_vec()));
+        let (mut reader, mut parts) = (JobReader::start(JOB.into(), "job".into(), file).await?, Vec::new());
+        while let Some(part) = reader.next().await? {
+            parts.push(part);
+        }
+        Ok(parts)
+    }
+
+    /// Each way to cut the text short, and a changed byte at each place.
+    fn damaged(text: &str) -> impl Iterator<Item = Vec<u8>> {
+        let mut rng = StdRng::seed_from_u64(3);
+        (0..text.len() * 8).flat_map(move |at| {
+            let (at, mut changed) = (at / 8, text.as_bytes().to_vec());
+            changed[at] ^= rng.random_range(1..=255);
+            [changed, text.as_bytes()[..at].to_vec()]
+        })
+    }
+
+    #[tokio::test]
+    async fn a_damaged_job_manifest_is_refused_or_disagrees_with_a_batch() {
+        let (parts, manifest) = ([part(b"", b"m\0"), part(b"m\0", b"\xff")], Manifest::default());
+        let text = job_header(2) + &job_line(JOB, &parts[0]) + &job_line(JOB, &parts[1]);
+        for good in [text.clone(), format!("\u{feff}{}", text.replace('\n', "\r\n"))] {
+            assert_eq!(read_job(good.as_bytes()).await.unwrap(), parts);
+        }
+        for bad in damaged(&text).chain([text.replace(&"a".repeat(32), "..").into()]) {
+            let Ok(read) = read_job(&bad).await else { continue };
+            let agrees = |(read, real)| Manifest::parse(&manifest.render(JOB, real), JOB, read).is_ok();
+            assert!(!read.iter().zip(&parts).all(agrees), "{}", String::from_utf8_lossy(&bad));
+        }
+    }
+
+    #[test]
+    fn a_damaged_batch_manifest_is_never_taken_for_the_original() {
+        let (part, root, checksum) = (part(b"a", b"b"), "/a, b".into(), "c".repeat(64));
+        let manifest = Manifest { root, in_bucket: false, rows: 12, sampled: true, checksum };
+        let text = manifest.render(JOB, &part);
+        assert_eq!(Manifest::parse(&text, JOB, &part).unwrap(), manifest);
+        for bad in damaged(&text).chain([text.replace("77-data", "../../77-data").into()]) {
+            assert_ne!(Manifest::parse(&String::from_utf8_lossy(&bad), JOB, &part).ok(), Some(manifest.clone()));
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! The folder of one job, in a directory or in a bucket. Paths are relative to it.
+
+use std::{
+    fs::{self, DirBuilder, File},
+    io::{self, SeekFrom, Write},
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use drover_net::blocking;
+use drover_proto::{Context, Fault, Result, dump::Place, limits::FRAME_BYTES, text::Escaped, v1::DumpRoot};
+use futures::{StreamExt, TryStreamExt};
+use object_store::{GetOptions, GetRange, ObjectStore, ObjectStoreExt, buffered::BufWriter};
+use tokio::{
+    io::{AsyncBufRead, AsyncSeekExt, AsyncWriteExt, BufReader},
+    task::JoinHandle,
+};
+use tokio_util::io::StreamReader;
+
+use crate::{
+    Allowed, Settings, allow,
+    s3::bucket::{self, Address, Bucket},
+    settings::S3Keys,
+};
+
+const LEAST_PART_BYTES: u64 = 8 << 20;
+/// S3 takes 10,000, and a table is a little larger than what is in it.
+const MOST_PARTS: u64 = 9000;
+
+pub type Reader = std::pin::Pin<Box<dyn AsyncBufRead + Send>>;
+
+enum Folder {
+    Directory(PathBuf),
+    Bucket(Bucket, String),
+}
+
+pub struct Root {
+    pub job: String,
+    /// The URL without credentials.
+    pub shown: String,
+    folder: Folder,
+}
+
+fn sync_dir(dir: &Path) -> io::Result<()> {
+    File::open(dir)?.sync_all()
+}
+
+/// Makes a directory and those above it, durably and closed to other users.
+fn make_dirs(dir: &Path) -> io::Result<()> {
+    let missing = dir.ancestors().take_while(|dir| !dir.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o770).create(dir)?;
+    dir.ancestors().skip(1).take(missing).try_for_each(sync_dir)
+}
+
+fn remove_all(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path).or_else(|error| if path.is_file() { fs::remove_file(path) } else { Err(error) }) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
+}
+
+impl Root {
+    /// Without `allowed`, any directory will do.
+    pub fn open(root: &DumpRoot, job: &str, settings: &Settings, allowed: Option<&Allowed>) -> Result<Self> {
+        drover_proto::dump::check_id(job)?;
+        let folder = match root.place()? {
+            Place::Directory(dir) => {
+                let dir = dir.join(job);
+                Folder::Directory(allowed.map_or_else(|| allow::resolve(&dir), |allowed| allowed.path(&dir))?)
+            }
+            Place::Bucket { url, endpoint, region, keys } => {
+                let keys = match keys {
+                    Some((id, secret)) => Some(S3Keys { id, secret, token: None }),
+                    None => settings.s3_keys(&root.location)?,
+                };
+                let address = Address { bucket: url.bucket, endpoint, region };
+                let bucket = Bucket::connect(address, keys, settings.limits.s3_instance_credentials)?;
+                Folder::Bucket(bucket, format!("{}{job}/", url.prefix))
+            }
+        };
+        Ok(Self { job: job.into(), shown: root.shown(), folder })
+    }
+
+    pub fn is_bucket(&self) -> bool {
+        matches!(self.folder, Folder::Bucket(..))
+    }
+
+    /// How an error names a file.
+    pub fn name(&self, path: &str) -> String {
+        match &self.folder {
+            Folder::Directory(dir) => Escaped::path(&dir.join(path)).to_string(),
+            Folder::Bucket(_, prefix) => format!("{prefix}{path}"),
+        }
+    }
+
+    /// A file that is missing is NOT_FOUND, and one that leads elsewhere is DATA_LOSS.
+    pub async fn size(&self, path: &str) -> Result<u64> {
+        let look = async {
+            match &self.folder {
+                Folder::Directory(dir) => {
+                    let real = tokio::fs::canonicalize(dir.join(path)).await?;
+                    let meta = tokio::fs::metadata(&real).await?;
+                    let inside = real.starts_with(dir) && meta.is_file();
+                    inside.then_some(meta.len()).ok_or_else(|| Fault::corrupt("it is not a file inside the dump"))
+                }
+                Folder::Bucket(bucket, prefix) => {
+                    let key = bucket::path(&format!("{prefix}{path}"))?;
+                    Ok(bucket.store.head(&key).await.map_err(bucket::fault)?.size)
+                }
+            }
+        };
+        look.await.about(self.name(path))
+    }
+
+    /// Reads from `offset` on, which lies within the [`Root::size`] that the caller has asked for.
+    pub async fn read(&self, path: &str, offset: u64) -> Result<Reader> {
+        Ok(match &self.folder {
+            Folder::Directory(dir) => {
+                let mut file = tokio::fs::File::open(dir.join(path)).await?;
+                file.seek(SeekFrom::Start(offset)).await?;
+                Box::pin(BufReader::with_capacity(FRAME_BYTES, file))
+            }
+            Folder::Bucket(bucket, prefix) => {
+                let options = GetOptions::new().with_range((offset > 0).then_some(GetRange::Offset(offset)));
+                let object = bucket.store.get_opts(&bucket::path(&format!("{prefix}{path}"))?, options).await;
+                let body = object.map_err(bucket::fault)?.into_stream();
+                Box::pin(StreamReader::new(body.map_err(|error| io::Error::other(bucket::fault(error).message))))
+            }
+        })
+    }
+
+    /// A file that appears, whole and durable, when its writer finishes.
+    pub fn create(&self, path: &str, expected_bytes: u64) -> Result<Writer> {
+        let output = match &self.folder {
+            Folder::Directory(dir) => {
+                let path = dir.join(path);
+                let partial = path.with_extension(format!("{:08x}.part", rand::random::<u32>()));
+                let open = partial.clone();
+                Output::File { writing: tokio::task::spawn_blocking(|| File::create_new(open)), partial, path }
+            }
+            Folder::Bucket(bucket, prefix) => {
+                let (store, key) = (Arc::new(bucket.store.clone()), bucket::path(&format!("{prefix}{path}"))?);
+                let part = LEAST_PART_BYTES.max(expected_bytes / MOST_PARTS) as usize;
+                Output::Object(Box::new(BufWriter::with_capacity(store, key, part).with_max_concurrency(2)))
+            }
+        };
+        Ok(Writer { name: self.name(path), output })
+    }
+
+    pub async fn write(&self, path: &str, text: String) -> Result<()> {
+        let mut writer = self.create(path, 0)?;
+        writer.write(text.into()).await?;
+        writer.finish().await
+    }
+
+    /// Leaves `folder` empty.
+    pub async fn erase(&self, folder: &str) -> Result<()> {
+        let done = match &self.folder {
+            Folder::Directory(dir) => {
+                let dir = dir.join(folder);
+                blocking(move || remove_all(&dir).and_then(|()| make_dirs(&dir))).await.map_err(Fault::from)
+            }
+            Folder::Bucket(bucket, prefix) => delete(bucket, &format!("{prefix}{folder}/"), |_| true).await,
+        };
+        done.about(self.name(folder))
+    }
+
+    /// Removes all but the paths, of at most two parts, that are `kept`, and then the folders that are empty.
+    pub async fn remove_unless(&self, kept: impl Fn(&str) -> bool + Send + Sync + 'static) -> Result<()> {
+        let done = match &self.folder {
+            Folder::Directory(dir) => {
+                let dir = dir.clone();
+                blocking(move || prune(&dir, "", &kept)).await.map_err(Fault::from)
+            }
+            Folder::Bucket(bucket, prefix) => {
+                bucket.abort_unrecorded(prefix, |_| true).await?;
+                let two_parts = |path: &str| path.splitn(3, '/').take(2).collect::<Vec<_>>().join("/");
+                delete(bucket, prefix, |path| !kept(&two_parts(path))).await
+            }
+        };
+        done.about(self.name(""))
+    }
+}
+
+fn prune(dir: &Path, above: &str, kept: &dyn Fn(&str) -> bool) -> io::Result<()> {
+    for entry in fs::read_dir(dir)? {
+        let entry = entry?;
+        let path = format!("{above}{}", entry.file_name().to_string_lossy());
+        if above.is_empty() && entry.file_type()?.is_dir() {
+            prune(&entry.path(), &format!("{path}/"), kept)?;
+        } else if !kept(&path) {
+            remove_all(&entry.path())?;
+        }
+    }
+    // It fails, as it should, if something was kept.
+    let _ = fs::remove_dir(dir);
+    Ok(())
+}
+
+async fn delete(bucket: &Bucket, prefix: &str, goes: impl Fn(&str) -> bool) -> Result<()> {
+    let mut pages = bucket.keys(prefix);
+    while let Some(keys) = pages.next().await.transpose()? {
+        for key in keys.iter().filter(|key| key.strip_prefix(prefix).is_some_and(&goes)) {
+            bucket.store.delete(&bucket::path(key)?).await.map_err(bucket::fault)?;
+        }
+    }
+    Ok(())
+}
+
+enum Output {
+    /// One write goes on while the caller prepares the next.
+    File {
+        writing: JoinHandle<io::Result<File>>,
+        partial: PathBuf,
+        path: PathBuf,
+    },
+    Object(Box<BufWriter>),
+}
+
+pub struct Writer {
+    name: String,
+    output: Output,
+}
+
+async fn written(writing: &mut JoinHandle<io::Result<File>>) -> io::Result<File> {
+    writing.await.map_err(io::Error::other)?
+}
+
+impl Writer {
+    pub async fn write(&mut self, bytes: Bytes) -> Result<()> {
+        match &mut self.output {
+            Output::File { writing, .. } => {
+                let mut file = written(writing).await.about(&self.name)?;
+                *writing = tokio::task::spawn_blocking(move || file.write_all(&bytes).map(|()| file));
+                Ok(())
+            }
+            Output::Object(object) => object.put(bytes).await.map_err(bucket::fault).about(&self.name),
+        }
+    }
+
+    pub async fn finish(self) -> Result<()> {
+        let done = match self.output {
+            Output::File { mut writing, partial, path } => {
+                let file = written(&mut writing).await;
+                let settle = move || {
+                    file?.sync_all()?;
+                    fs::rename(partial, &path)?;
+                    path.parent().map_or(Ok(()), sync_dir)
+                };
+                blocking(settle).await.map_err(Fault::from)
+            }
+            Output::Object(mut object) => {
+                object.shutdown().await.map_err(|error| error.downcast().map_or_else(Fault::from, bucket::fault))
+            }
+        };
+        done.about(self.name)
+    }
+}

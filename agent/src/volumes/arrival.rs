@@ -1,0 +1,32 @@
+//! Remembers that a snapshot may have arrived and has no hold yet.
+//!
+//! ZFS cannot receive and hold in one step. If somebody else's pruner destroys the snapshot in between, its data stays
+//! in the target, which then looks modified. With this note the receiver knows why, and starts the target over by
+//! itself. It sets the data aside and never rolls it back, because it cannot prove that nobody has written there too.
+
+use std::path::{Path, PathBuf};
+
+use drover_proto::{Result, v1::Volume};
+
+pub struct Arrival(PathBuf);
+
+impl Arrival {
+    pub fn at(home: &Path, volume: &Volume) -> Self {
+        Self(home.join(format!("arriving-{}", &blake3::hash(volume.path.as_bytes()).to_hex()[..32])))
+    }
+
+    pub async fn is_open(&self) -> bool {
+        tokio::fs::try_exists(&self.0).await.unwrap_or(false)
+    }
+
+    pub async fn open(&self) -> Result<()> {
+        Ok(tokio::fs::write(&self.0, "").await?)
+    }
+
+    pub async fn close(&self) -> Result<()> {
+        match tokio::fs::remove_file(&self.0).await {
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,299 @@
+//! `dump` and `load`.
+
+use std::{ffi::OsString, os::unix::ffi::OsStrExt};
+
+use clap::{Args, Subcommand, ValueEnum};
+use drover_proto::{
+    Context, Fault, Result,
+    dump::END,
+    text::{Escaped, count, printable},
+    units::{Size, Time},
+    v1::*,
+};
+use serde_json::{Value, json};
+
+use super::{Outcome, Session};
+use crate::{
+    Exit,
+    args::Global,
+    output::{self, As, Column, Output},
+    waiting::POLL,
+};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Mode {
+    On,
+    Off,
+}
+
+#[derive(Args)]
+pub struct Server {
+    /// The S3 server of an s3:// root, if it is not AWS or that of a location in the same bucket
+    #[arg(long, value_name = "URL")]
+    endpoint: Option<String>,
+    /// The region of an s3:// root
+    #[arg(long)]
+    region: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum DumpCommand {
+    /// Show or set whether dumps and loads may run
+    ///
+    /// Example: drover dump mode off
+    Mode { mode: Option<Mode> },
+    /// Write the names from BEGIN up to END, or a scope, to a directory, an s3:// URL or a blobstore:// URL
+    ///
+    /// In a bound, \xNN is a byte. Everything is from '' to '\xff'.
+    ///
+    /// Example: drover dump start --scope home /mnt/backup --wait
+    #[command(
+        override_usage = "drover dump start [OPTIONS] BEGIN END ROOT\n       drover dump start [OPTIONS] --scope SCOPE ROOT"
+    )]
+    Start {
+        #[arg(value_name = "BEGIN END ROOT", required = true, num_args = 1..=3)]
+        words: Vec<OsString>,
+        /// Dump this scope, and give only ROOT
+        #[arg(long)]
+        scope: Option<String>,
+        /// Return when the dump is whole
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        server: Server,
+    },
+    /// Show the running or the last dump or load
+    ///
+    /// Example: drover dump status --wait
+    Status {
+        /// Return when it is done
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Stop a dump or load and forget it; the files that it wrote stay
+    ///
+    /// Example: drover dump clear 5f1c0d0e8a7b4c3d9e2f1a0b6c7d8e9f
+    #[command(visible_alias = "cancel")]
+    Clear { job: String },
+    /// Read and check all of a dump, with no cluster; S3 keys come from the URL or the AWS variables
+    ///
+    /// Example: drover dump verify /mnt/backup 5f1c0d0e8a7b4c3d9e2f1a0b6c7d8e9f
+    Verify {
+        root: OsString,
+        job: String,
+        #[command(flatten)]
+        server: Server,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum LoadCommand {
+    /// Bring a dump, or a part of its range, into this cluster
+    ///
+    /// Example: drover load start /mnt/backup 5f1c0d0e8a7b4c3d9e2f1a0b6c7d8e9f --wait
+    Start {
+        root: OsString,
+        job: String,
+        /// Only names from this one on
+        #[arg(long)]
+        begin: Option<OsString>,
+        /// Only names before this one
+        #[arg(long)]
+        end: Option<OsString>,
+        /// The locations that the files may land on
+        #[arg(long, value_name = "EXPR")]
+        on: Option<String>,
+        /// Replace a name that exists with other content
+        #[arg(long)]
+        replace: bool,
+        /// Return when all is loaded
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        server: Server,
+    },
+    /// Show the running or the last dump or load
+    ///
+    /// Example: drover load status --wait
+    Status {
+        /// Return when it is done
+        #[arg(long)]
+        wait: bool,
+    },
+}
+
+/// `\xNN` is a byte and `\\` a backslash, as names are shown.
+fn bound(text: &OsString) -> Result<Vec<u8>> {
+    let (mut rest, mut key) = (text.as_bytes(), Vec::new());
+    while let Some((&first, after)) = rest.split_first() {
+        let (byte, after) = match (first, after) {
+            (b'\\', [b'\\', after @ ..]) => (Some(b'\\'), after),
+            (b'\\', [b'x', high, low, after @ ..]) => (hex::decode([*high, *low]).ok().map(|byte| byte[0]), after),
+            _ => (Some(first).filter(|byte| *byte != b'\\'), after),
+        };
+        key.push(byte.ok_or_else(|| Fault::invalid("in a bound, a backslash begins \\xNN or \\\\"))?);
+        rest = after;
+    }
+    Ok(key)
+}
+
+impl Server {
+    fn root(self, text: &OsString) -> Result<DumpRoot> {
+        let path = if text.to_string_lossy().contains("://") {
+            text.into()
+        } else {
+            std::path::absolute(text).about("the root")?
+        };
+        let url = path.into_os_string().into_string().map_err(|_| Fault::invalid("a root must be UTF-8"))?;
+        if !url.starts_with("s3://") && (self.endpoint.is_some() || self.region.is_some()) {
+            return Err(Fault::invalid("--endpoint and --region are for an s3:// root"));
+        }
+        let (endpoint, region) = (self.endpoint.unwrap_or_default(), self.region.unwrap_or_default());
+        Ok(DumpRoot { url, endpoint, region, location: String::new() })
+    }
+}
+
+fn range_json(range: &KeyRange) -> Value {
+    json!({ "begin": Escaped(&range.begin).to_string(), "end": Escaped(&range.end).to_string() })
+}
+
+fn kind(job: &BulkJobInfo) -> &'static str {
+    if job.source.is_empty() { "dump" } else { "load" }
+}
+
+pub fn job_json(job: &BulkJobInfo) -> Value {
+    let state = match job {
+        BulkJobInfo { finished_ms: 0, trouble: None, .. } => "RUNNING",
+        BulkJobInfo { finished_ms: 0, .. } => "STUCK",
+        BulkJobInfo { problem_count: 0, .. } => "DONE",
+        _ => "PARTIAL",
+    };
+    json!({
+        "id": job.id, "kind": kind(job), "state": state, "source": output::optional(&job.source), "root": job.root,
+        "range": job.range.as_ref().map(range_json), "created": output::time(job.created_ms),
+        "finished": output::time(job.finished_ms), "files": job.files, "bytes": job.done_bytes,
+        "total_bytes": job.total_bytes, "batches": job.batches, "done": job.done.iter().map(range_json).collect::<Value>(),
+        "trouble": output::trouble(job.trouble.as_ref()), "problem_count": job.problem_count, "problems": job.problems,
+    })
+}
+
+pub const COLUMNS: &[Column] = &[
+    ("JOB", "/id", As::Text),
+    ("KIND", "/kind", As::Text),
+    ("STATE", "/state", As::Text),
+    ("FILES", "/files", As::Text),
+    ("DONE", "/bytes", As::Bytes),
+    ("OF", "/total_bytes", As::Bytes),
+    ("ROOT", "/root", As::Text),
+];
+
+/// Shows a job, with `wait` once it has ended.
+async fn follow(session: &mut Session, mut job: BulkJobInfo, wait: bool) -> Outcome {
+    let (mut waiting, mut gave_up) = (session.wait(kind(&job)), None);
+    while wait && job.finished_ms == 0 && gave_up.is_none() {
+        let now = session.client.get_bulk_job(GetBulkJobRequest { wait_millis: POLL.as_millis() as u32 }).await?.job;
+        job =
+            now.filter(|now| now.id == job.id).ok_or_else(|| Fault::aborted(format!("job {} was cleared", job.id)))?;
+        let trouble = job.trouble.as_ref();
+        let stuck = trouble.map(|trouble| Time::now().since(Time(trouble.since_ms)));
+        gave_up = waiting.step(job.done_bytes, job.total_bytes, trouble.map(|trouble| &*trouble.reason), stuck);
+    }
+    drop(waiting);
+    let row = job_json(&job);
+    session.out.document(&row)?;
+    session.out.table(&[row], COLUMNS)?;
+    for line in job.trouble.iter().map(|trouble| &trouble.reason).chain(&job.problems) {
+        session.out.line(printable(line))?;
+    }
+    if let Some(more) = job.problem_count.checked_sub(job.problems.len() as u64).filter(|more| *more > 0) {
+        session.out.line(format_args!("and {more} more"))?;
+    }
+    match gave_up.filter(|_| job.finished_ms == 0) {
+        Some(why) => anyhow::bail!("{why}; the job goes on, and `drover dump status --wait` waits again"),
+        None if wait && job.damaged_batches > 0 => anyhow::bail!(
+            "the dump is damaged: {}",
+            printable(&job.problems.join("; ").chars().take(2000).collect::<String>())
+        ),
+        None => Ok(if wait && job.problem_count > 0 { Exit::Partly } else { Exit::Done }),
+    }
+}
+
+async fn status(session: &mut Session, wait: bool) -> Outcome {
+    match session.client.get_bulk_job(GetBulkJobRequest::default()).await?.job {
+        Some(job) => follow(session, job, wait).await,
+        None => session.done(json!({ "id": null, "state": "NONE" }), "there is no dump or load"),
+    }
+}
+
+async fn verify(global: &Global, root: DumpRoot, job: &str) -> Outcome {
+    let seen = drover_agent::dump::verify(&root, job, &drover_agent::Settings::default()).await?;
+    let mut out = Output::new(global.json);
+    out.document(&json!({
+        "id": job, "ok": seen.problems.is_empty(), "range": range_json(&seen.range), "batches": seen.batches,
+        "files": seen.files, "bytes": seen.bytes, "problems": seen.problems,
+    }))?;
+    seen.problems.iter().for_each(|problem| output::note(printable(problem)));
+    anyhow::ensure!(
+        seen.problems.is_empty(),
+        "the dump is damaged in {} of its {} batches",
+        seen.problems.len(),
+        seen.batches
+    );
+    out.line(format_args!("the dump is whole: {} of {}, {}", count(seen.files, "file"), Size(seen.bytes), seen.range))?;
+    Ok(Exit::Done)
+}
+
+impl DumpCommand {
+    pub async fn run(self, global: &Global) -> Outcome {
+        match self {
+            Self::Verify { root, job, server } => verify(global, server.root(&root)?, &job).await,
+            Self::Status { wait } => status(&mut Session::open(global)?, wait).await,
+            Self::Mode { mode } => {
+                let mut session = Session::open(global)?;
+                if let Some(mode) = mode {
+                    session.client.set_dump_mode(SetDumpModeRequest { on: mode == Mode::On }).await?;
+                }
+                let mode =
+                    if session.client.get_bulk_job(GetBulkJobRequest::default()).await?.mode_on { "on" } else { "off" };
+                session.done(json!({ "mode": mode }), mode)
+            }
+            Self::Clear { job } => {
+                let mut session = Session::open(global)?;
+                session.client.clear_bulk_job(ClearBulkJobRequest { id: job.clone() }).await?;
+                session.done(json!({ "id": job }), format_args!("cleared {job}"))
+            }
+            Self::Start { words, scope, wait, server } => {
+                let (range, root) = match (scope, &words[..]) {
+                    (None, [begin, end, root]) => (KeyRange::new(bound(begin)?, bound(end)?), root),
+                    (Some(scope), [root]) => {
+                        drover_proto::check_label("scope", &scope)?;
+                        (KeyRange::new(format!("{scope}:"), format!("{scope};")), root)
+                    }
+                    _ => clap::Error::raw(
+                        clap::error::ErrorKind::WrongNumberOfValues,
+                        "give BEGIN END ROOT, or --scope SCOPE ROOT\n",
+                    )
+                    .exit(),
+                };
+                let (mut session, root) = (Session::open(global)?, Some(server.root(root)?));
+                let job = session.client.start_dump(StartDumpRequest { range: Some(range), root }).await?.job;
+                follow(&mut session, job.unwrap_or_default(), wait).await
+            }
+        }
+    }
+}
+
+impl LoadCommand {
+    pub async fn run(self, session: &mut Session) -> Outcome {
+        match self {
+            Self::Status { wait } => status(session, wait).await,
+            Self::Start { root, job, begin, end, on, replace, wait, server } => {
+                let (begin, end) = (bound(&begin.unwrap_or_default())?, end.as_ref().map_or(Ok(END.into()), bound)?);
+                let (root, range) = (Some(server.root(&root)?), Some(KeyRange::new(begin, end)));
+                let request = StartLoadRequest { root, source: job, range, on: on.unwrap_or_default(), replace };
+                let job = session.client.start_load(request).await?.job;
+                follow(session, job.unwrap_or_default(), wait).await
+            }
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! What the leader serves over plain GET: the status [`html`] page and the [`metrics`]. The policy has checked the key.
+
+mod html;
+mod metrics;
+
+use std::sync::Arc;
+
+use axum::{
+    Extension,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use tonic::service::Routes;
+
+use crate::{leader::Leader, state::State};
+
+pub const PATHS: [&str; 2] = ["/", "/metrics"];
+
+/// No script runs, nothing is fetched, and the key in the address goes nowhere.
+const PAGE_HEADERS: [(&str, &str); 4] = [
+    ("content-type", "text/html; charset=utf-8"),
+    ("content-security-policy", "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"),
+    ("referrer-policy", "no-referrer"),
+    ("cache-control", "no-store"),
+];
+
+pub fn add_routes(mut routes: Routes) -> Routes {
+    let page =
+        async |Extension(leader)| serve(leader, |state| (PAGE_HEADERS, html::render(&state.status(), state.now))).await;
+    let metrics = async |Extension(leader)| serve(leader, State::metrics).await;
+    let router = routes.axum_router_mut();
+    *router = std::mem::take(router).route(PATHS[0], get(page)).route(PATHS[1], get(metrics));
+    routes
+}
+
+async fn serve<T: IntoResponse>(leader: Arc<Leader>, render: fn(&State) -> T) -> Response {
+    match leader.change(|state| render(state)).await {
+        Ok(response) => response.into_response(),
+        Err(fault) => (StatusCode::SERVICE_UNAVAILABLE, fault.message).into_response(),
+    }
+}

@@ -1,0 +1,35 @@
+//! `bench DATA [PART]...`: Drover as shipped, beside its peers. `scripts/bench` builds it and prepares `DATA`.
+
+#![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
+
+mod fleet;
+mod measure;
+mod peers;
+mod scale;
+mod transfers;
+
+use std::path::{Path, PathBuf};
+
+type Part = (&'static str, fn(&Path));
+
+const PARTS: [Part; 6] = [
+    ("tree", transfers::tree),
+    ("large", transfers::large),
+    ("small", transfers::small),
+    ("link", transfers::link),
+    ("scale", scale::run),
+    ("fleet", fleet::run),
+];
+
+fn main() {
+    let mut words = std::env::args().skip(1);
+    let (data, wanted): (PathBuf, Vec<_>) =
+        (words.next().expect("usage: bench DATA [PART]...").into(), words.collect());
+    let names = PARTS.map(|(name, _)| name);
+    assert!(wanted.iter().all(|word| names.contains(&&**word)), "the parts are {names:?}");
+    for (name, run) in PARTS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
+    {
+        println!("## {name}");
+        run(&data);
+    }
+}

@@ -1,0 +1,83 @@
+//! The fault run: [`users`] work on a real cluster and record what it acknowledges, while a [`nemesis`] breaks it.
+//!
+//! The seed fixes the faults and each user's choices. How they interleave is up to the machine. It needs root, for
+//! the small disks that it fills.
+
+mod nemesis;
+mod users;
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use nemesis::Nemesis;
+use rand::{SeedableRng, rngs::StdRng};
+use users::User;
+
+use crate::{Cluster, disks::Disk, trees, until};
+
+const LOCATIONS: [(&str, &str, &str); 4] =
+    [("a1", "a1", ""), ("a2", "a2", ""), ("a3", "a3", ""), ("landing", "a1", "--transient")];
+
+pub struct Tally {
+    pub faults: usize,
+    pub acknowledged: usize,
+    /// Commands that failed, whose effect may or may not have come about.
+    pub unknown: usize,
+}
+
+/// Prints the seed of a run that fails.
+struct Seed(u64);
+
+impl Drop for Seed {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the fault run failed with seed {0}; `scripts/faults {0} 1` runs it again", self.0);
+        }
+    }
+}
+
+pub fn run(seed: u64, faults: usize) -> Tally {
+    let (_seed, disks) = (Seed(seed), LOCATIONS.map(|_| Disk::tmpfs(400)));
+    let mut cluster = Cluster::of(0).etcd(3).coordinators(3).set("gc.upload_grace=10s").set("dump.batch=2MB").start();
+    ["a1", "a2", "a3"].iter().for_each(|name| cluster.add_agent(name, ""));
+    let mut nemesis = Nemesis::take_over(&mut cluster, &disks);
+    for ((name, agent, flags), disk) in LOCATIONS.iter().zip(&disks) {
+        cluster.ok(&format!("location add {name} --agent {agent} --path {}/store {flags}", disk.path.display()));
+    }
+    let (mut users, over) = (users::all(&cluster), AtomicBool::new(false));
+    let rng = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
+    let mut tally = Tally { faults, acknowledged: 0, unknown: 0 };
+    std::thread::scope(|scope| {
+        let work = |(stream, user): (u64, &mut Box<dyn User>)| {
+            let (mut rng, mut outcomes) = (rng(stream), Vec::new());
+            while !over.load(SeqCst) {
+                outcomes.push(user.act(&cluster, &mut rng));
+            }
+            outcomes
+        };
+        let working: Vec<_> = (1..).zip(&mut users).map(|user| scope.spawn(move || work(user))).collect();
+        let raged = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| nemesis.rage(&mut rng(0), faults)));
+        over.store(true, SeqCst);
+        for acknowledged in working.into_iter().flat_map(|user| user.join().unwrap()) {
+            *(if acknowledged { &mut tally.acknowledged } else { &mut tally.unknown }) += 1;
+        }
+        raged.unwrap();
+    });
+
+    until("there is a leader", || cluster.run("status").code == Some(0));
+    cluster.wait_until_online();
+    cluster.run("location scrub a3 --wait --timeout 80s");
+    users.iter().for_each(|user| user.verify(&cluster));
+    cluster.settle();
+    cluster.ok("check --deep");
+
+    cluster.ok("mirror rm m");
+    until("the mirror is gone", || cluster.ok("mirror ls --json") == "[]\n");
+    for row in cluster.json("dataset ls").as_array().unwrap() {
+        cluster.ok(&format!("rm -r {}", row["name"].as_str().unwrap()));
+    }
+    until("the stores are empty", || disks.iter().all(|disk| trees::is_empty_store(&disk.path.join("store"))));
+    cluster.settle();
+    cluster.ok("check --deep");
+    cluster.checks_at_end = false;
+    tally
+}

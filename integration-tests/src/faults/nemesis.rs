@@ -1,0 +1,150 @@
+//! Kills, freezes and cuts off every kind of process, fills disks and flips stored bits, up to three at once.
+
+use std::{
+    fs,
+    os::unix::fs::FileExt,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
+use rustix::process::Signal;
+
+use crate::{
+    Cluster,
+    disks::{self, Disk},
+    process::Process,
+    proxy::{Link, Proxy},
+    trees,
+};
+
+/// A process, and the links that join it to the others.
+struct Party {
+    process: Process,
+    links: Vec<Proxy>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    Kill(usize),
+    Freeze(usize),
+    Partition(usize),
+    Fill(usize),
+    /// Always at a3. No put lands there and every file has a rule of two copies, so no last copy is hit.
+    Flip(u32),
+}
+
+pub struct Nemesis {
+    /// Three each of coordinators, agents and etcd members.
+    parties: Vec<Party>,
+    disks: Vec<PathBuf>,
+}
+
+fn addresses(links: &[Proxy], scheme: &str) -> Vec<String> {
+    links.iter().map(|link| format!("{scheme}{}", link.address)).collect()
+}
+
+impl Nemesis {
+    /// Restarts the cluster's processes behind proxies, and takes them from it.
+    pub fn take_over(cluster: &mut Cluster, disks: &[Disk]) -> Self {
+        let (mut links, members) = (Vec::new(), cluster.etcd.as_ref().unwrap().urls.clone());
+        for number in 0..cluster.coordinators.len() {
+            let own: Vec<_> = members.iter().map(|url| Proxy::start(url.trim_start_matches("http://"))).collect();
+            cluster.restart_coordinator(number, &addresses(&own, "http://"));
+            links.push(own);
+        }
+        for name in ["a1", "a2", "a3"] {
+            let mut own: Vec<_> = cluster.addresses.iter().map(|address| Proxy::start(address)).collect();
+            let (leaders, inbound) = (addresses(&own, "").join(","), Proxy::start(&cluster.agent_address(name)));
+            cluster.restart_agent(name, &format!("--advertise {} --coordinator {leaders}", inbound.address));
+            own.push(inbound);
+            links.push(own);
+        }
+        let etcd = cluster.etcd.as_mut().unwrap();
+        links.extend(etcd.peer_links.drain(..).map(|link| vec![link]));
+        let processes = cluster
+            .coordinators
+            .drain(..)
+            .chain(std::mem::take(&mut cluster.agents).into_values())
+            .chain(etcd.members.drain(..));
+        let parties = processes.zip(links).map(|(process, links)| Party { process, links }).collect();
+        Self { parties, disks: disks.iter().map(|disk| disk.path.clone()).collect() }
+    }
+
+    /// Returns with every fault undone but the flipped bits.
+    pub fn rage(&mut self, rng: &mut StdRng, faults: usize) {
+        let mut active: Vec<(Instant, Fault)> = Vec::new();
+        for _ in 0..faults {
+            let party = rng.random_range(0..self.parties.len());
+            let (disk, place) = (rng.random_range(0..self.disks.len()), rng.random());
+            let kinds = [
+                (Fault::Kill(party), 6),
+                (Fault::Freeze(party), 4),
+                (Fault::Partition(party), 4),
+                (Fault::Fill(disk), 2),
+                (Fault::Flip(place), 3),
+            ];
+            let fault = kinds.choose_weighted(rng, |(_, weight)| *weight).unwrap().0;
+            let (pause, lasts) = (rng.random_range(300..1500), rng.random_range(100..6000));
+            std::thread::sleep(Duration::from_millis(pause));
+            let (now, crowded) = (Instant::now(), active.first().filter(|_| active.len() == 3).copied());
+            let is_over = |(end, other): &mut (Instant, Fault)| {
+                *end < now || Some((*end, *other)) == crowded || victim(*other) == victim(fault)
+            };
+            active.extract_if(.., is_over).for_each(|(_, fault)| self.undo(fault));
+            self.inflict(fault);
+            active.push((now + Duration::from_millis(lasts), fault));
+        }
+        std::thread::sleep(Duration::from_secs(1));
+        active.into_iter().for_each(|(_, fault)| self.undo(fault));
+        for party in &mut self.parties {
+            assert!(party.process.is_running(), "{} ended by itself", party.process.log.display());
+            assert!(
+                !fs::read_to_string(&party.process.log).unwrap().contains("panicked at"),
+                "{}",
+                party.process.log.display()
+            );
+        }
+    }
+
+    fn inflict(&mut self, fault: Fault) {
+        match fault {
+            Fault::Kill(party) => self.parties[party].process.kill(),
+            Fault::Freeze(party) => self.parties[party].process.signal(Signal::STOP),
+            Fault::Partition(party) => self.parties[party].links.iter().for_each(|link| link.set(Link::Silent)),
+            Fault::Fill(disk) => drop(disks::fill(&self.disks[disk])),
+            Fault::Flip(place) => {
+                let (files, place) = (trees::contents(&self.disks[2]), place as usize);
+                for (path, size) in
+                    files.iter().skip(place % files.len().clamp(1, 4)).step_by(4).filter(|(_, size)| *size > 0)
+                {
+                    // It may have been collected since it was listed.
+                    let (Ok(file), mut byte) = (fs::File::options().read(true).write(true).open(path), [0]) else {
+                        continue;
+                    };
+                    let offset = place as u64 % size;
+                    let _ =
+                        file.read_exact_at(&mut byte, offset).and_then(|()| file.write_all_at(&[byte[0] ^ 1], offset));
+                }
+            }
+        }
+    }
+
+    fn undo(&mut self, fault: Fault) {
+        match fault {
+            Fault::Kill(party) => self.parties[party].process.start(),
+            Fault::Freeze(party) => self.parties[party].process.signal(Signal::CONT),
+            Fault::Partition(party) => self.parties[party].links.iter().for_each(|link| link.set(Link::Open)),
+            Fault::Fill(disk) => fs::remove_file(self.disks[disk].join("filler")).unwrap(),
+            Fault::Flip(_) => {}
+        }
+    }
+}
+
+/// Two faults with the same victim do not overlap.
+fn victim(fault: Fault) -> Fault {
+    match fault {
+        Fault::Freeze(party) | Fault::Partition(party) => Fault::Kill(party),
+        other => other,
+    }
+}

@@ -1,0 +1,198 @@
+//! The users of a fault run. Each works on names of its own, and knows what they must hold.
+
+use std::{collections::BTreeMap, fs, time::Duration};
+
+use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
+
+use crate::{
+    Cluster,
+    trees::{self, noise},
+    until,
+};
+
+const RULE: &str = "--copies 2 --on a1|a2|a3 --grouping none";
+
+pub trait User: Send {
+    /// Runs one command, and says whether it was acknowledged.
+    fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool;
+
+    /// Expects all that was acknowledged.
+    fn verify(&self, cluster: &Cluster);
+}
+
+pub fn all(cluster: &Cluster) -> Vec<Box<dyn User>> {
+    for dataset in ["s:w0", "s:w1"] {
+        cluster.ok(&format!("dataset add {dataset}"));
+        cluster.ok(&format!("rule add {dataset} {RULE}"));
+    }
+    cluster.make_tree("source", 10);
+    cluster.ok(&format!(
+        "mirror add m --from a1:dir:{} --to a2:dir:{}",
+        cluster.path("source").display(),
+        cluster.path("replica").display()
+    ));
+    let writer = |dataset| Box::new(Writer { dataset, files: BTreeMap::new() });
+    vec![
+        writer("w0"),
+        writer("w1"),
+        Box::new(Lander::default()),
+        Box::new(Ruler),
+        Box::new(Mirrorer),
+        Box::new(Dumper::default()),
+    ]
+}
+
+fn acknowledged(cluster: &Cluster, rng: &mut StdRng, most_pause_millis: u64, words: &str) -> Option<String> {
+    std::thread::sleep(Duration::from_millis(rng.random_range(0..most_pause_millis)));
+    Some(cluster.run(&format!("{words} --timeout 15s"))).filter(|ran| ran.code == Some(0)).map(|ran| ran.stdout)
+}
+
+/// The hash of a content, or `None` for no file.
+type Held = Option<blake3::Hash>;
+
+/// What a name may hold: what was last acknowledged, or what any command with an unknown outcome asked for.
+#[derive(Debug, Default)]
+struct Possible {
+    acknowledged: Held,
+    unknown: Vec<Held>,
+}
+
+/// Puts, overwrites, removes and reads a few files.
+struct Writer {
+    dataset: &'static str,
+    files: BTreeMap<String, Possible>,
+}
+
+impl Writer {
+    /// Says whether it got an answer.
+    fn read(&self, cluster: &Cluster, name: &str) -> bool {
+        let local = format!("{}.read", self.dataset);
+        let _ = fs::remove_file(cluster.path(&local));
+        let ran = cluster.run(&format!("get {name} {local} --timeout 15s"));
+        let held = match ran.code {
+            Some(0) => Some(blake3::hash(&fs::read(cluster.path(&local)).unwrap())),
+            _ if ran.stderr.contains("there is no file") => None,
+            _ => return false,
+        };
+        let possible = &self.files[name];
+        assert!(
+            held == possible.acknowledged || possible.unknown.contains(&held),
+            "{name} holds {held:?}, not {possible:?}"
+        );
+        true
+    }
+}
+
+impl User for Writer {
+    fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
+        let name = format!("s:{}/f{}", self.dataset, rng.random_range(0..12));
+        let exists = self.files.entry(name.clone()).or_default().acknowledged.is_some();
+        let (words, wanted) = match rng.random_range(0..10) {
+            0 | 1 => return self.read(cluster, &name),
+            2 | 3 if exists => (format!("rm {name}"), None),
+            choice => {
+                // Some contents recur, so that they are linked and unlinked by several names at once.
+                let seed = if choice < 6 { rng.random_range(0..3) } else { rng.random::<u32>() };
+                let content = noise(
+                    &seed.to_string(),
+                    *[0, 300, 300, 40_000, 40_000, 300_000, 300_000, 2_000_000].choose(rng).unwrap(),
+                );
+                cluster.write(self.dataset, &content);
+                (format!("put {} {name} --to a{}", self.dataset, rng.random_range(1..=2)), Some(blake3::hash(&content)))
+            }
+        };
+        let (done, possible) = (acknowledged(cluster, rng, 200, &words).is_some(), self.files.get_mut(&name).unwrap());
+        if done {
+            possible.acknowledged = wanted
+        } else {
+            possible.unknown.push(wanted)
+        }
+        done
+    }
+
+    fn verify(&self, cluster: &Cluster) {
+        self.files.keys().for_each(|name| assert!(self.read(cluster, name), "{name} cannot be read"));
+    }
+}
+
+/// Puts trees through the transient location.
+#[derive(Default)]
+struct Lander {
+    trees: Vec<String>,
+}
+
+impl User for Lander {
+    fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
+        let tree = format!("t{}", rng.random::<u32>());
+        cluster.make_tree(&tree, 12);
+        acknowledged(cluster, rng, 1500, &format!("put {tree} s:{tree} --to landing {RULE}"))
+            .map(|_| self.trees.push(tree))
+            .is_some()
+    }
+
+    fn verify(&self, cluster: &Cluster) {
+        self.trees.iter().for_each(|tree| cluster.assert_reads(&format!("s:{tree}"), tree));
+        until("the transient location is empty", || cluster.number("location ls landing", "/0/used_bytes") == 0);
+    }
+}
+
+/// Adds, changes and removes rules beside the writers' own.
+struct Ruler;
+
+impl User for Ruler {
+    fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
+        let wish = |rng: &mut StdRng| {
+            *["1 --on a1", "1 --on a3", "2 --on a1|a2", "2 --on a2|a3", "3 --on a1|a2|a3"].choose(rng).unwrap()
+        };
+        let add = format!("rule add s:w{} --json --copies {}", rng.random_range(0..2), wish(rng));
+        let Some(added) = acknowledged(cluster, rng, 800, &add) else { return false };
+        let rule = serde_json::from_str::<serde_json::Value>(&added).unwrap();
+        let (id, change) = (rule["id"].as_str().unwrap(), wish(rng));
+        acknowledged(cluster, rng, 800, &format!("rule update {id} --copies {change}"));
+        acknowledged(cluster, rng, 800, &format!("rule rm {id}")).is_some()
+    }
+
+    fn verify(&self, cluster: &Cluster) {
+        until("every rule is OK", || {
+            cluster.json("rule ls").as_array().unwrap().iter().all(|rule| rule["state"] == "OK")
+        });
+    }
+}
+
+struct Mirrorer;
+
+impl User for Mirrorer {
+    fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
+        cluster.write(&format!("source/f{}", rng.random_range(0..5)), noise(&rng.random::<u32>().to_string(), 400_000));
+        let done = acknowledged(cluster, rng, 1500, "mirror run m --wait");
+        done.map(|_| trees::assert_same(&cluster.path("source"), &cluster.path("replica"))).is_some()
+    }
+
+    fn verify(&self, cluster: &Cluster) {
+        cluster.ok("mirror run m --wait --timeout 80s");
+        trees::assert_same(&cluster.path("source"), &cluster.path("replica"));
+        until("only the cursor and the newest snapshot are held", || {
+            cluster.json("mirror holds").as_array().unwrap().len() == 2
+        });
+    }
+}
+
+#[derive(Default)]
+struct Dumper {
+    whole: Vec<String>,
+}
+
+impl User for Dumper {
+    fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
+        let Some(job) = acknowledged(cluster, rng, 3000, "dump start --scope s dumps --wait --json") else {
+            return false;
+        };
+        self.whole.push(serde_json::from_str::<serde_json::Value>(&job).unwrap()["id"].as_str().unwrap().into());
+        true
+    }
+
+    fn verify(&self, cluster: &Cluster) {
+        cluster.ok("dump status --wait --timeout 80s");
+        self.whole.iter().for_each(|id| drop(cluster.ok(&format!("dump verify dumps {id}"))));
+    }
+}

@@ -1,0 +1,131 @@
+//! What both sides check of a dump: its range, its root and its ids.
+
+use std::path::PathBuf;
+
+use percent_encoding::percent_decode_str;
+
+use crate::{
+    Fault, Result,
+    bucket::BucketUrl,
+    limits,
+    text::{Escaped, quoted},
+    v1::{DumpRoot, KeyRange},
+};
+
+/// Where user space ends.
+pub const END: &[u8] = b"\xff";
+
+impl KeyRange {
+    pub fn new(begin: impl Into<bytes::Bytes>, end: impl Into<bytes::Bytes>) -> Self {
+        Self { begin: begin.into(), end: end.into() }
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        *self.begin <= *key && *key < *self.end
+    }
+
+    /// Checks a range that a user gave.
+    pub fn check(&self) -> Result<()> {
+        limits::at_most("bytes in a bound", self.begin.len().max(self.end.len()), limits::NAME_BYTES)?;
+        let why = match () {
+            () if *self.begin >= *END || *self.end > *END => "reaches into the system keys, which begin at \\xff",
+            () if self.begin == self.end => "is empty",
+            () if self.begin > self.end => "is reversed",
+            () if self.begin.contains(&0) || self.end.contains(&0) => "has a NUL byte, as no name does",
+            () => return Ok(()),
+        };
+        Err(Fault::invalid(format!("the range {self} {why}")))
+    }
+}
+
+impl std::fmt::Display for KeyRange {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "from '{}' to '{}'", Escaped(&self.begin), Escaped(&self.end))
+    }
+}
+
+pub fn check_id(id: &str) -> Result<()> {
+    if id.len() == 32 && id.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f')) {
+        return Ok(());
+    }
+    Err(Fault::invalid(format!("{} is not an id of 32 lower-case hex digits", quoted(id))))
+}
+
+pub enum Place {
+    Directory(PathBuf),
+    Bucket { url: BucketUrl, endpoint: String, region: String, keys: Option<(String, String)> },
+}
+
+impl DumpRoot {
+    /// No error repeats the URL, which may hold a secret.
+    pub fn place(&self) -> Result<Place> {
+        limits::at_most("bytes in a root", self.url.len(), 2048)?;
+        // A manifest has no escaping.
+        if self.url.contains(char::is_control) || self.url.contains(", [") {
+            return Err(Fault::invalid("a root cannot have a control character or ', [' in it"));
+        }
+        match self.url.split_once("://") {
+            _ if self.url.starts_with('/') => Ok(Place::Directory(self.url.clone().into())),
+            Some(("s3", _)) => {
+                let (endpoint, region) = (self.endpoint.clone(), self.region.clone());
+                Ok(Place::Bucket { url: self.url.parse()?, endpoint, region, keys: None })
+            }
+            Some(("blobstore", rest)) => blobstore(rest),
+            _ => Err(Fault::invalid("a root is an absolute path, an s3:// URL or a blobstore:// URL")),
+        }
+    }
+
+    /// The URL without credentials.
+    pub fn shown(&self) -> String {
+        match self.url.strip_prefix("blobstore://").and_then(|rest| rest.rsplit_once('@')) {
+            Some((_, rest)) => format!("blobstore://{rest}"),
+            None => self.url.clone(),
+        }
+    }
+}
+
+fn blobstore(rest: &str) -> Result<Place> {
+    let wrong = |why: &str| {
+        Fault::invalid(format!(
+            "{why}; write blobstore://[key][:secret]@host[:port]/prefix?bucket=B[&region=R][&secure_connection=0]"
+        ))
+    };
+    let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
+    let keys = credentials.split_once(':').map(|(id, secret)| (decode(id), decode(secret)));
+    if keys.iter().any(|(id, secret)| !id.bytes().chain(secret.bytes()).all(|byte| byte.is_ascii_graphic())) {
+        return Err(wrong("an S3 key has only printable ASCII characters"));
+    }
+    let (address, query) = rest.split_once('?').ok_or_else(|| wrong("the URL names no bucket"))?;
+    let (host, prefix) = address.split_once('/').unwrap_or((address, ""));
+    let (mut bucket, mut region, mut scheme) = ("", "", "https");
+    for pair in query.split('&') {
+        match pair.split_once('=') {
+            Some(("bucket", value)) => bucket = value,
+            Some(("region", value)) => region = value,
+            Some(("secure_connection" | "sc", "0")) => scheme = "http",
+            Some(("secure_connection" | "sc", "1")) => scheme = "https",
+            _ => return Err(wrong("the URL has an unknown parameter")),
+        }
+    }
+    if host.is_empty() || bucket.is_empty() || bucket.contains('/') {
+        return Err(wrong("the URL names no host or no bucket"));
+    }
+    let url = format!("s3://{bucket}/{}", decode(prefix)).parse()?;
+    Ok(Place::Bucket { url, endpoint: format!("{scheme}://{host}"), region: region.into(), keys })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_blobstore_url_gives_its_parts_and_shows_no_secret() {
+        let url = "blobstore://id:se/c@ret%2B@h:9/a/b?bucket=x&region=r&secure_connection=0".into();
+        let root = DumpRoot { url, ..DumpRoot::default() };
+        let Ok(Place::Bucket { url, endpoint, region, keys }) = root.place() else { panic!("not a bucket") };
+        assert_eq!((&*url.bucket, &*url.prefix, &*endpoint, &*region), ("x", "a/b/", "http://h:9", "r"));
+        assert_eq!(keys, Some(("id".into(), "se/c@ret+".into())));
+        assert_eq!(root.shown(), "blobstore://h:9/a/b?bucket=x&region=r&secure_connection=0");
+    }
+}
