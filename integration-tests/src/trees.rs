@@ -93,6 +93,14 @@ pub fn is_empty_store(store: &Path) -> bool {
     fs::read_dir(store).unwrap().all(|entry| entry.unwrap().file_name().len() > 2)
 }
 
+/// Waits for [`is_empty_store`], and says what is left if it never holds.
+#[track_caller]
+pub fn wait_until_empty(store: &Path) {
+    if std::panic::catch_unwind(|| crate::until("the store is empty", || is_empty_store(store))).is_err() {
+        panic!("{:#?}", walk(store).into_iter().map(|(path, _)| path).collect::<Vec<_>>());
+    }
+}
+
 pub fn disk_usage(root: &Path) -> u64 {
     walk(root).iter().map(|(_, meta)| meta.blocks() * 512).sum()
 }

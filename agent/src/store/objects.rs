@@ -192,8 +192,11 @@ impl Objects {
         result
     }
 
+    /// Each level is tried by itself, since a crash may have left the upper without the lower.
     fn prune_fan_out(&self, dir: &Path) {
-        let _ = dir.ancestors().skip(1).take(2).try_for_each(fs::remove_dir);
+        for _ in dir.ancestors().skip(1).take(2).flat_map(fs::remove_dir) {
+            crash_point("store.pruned");
+        }
     }
 
     /// Starts an object under its S-name, or goes on with it. The file is for appending.

@@ -75,7 +75,7 @@ pub fn run(seed: u64, faults: usize) -> Tally {
     for row in cluster.json("dataset ls").as_array().unwrap() {
         cluster.ok(&format!("rm -r {}", row["name"].as_str().unwrap()));
     }
-    until("the stores are empty", || disks.iter().all(|disk| trees::is_empty_store(&disk.path.join("store"))));
+    disks.iter().for_each(|disk| trees::wait_until_empty(&disk.path.join("store")));
     cluster.settle();
     cluster.ok("check --deep");
     cluster.checks_at_end = false;

@@ -157,7 +157,7 @@ fn a_dump_outlives_an_agent_the_leader_and_s3_while_writes_go_on() {
     let s3 = S3::start();
     let mut cluster = Cluster::of(3).etcd(1).coordinators(2).set("dump.batch=1MB").set("dump.parallelism=2").start();
     cluster.make_tree("tree", 2500);
-    cluster.ok("put tree s:tree --copies 2 --grouping none --wait");
+    cluster.ok("put tree s:tree --copies 3 --wait");
     throttle(&cluster, "1MB");
     let root = format!("s3://{BUCKET}/a --endpoint {}", s3.endpoint());
     let id = cluster.field(&format!("dump start --scope s {root}"), "/id");
@@ -167,9 +167,10 @@ fn a_dump_outlives_an_agent_the_leader_and_s3_while_writes_go_on() {
         until("more batches are written", || {
             cluster.write("extra", rand::random::<[u8; 32]>());
             cluster.ok(&format!("put extra s:tree/d{}/extra", rand::random_range(0..5)));
-            dumping(cluster).len() == 2 && cluster.number("dump status", "/batches") > before
+            !dumping(cluster).is_empty() && cluster.number("dump status", "/batches") > before
         });
     };
+    until("two tasks run", || dumping(&cluster).len() == 2);
     goes_on(&cluster);
     let victim = drover_integration_tests::eventually("a task runs", || dumping(&cluster).pop());
     cluster.agent(&victim).kill();
@@ -190,7 +191,7 @@ fn a_dump_outlives_an_agent_the_leader_and_s3_while_writes_go_on() {
         .boto(&format!("result = s3.get_object(Bucket=bucket, Key='a/{id}/job-manifest.txt')['Body'].read().decode()"));
     assert_tiles(job.as_str().unwrap(), keys.iter().filter(|key| key.ends_with("-manifest.txt")).count() - 1);
     assert_eq!(uploads, [""; 0]);
-    let target = Cluster::of(2).start();
+    let target = Cluster::of(3).start();
     target.ok(&format!("load start {root} {id} --wait"));
     target.ok("get s:tree back");
     let mut back = trees::describe(&target.path("back"));

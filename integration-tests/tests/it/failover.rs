@@ -36,6 +36,7 @@ fn a_transfer_goes_on_when_the_leader_and_an_etcd_member_are_killed() {
     assert_eq!(waiting.exit_code(), Some(0));
     assert!(proxy.bytes() - before < SIZE * 11 / 10);
     cluster.assert_reads("s:large --from a2", "large");
+    cluster.restart_agent("a1", "");
 }
 
 #[test]
@@ -51,7 +52,7 @@ fn a_leader_that_wakes_after_its_successor_can_neither_commit_nor_delete() {
     cluster.coordinators[old].signal(Signal::STOP);
     let request = RemoveRequest { names: vec!["s:tree".into()], recursive: true, ..RemoveRequest::default() };
     let removal = runtime().spawn(async move { client.remove(request).await });
-    cluster.coordinators[1 - old].wait_for("leading");
+    cluster.coordinators[1 - old].wait_for("leading term");
     cluster.coordinators[old].signal(Signal::CONT);
     assert!(block_on(removal).unwrap().is_err());
 
@@ -131,7 +132,7 @@ fn e4_after_an_outage_longer_than_every_lease_nothing_is_copied_or_deleted() {
     let before = stored(&cluster);
     cluster.etcd.as_mut().unwrap().members[0].kill();
     cluster.agents.values_mut().for_each(|agent| agent.signal(Signal::STOP));
-    cluster.fails("status --timeout 12s", 1, "etcd");
+    cluster.fails("dataset add s:late --timeout 12s", 1, "etcd");
     cluster.etcd.as_mut().unwrap().members[0].start();
     until("a leader is back", || cluster.run("status").code == Some(0));
     cluster.agents.values_mut().for_each(|agent| agent.signal(Signal::CONT));
@@ -202,9 +203,7 @@ fn a_crash_at_any_other_point_loses_and_leaks_nothing() {
             true => cluster.coordinators = victims,
             false => cluster.agents = ["a1", "a2"].map(String::from).into_iter().zip(victims).collect(),
         }
-        until(&format!("the stores are empty after {point}"), || {
-            ["a1", "a2"].iter().all(|at| trees::is_empty_store(&cluster.store(at)))
-        });
+        ["a1", "a2"].iter().for_each(|at| trees::wait_until_empty(&cluster.store(at)));
     }
     cluster.settle();
 }

@@ -6,6 +6,7 @@ mod access;
 mod dumps;
 mod failover;
 mod field_reports;
+mod formats;
 mod healing;
 mod main_job;
 mod metadata;

@@ -205,7 +205,9 @@ fn a_crash_at_any_point_loses_and_leaks_nothing(site: &Site) {
         assert!(output.status.code().is_none(), "{case} was not reached");
         site.verify_and_clear(1, &output.stdout, &case);
         assert!(
-            site.objects().is_empty() && site.open(1).inventory() == Ok(Default::default()),
+            trees::is_empty_store(&site.root)
+                && site.objects().is_empty()
+                && site.open(1).inventory() == Ok(Default::default()),
             "{case}: {:?}",
             site.objects()
         );
