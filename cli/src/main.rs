@@ -3,6 +3,7 @@
 //! `args` lists the commands. Those in `commands` are thin calls of the API, those in `serve` run a cluster's
 //! processes, `config` reads settings, and `output` prints.
 
+mod allocator;
 mod args;
 mod commands;
 mod config;
@@ -15,10 +16,6 @@ use std::{io, process::ExitCode, time::Duration};
 use args::{Cli, Command};
 use drover_proto::{Fault, text::printable};
 use tonic::Code;
-
-/// glibc keeps a heap for each thread, and with blocking pools and large buffers that is hundreds of idle megabytes.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// How a command ended that had no error to report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +59,7 @@ fn raise_open_file_limit() {
 }
 
 fn main() -> ExitCode {
+    allocator::return_memory_soon();
     let cli = args::parse();
     raise_open_file_limit();
     let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {

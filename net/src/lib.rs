@@ -37,9 +37,9 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     }
 }
 
-/// HTTP/2 flow control. One stream's window fills a link of 50 ms at 600 MB/s.
-const STREAM_WINDOW: u32 = 32 << 20;
-const CONNECTION_WINDOW: u32 = 96 << 20;
+/// HTTP/2 flow control. One stream's window fills a link of 50 ms at 400 MB/s.
+const STREAM_WINDOW: u32 = 20 << 20;
+const CONNECTION_WINDOW: u32 = 48 << 20;
 const HTTP2_FRAME: u32 = 256 << 10;
 /// rustls reads a record at a time. This buffer below it saves most of those system calls.
 const SOCKET_BUFFER: usize = 128 << 10;

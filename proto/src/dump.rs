@@ -9,11 +9,30 @@ use crate::{
     bucket::BucketUrl,
     limits,
     text::{Escaped, quoted},
-    v1::{DumpRoot, KeyRange},
+    v1::{DumpEntry, DumpRoot, KeyRange, dump_entry::Record},
 };
 
 /// Where user space ends.
 pub const END: &[u8] = b"\xff";
+
+/// Of the rows of one name's parents and rules.
+pub const MOST_ENTRY_BYTES: usize = 8 << 20;
+/// Of a table's index, which has a key for each mebibyte and is read whole.
+pub const MOST_INDEX_BYTES: u64 = 256 << 20;
+
+/// Refuses a name whose rows a reader would refuse.
+pub fn check_fits(entry: &DumpEntry) -> Result<()> {
+    let key_bytes = entry.name.len() + 48;
+    let size = if let Some(Record::File(file)) = &entry.record { file.size } else { 0 };
+    let most = MOST_INDEX_BYTES / key_bytes as u64 * 1_000_000;
+    let rows = (entry.parents.len() + entry.rules.len()) * key_bytes + prost::Message::encoded_len(entry);
+    let why = match () {
+        () if size > most => format!("with a name of that length the limit is {}", crate::units::Size(most)),
+        () if rows > MOST_ENTRY_BYTES => "it has too many parents and rules".into(),
+        () => return Ok(()),
+    };
+    Err(Fault::refused(format!("{} does not fit a dump: {why}; dump the ranges around it", Escaped(&entry.name))))
+}
 
 impl KeyRange {
     pub fn new(begin: impl Into<bytes::Bytes>, end: impl Into<bytes::Bytes>) -> Self {
@@ -118,6 +137,15 @@ fn blobstore(rest: &str) -> Result<Place> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_largest_file_in_a_dump_depends_on_its_name() {
+        let fits = |name_bytes: usize, size: u64| {
+            let record = Some(Record::File(crate::v1::FileSpec { size, ..Default::default() }));
+            check_fits(&DumpEntry { name: vec![b'n'; name_bytes].into(), record, ..Default::default() }).is_ok()
+        };
+        assert!(fits(190, 1 << 40) && !fits(190, 2 << 40) && fits(4096, 60 << 30) && !fits(4096, 70 << 30));
+    }
 
     #[test]
     fn a_blobstore_url_gives_its_parts_and_shows_no_secret() {

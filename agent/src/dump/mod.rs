@@ -23,6 +23,8 @@ use root::Root;
 use crate::Node;
 
 const PROBE: &str = "probe";
+/// It stays while the dump runs, so that an agent whose mount is away does not write to the disk below.
+const MARK: &str = "probe/.first";
 
 impl Node {
     fn dump_root(&self, root: Option<DumpRoot>, job: &str) -> Result<Root> {
@@ -36,10 +38,10 @@ impl Node {
         match step {
             Step::Mark => {
                 root.erase(PROBE).await?;
-                root.write(&format!("{PROBE}/first"), request.job).await?;
+                root.write(MARK, request.job).await?;
             }
             Step::FindMark => {
-                root.size(&format!("{PROBE}/first")).await?;
+                root.size(MARK).await?;
                 root.write(&format!("{PROBE}/{}", self.name), request.job).await?;
             }
             Step::Unmark => root.remove_unless(|_| false).await?,

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use drover_proto::{
     Code, Digest, Fault, Hasher, Name, Result,
+    dump::MOST_ENTRY_BYTES,
     text::Escaped,
     v1::{dump_entry::Record, *},
 };
@@ -15,9 +16,6 @@ use super::{
     table::{Row, TableReader},
 };
 use crate::{Progress, Settings};
-
-/// Of one name's record, parents and rules.
-const MOST_ENTRY_BYTES: usize = 8 << 20;
 
 /// Whether a fault is the dump's own, so that trying again would not help.
 pub fn is_damage(fault: &Fault) -> bool {

@@ -1,7 +1,7 @@
 //! RocksDB's block-based table, uncompressed, written and read as a stream.
 
 use bytes::{Buf, Bytes};
-use drover_proto::{Context, Fault, Result};
+use drover_proto::{Context, Fault, Result, dump::MOST_INDEX_BYTES};
 use prost::encoding::{decode_varint, encode_varint};
 use tokio::io::AsyncReadExt;
 
@@ -9,8 +9,6 @@ use super::root::{Reader, Root, Writer};
 
 const BLOCK_BYTES: usize = 1 << 20;
 const MOST_BLOCK_BYTES: u64 = 4 << 20;
-/// Of the index and what follows it. An index of this size covers more than a tebibyte.
-const MOST_TAIL_BYTES: u64 = 256 << 20;
 const TRAILER_BYTES: usize = 5;
 const FOOTER_BYTES: usize = 53;
 const MAGIC: u64 = 0x88e2_41b7_85f4_cff7;
@@ -123,6 +121,9 @@ impl TableWriter {
         let block = std::mem::replace(&mut self.block, next);
         let handle = self.put(block).await?;
         self.index.add(&self.last_key, &KEY_SUFFIX, &handle);
+        if (self.index.bytes.len() + self.index.restarts.len() * 4 + BLOCK_BYTES) as u64 > MOST_INDEX_BYTES {
+            return Err(Fault::refused("the batch is too large for a table; lower dump.batch"));
+        }
         Ok(())
     }
 
@@ -197,7 +198,7 @@ async fn read_tail(root: &Root, path: &str, size: u64) -> Result<(Bytes, Vec<u64
     if footer(&encoded(meta), &encoded(index)) != found
         || index.0.saturating_add(index.1) > meta.0
         || meta.0.saturating_add(meta.1) != footer_at
-        || size - index.0 > MOST_TAIL_BYTES
+        || size - index.0 > MOST_INDEX_BYTES
     {
         return Err(cut());
     }

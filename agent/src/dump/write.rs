@@ -7,7 +7,7 @@ use bytes::Bytes;
 use drover_crashpoint::crash_point;
 use drover_net::{Pulled, Sink, call};
 use drover_proto::{
-    Code, Digest, Fault, Hasher, Result,
+    Code, Context, Digest, Fault, Hasher, Result,
     text::Escaped,
     v1::{dump_entry::Record, fleet_client::FleetClient, *},
 };
@@ -189,6 +189,7 @@ impl Node {
     ) -> Result<DumpPart> {
         let mut part = batch.part.clone().unwrap_or_default();
         drover_proto::dump::check_id(&part.task)?;
+        root.size(super::MARK).await.about("the dump's root is away")?;
         root.erase(&manifest::folder(&part)).await?;
         let (expected_bytes, (name, pending)) = (batch.entries.iter().map(content_bytes).sum(), Default::default());
         let mut tables =
@@ -302,7 +303,6 @@ impl Node {
                 break;
             }
         }
-        // An agent whose mount was away wrote somewhere else.
         for part in &parts {
             root.size(&manifest::path(part, manifest::MANIFEST)).await?;
             progress.add(1);

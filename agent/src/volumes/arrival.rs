@@ -15,12 +15,13 @@ impl Arrival {
         Self(home.join(format!("arriving-{}", &blake3::hash(volume.path.as_bytes()).to_hex()[..32])))
     }
 
-    pub async fn is_open(&self) -> bool {
-        tokio::fs::try_exists(&self.0).await.unwrap_or(false)
+    /// The job whose snapshot it is.
+    pub async fn job_id(&self) -> Option<String> {
+        tokio::fs::read_to_string(&self.0).await.ok()
     }
 
-    pub async fn open(&self) -> Result<()> {
-        Ok(tokio::fs::write(&self.0, "").await?)
+    pub async fn open(&self, job_id: &str) -> Result<()> {
+        Ok(tokio::fs::write(&self.0, job_id).await?)
     }
 
     pub async fn close(&self) -> Result<()> {

@@ -13,6 +13,7 @@ use std::{
     sync::Arc,
 };
 
+use arrival::Arrival;
 use async_trait::async_trait;
 use drover_net::blocking;
 use drover_proto::{
@@ -142,7 +143,7 @@ impl Volumes {
     pub async fn list(&self, volume: &Volume, holds_of: &[String]) -> Result<VolumeListing> {
         let mut listing = self.driver(volume).await?.list(holds_of).await?;
         // The next step sees to it.
-        listing.occupied &= !arrival::Arrival::at(&self.home, volume).is_open().await;
+        listing.occupied &= Arrival::at(&self.home, volume).job_id().await.is_none();
         Ok(listing)
     }
 
@@ -171,6 +172,10 @@ impl Volumes {
         {
             let (mut removed, marks) = (self.lock(&volume, job_id).await?, Marks(job_id));
             *removed |= whole;
+            let arrival = Arrival::at(&self.home, &volume);
+            if whole && arrival.job_id().await.as_ref() == Some(job_id) {
+                arrival.close().await?;
+            }
             let versions = driver.list(&[]).await?.versions;
             step::clear(&*driver, &versions, |version| match whole {
                 true => [marks.step_bookmark(version.guid)].into_iter().chain(marks.holds(version.guid)).collect(),

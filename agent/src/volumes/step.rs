@@ -173,7 +173,7 @@ impl Node {
             return Err(Fault::aborted("the target's snapshots have changed since the step was planned"));
         }
         let arrival = Arrival::at(&self.volumes.home, &target);
-        let interrupted = arrival.is_open().await;
+        let interrupted = arrival.job_id().await.as_ref() == Some(&plan.job_id);
         let receive = async {
             if listing.occupied {
                 return Err(diverged("it has data and no snapshot"));
@@ -183,7 +183,7 @@ impl Node {
             if tip != Some(plan.to) {
                 let Part::Resumed(resumed) = line.hear().await? else { return Err(out_of_turn()) };
                 if target.driver() == drover_proto::v1::Driver::Zfs {
-                    arrival.open().await?;
+                    arrival.open(&plan.job_id).await?;
                 }
                 driver.receive(&plan, resumed, &mut line).await?;
                 crash_point("step.received");

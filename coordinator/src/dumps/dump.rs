@@ -29,7 +29,7 @@ impl State {
     }
 
     /// `range` up to the end of the shard that it begins in.
-    fn within_shard(&self, range: &KeyRange) -> KeyRange {
+    pub(super) fn within_shard(&self, range: &KeyRange) -> KeyRange {
         let end = self.catalogue.next_shard(&range.begin).filter(|end| *end < &range.end[..]);
         KeyRange::new(range.begin.clone(), end.map_or(range.end.clone(), Bytes::copy_from_slice))
     }
@@ -119,6 +119,7 @@ impl State {
                     self.dump_entry(name, Record::Collection(record), &found.parents)
                 }
             };
+            drover_proto::dump::check_fits(&entry)?;
             entry_bytes += entry.encoded_len();
             batch.entries.push(entry);
         }

@@ -47,7 +47,7 @@ impl State {
         }
     }
 
-    /// Refuses a file that the load must leave out. A scope that is still empty takes the file's algorithm.
+    /// Refuses a file that the load must leave out. A file keeps its algorithm, and an empty scope takes it on.
     fn admit_loaded(&mut self, job: &BulkJob, spec: &FileSpec) -> Result<(Name, File)> {
         let (name, file) = File::from_spec(spec)?;
         self.check_file_name(&name)?;
@@ -61,7 +61,6 @@ impl State {
             if let Some(scope) = self.scopes.edit(name.scope()).filter(|_| empty) {
                 scope.algorithm = HashAlgorithm::from(file.digest.algorithm()).into();
             }
-            self.check_algorithm(&name, &file)?;
         }
         Ok((name, file))
     }
@@ -84,7 +83,7 @@ impl State {
         }
         let request =
             PlanUploadRequest { files, avoid: self.locations_outside(&job.on.parse()?), ..Default::default() };
-        let mut targets = self.plan_upload(&loader(&job), request)?.targets;
+        let mut targets = self.plan_landing(&loader(&job), request, |_, _, _| Ok(()))?.targets;
         targets.iter_mut().flat_map(|target| &mut target.indexes).for_each(|index| *index = positions[*index as usize]);
         Ok(PlanLoadResponse { targets })
     }
@@ -193,10 +192,15 @@ impl State {
             }
             spec.lifetime_millis = rule.expires_ms.saturating_sub(self.now.0).max(1) as u64;
         }
-        let id = match self.add_rule(&caller, AddRuleRequest { spec: Some(spec), dry_run: false }) {
-            Err(fault) if fault.code == Code::AlreadyExists => return Ok(()),
-            added => added?.rule.unwrap_or_default().id,
-        };
+        // Rules of several accounts may have become one. It then lasts as long, and as firmly, as any of them.
+        let wanted = self.new_rule(&caller, spec.clone())?;
+        if let Some(same) = self.duplicate_of(&wanted).and_then(|id| self.rules.edit(&id)) {
+            same.expires = same.expires.zip(wanted.expires).map(|(ours, theirs)| ours.max(theirs));
+            same.locked |= wanted.locked;
+            return Ok(());
+        }
+        let id =
+            self.add_rule(&caller, AddRuleRequest { spec: Some(spec), dry_run: false })?.rule.unwrap_or_default().id;
         if rule.suspended {
             self.update_rule(&caller, UpdateRuleRequest { id, suspended: Some(true), ..UpdateRuleRequest::default() })?;
         }

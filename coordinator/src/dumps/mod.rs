@@ -175,7 +175,10 @@ impl State {
             if !load && work.part.is_some() && work.range().begin >= work.range().end {
                 continue;
             }
-            let id = self.add_bulk_task(load, work.part, &able);
+            // The fault may be that agent's own, such as a stale mount.
+            let failed = trouble.as_ref().is_some_and(|trouble| trouble.attempts > 0) && able.len() > 1;
+            let others: Vec<_> = able.iter().filter(|agent| !failed || **agent != work.agent).cloned().collect();
+            let id = self.add_bulk_task(load, work.part, &others);
             self.tasks.edit(&id).into_iter().for_each(|task| task.trouble.clone_from(&trouble));
         }
         // Twice what may run, so that an agent finds its next task waiting.
@@ -197,7 +200,7 @@ impl State {
         let mut held = Default::default();
         if let Some(part) = part.as_mut().filter(|_| !load) {
             *part = DumpPart { range: part.range.take(), task: self.new_bulk_id(), ..DumpPart::default() };
-            held = self.held_by_agents(&part.range.clone().unwrap_or_default());
+            held = self.held_by_agents(&self.within_shard(&part.range.clone().unwrap_or_default()));
         }
         let rank = |agent: &String| {
             (std::cmp::Reverse(held.get(agent)), self.bulk_tasks().filter(|(_, work)| work.agent == *agent).count())
@@ -245,7 +248,8 @@ impl State {
 
     pub fn bulk_job_info(&self) -> Option<BulkJobInfo> {
         let job = self.bulk_jobs.values().next()?;
-        let mut done: Vec<KeyRange> = job.finished.iter().map(|_| job.range.clone()).collect();
+        let mut done: Vec<KeyRange> =
+            job.finished.iter().filter(|_| job.problems == 0).map(|_| job.range.clone()).collect();
         for range in self.bulk_parts.values().filter(|_| job.source.is_empty()).filter_map(|part| part.0.range.clone())
         {
             match done.last_mut().filter(|last| last.end == range.begin) {

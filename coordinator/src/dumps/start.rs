@@ -102,7 +102,7 @@ async fn keep_able(leader: &Leader, job: &mut BulkJob, step: Step) -> Result<Vec
 
 pub async fn dump(session: &Session, request: StartDumpRequest) -> Result<StartDumpResponse> {
     let (leader, range) = (&*session.leader, request.range.unwrap_or_default());
-    let mut job = leader.access(|state| state.new_job(&session.caller.account, request.root, range)).await?;
+    let job = leader.access(|state| state.new_job(&session.caller.account, request.root, range)).await?;
     let (mut first, mut marked) = (String::new(), Ok(()));
     let in_bucket = matches!(job.root.place()?, Place::Bucket { .. });
     // Only some agents may have keys for a bucket. A directory must be open to all.
@@ -113,9 +113,17 @@ pub async fn dump(session: &Session, request: StartDumpRequest) -> Result<StartD
         }
     }
     marked?;
-    let found = keep_able(leader, &mut job, Step::FindMark).await;
-    try_root(leader, &job, &first, Step::Unmark).await?;
-    if let Some(fault) = found?.into_iter().next().filter(|_| !in_bucket) {
+    let started = start_marked(session, job.clone(), &first, in_bucket).await;
+    // After a passing failure the job may be in, and it needs its mark.
+    if started.as_ref().is_err_and(|fault| !fault.is_transient()) {
+        let _ = try_root(leader, &job, &first, Step::Unmark).await;
+    }
+    started
+}
+
+async fn start_marked(session: &Session, mut job: BulkJob, first: &str, in_bucket: bool) -> Result<StartDumpResponse> {
+    let unable = keep_able(&session.leader, &mut job, Step::FindMark).await?;
+    if let Some(fault) = unable.into_iter().next().filter(|_| !in_bucket) {
         let why = match fault.code {
             Code::NotFound => format!("what agent {first} wrote there is missing at {fault}"),
             _ => fault.message,

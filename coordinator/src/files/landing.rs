@@ -102,6 +102,16 @@ impl State {
     }
 
     pub fn plan_upload(&mut self, caller: &Caller, request: PlanUploadRequest) -> Result<PlanUploadResponse> {
+        self.plan_landing(caller, request, Self::check_algorithm)
+    }
+
+    /// Plans the upload of files that each pass `admit`.
+    pub fn plan_landing(
+        &mut self,
+        caller: &Caller,
+        request: PlanUploadRequest,
+        admit: fn(&Self, &Name, &File) -> Result<()>,
+    ) -> Result<PlanUploadResponse> {
         limits::at_most("files in an upload", request.files.len(), limits::BATCH_ITEMS)?;
         let mut files = request.files.iter().map(File::from_spec).collect::<Result<Vec<_>>>()?;
         for (name, file) in &mut files {
@@ -109,7 +119,7 @@ impl State {
                 return Err(Fault::invalid(format!("{name}: a directory has nothing to upload")));
             }
             self.check_write(caller, name.scope())?;
-            self.check_algorithm(name, file)?;
+            admit(self, name, file)?;
             file.parents = self.parents_for(name);
         }
         let rule = match (request.rule, files.first()) {

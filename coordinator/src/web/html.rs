@@ -85,6 +85,7 @@ fn job_row(job: &BulkJobInfo) -> [Html; 5] {
     let kind = if job.source.is_empty() { "dump to" } else { "load from" };
     let done = match job.finished_ms {
         0 => tag("div", job.done.iter().take(5).map(|range| tag("div", [text(range)]))),
+        _ if job.problem_count > 0 => text(format_args!("done, with {}", count(job.problem_count, "problem"))),
         _ => text("all of it"),
     };
     let range = text(job.range.clone().unwrap_or_default());

@@ -64,6 +64,8 @@ fn a_dump_brings_files_collections_and_rules_into_an_empty_cluster() {
         "rule add s:tree/exact --copies 1 --on a3 --wait",
         "scope set sha --hash sha256",
         "put tree/exact sha:file",
+        "scope set sha --hash blake3",
+        "put tree/exact sha:later",
     ] {
         source.ok(words);
     }
@@ -75,7 +77,7 @@ fn a_dump_brings_files_collections_and_rules_into_an_empty_cluster() {
     ];
     for root in roots {
         let job = source.json(&format!("dump start a \\xff {root} --wait"));
-        assert!(job["state"] == "DONE" && job["files"] == 1505 && !job.to_string().contains("hidden"), "{job}");
+        assert!(job["state"] == "DONE" && job["files"] == 1506 && !job.to_string().contains("hidden"), "{job}");
         let (id, target) = (job["id"].as_str().unwrap(), Cluster::of(2).start());
         let ran = target.fails(
             &format!("load start {root} {id} --wait"),
@@ -311,6 +313,17 @@ fn a_missing_cut_or_damaged_file_is_named_and_none_of_its_batch_is_loaded() {
     source.assert_reads("s:tree", "tree");
 }
 
+/// Restarts an agent in another working directory, so that `/proc/self/cwd` is another place for it than for the rest.
+fn move_away(cluster: &mut Cluster, agent: &str) {
+    let mut command = cluster.agent_command(agent, "");
+    fs::create_dir(cluster.path("elsewhere")).unwrap();
+    std::os::unix::fs::symlink(cluster.path("agents"), cluster.path("elsewhere/agents")).unwrap();
+    command.current_dir(cluster.path("elsewhere"));
+    cluster.agent(agent).command = command;
+    cluster.agent(agent).start();
+    cluster.agent(agent).wait_for("in touch");
+}
+
 #[test]
 fn bad_ranges_and_roots_are_refused_with_the_reason() {
     let mut cluster = Cluster::of(2).start();
@@ -333,14 +346,41 @@ fn bad_ranges_and_roots_are_refused_with_the_reason() {
     let id = cluster.field("dump start --scope empty dumps --wait", "/id");
     assert_eq!([".txt", ".sst"].map(|suffix| files_of(&cluster, &id, suffix).len()), [2, 0]);
 
-    // The same path, and another directory for each agent.
-    let mut command = cluster.agent_command("a2", "");
-    fs::create_dir(cluster.path("elsewhere")).unwrap();
-    std::os::unix::fs::symlink(cluster.path("agents"), cluster.path("elsewhere/agents")).unwrap();
-    command.current_dir(cluster.path("elsewhere"));
-    cluster.agent("a2").command = command;
-    cluster.agent("a2").start();
-    cluster.agent("a2").wait_for("in touch");
+    move_away(&mut cluster, "a2");
     cluster.fails("dump start a b /proc/self/cwd/unshared", 1, "do not all share the directory");
     assert_eq!(fs::read_dir(cluster.path("unshared")).unwrap().count(), 0);
+}
+
+#[test]
+fn rules_of_two_accounts_that_become_one_keep_the_longer_life() {
+    let cluster = with_tree(1, 5);
+    ["account add other", "token add other --write other.toml", "rule add s:tree/exact --copies 1 --lifetime 1d"]
+        .iter()
+        .for_each(|words| drop(cluster.ok(words)));
+    cluster.ok("rule add s:tree/exact --copies 1 --config other.toml");
+    let id = cluster.field("dump start --scope s dumps --wait", "/id");
+    ["rm -r s:tree", "account rm other", &format!("load start dumps {id} --wait")]
+        .iter()
+        .for_each(|words| drop(cluster.ok(words)));
+    let rules = cluster.json("rule ls");
+    assert!(
+        rules.as_array().unwrap().len() == 2 && rules.as_array().unwrap().iter().all(|rule| rule["expires"].is_null()),
+        "{rules}"
+    );
+}
+
+#[test]
+fn an_agent_whose_mount_goes_away_writes_nothing_there_and_another_takes_over() {
+    let mut cluster = Cluster::of(2).start();
+    cluster.write("file", noise("file", 4 << 20));
+    cluster.ok("put file s:file --to a1");
+    throttle(&cluster, "100KB");
+    let id = cluster.field("dump start --scope s /proc/self/cwd/dumps", "/id");
+    until("a1 is at it", || dumping(&cluster) == ["a1"]);
+    move_away(&mut cluster, "a1");
+    throttle(&cluster, "0");
+    cluster.ok("dump status --wait --timeout 60s");
+    assert!(
+        cluster.number(&format!("dump verify dumps {id}"), "/files") == 1 && !cluster.path("elsewhere/dumps").exists()
+    );
 }

@@ -132,7 +132,7 @@ fn e4_after_an_outage_longer_than_every_lease_nothing_is_copied_or_deleted() {
     let before = stored(&cluster);
     cluster.etcd.as_mut().unwrap().members[0].kill();
     cluster.agents.values_mut().for_each(|agent| agent.signal(Signal::STOP));
-    cluster.fails("dataset add s:late --timeout 12s", 1, "etcd");
+    cluster.fails("dataset add s:late", 1, "etcd");
     cluster.etcd.as_mut().unwrap().members[0].start();
     until("a leader is back", || cluster.run("status").code == Some(0));
     cluster.agents.values_mut().for_each(|agent| agent.signal(Signal::CONT));
@@ -164,11 +164,12 @@ fn pass_every_point(cluster: &Cluster, round: usize) {
     done("rm s:tree -r");
 }
 
-/// The store's points are in its own suite, and a step's in that of the mirrors.
+/// The points of the store, of a step and of S3 are in their own suites.
 #[test]
 fn a_crash_at_any_other_point_loses_and_leaks_nothing() {
     let mut cluster = Cluster::of(2).set("gc.upload_grace=3s").start();
-    let points = crash_points().into_iter().filter(|point| !point.starts_with("store.") && !point.starts_with("step."));
+    let points =
+        crash_points().into_iter().filter(|point| !["store.", "step.", "s3."].iter().any(|own| point.starts_with(own)));
     for (round, point) in points.enumerate() {
         let of_leader = ["commit.", "dispatch.", "journal."].iter().any(|prefix| point.starts_with(prefix));
         let mut victims = if of_leader {

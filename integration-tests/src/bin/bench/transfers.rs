@@ -11,6 +11,8 @@ use crate::{
 
 const TREE: &str = "linux-source-6.1";
 const LARGE: &str = "big.bin";
+/// In a virtual machine, memory that was freed a moment ago is much faster to fill. So nobody gets any.
+const SETTLE: Duration = Duration::from_secs(4);
 const BOTH: [&str; 2] = ["one", "two"];
 
 /// Adds a line to every hundredth file. Returns the size of all files.
@@ -89,6 +91,7 @@ pub fn large(data: &Path) {
     for _ in 0..rounds() {
         std::io::copy(&mut fs::File::open(&file).unwrap(), &mut std::io::sink()).unwrap();
         let drover = Subject::start(2, 1);
+        std::thread::sleep(SETTLE);
         table.add(
             "seconds to two copies",
             "drover",
@@ -97,6 +100,7 @@ pub fn large(data: &Path) {
         drover.note_memory(&mut table, "drover");
         drop(drover);
         for peer in [Peer::rsync(), Peer::rclone()] {
+            std::thread::sleep(SETTLE);
             table.add("seconds to two copies", peer.name, synced(|| peer.put(&file, &BOTH)));
         }
     }
