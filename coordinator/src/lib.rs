@@ -52,6 +52,12 @@ pub struct Coordinator {
     identity: Arc<Identity>,
 }
 
+/// `0.0.0.0` would not say which of several coordinators leads.
+fn shown_address(address: SocketAddr) -> String {
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").ok().filter(|_| address.ip().is_unspecified());
+    host.map_or(address.to_string(), |host| format!("{}:{}", host.trim(), address.port()))
+}
+
 impl Coordinator {
     pub async fn open(options: Options) -> Result<Self> {
         let (home, settings) = (Arc::new(Home::open(&options.dir)?), Arc::new(options.settings));
@@ -60,7 +66,7 @@ impl Coordinator {
         let (chain, key) = home.certificate(&listener.address().ip().to_string(), &settings)?;
         let (roots, identity) = (Roots::from_pem(&home.ca)?, Identity::new(&chain, &key)?);
         let dialer = Dialer::new(&roots, Some(identity.clone()))?;
-        let (address, seat) = (listener.address().to_string(), Seat::new(Err(Fault::unavailable("it is starting"))));
+        let (address, seat) = (shown_address(listener.address()), Seat::new(Err(Fault::unavailable("it is starting"))));
         Ok(Self { listener, candidate: Candidate { store, home, settings, dialer, address, seat }, roots, identity })
     }
 

@@ -1,7 +1,7 @@
 """Puts a file, adds a rule of two copies, and reads the file back, with gRPC alone.
 
-    pip install -r requirements.txt && ./generate .
-    DROVER_TOKEN=... python quickstart.py LEADER:PORT CA_FILE FILE SCOPE:NAME DESTINATION
+pip install -r requirements.txt && ./generate .
+DROVER_TOKEN=... python quickstart.py LEADER:PORT CA_FILE FILE SCOPE:NAME DESTINATION
 """
 
 import os

@@ -99,11 +99,15 @@ impl Process {
         self.child.as_mut().is_some_and(|child| child.try_wait().unwrap().is_none())
     }
 
+    /// How it has ended by itself, if it has.
+    pub fn ended(&mut self) -> Option<std::process::ExitStatus> {
+        self.child.as_mut().unwrap().try_wait().unwrap()
+    }
+
     /// Waits for it to end by itself. There is no code if a signal ended it.
     #[track_caller]
     pub fn exit_code(&mut self) -> Option<i32> {
-        crate::eventually(&format!("{} ends", self.log.display()), || self.child.as_mut().unwrap().try_wait().unwrap())
-            .code()
+        crate::eventually(&format!("{} ends", self.log.display()), || self.ended()).code()
     }
 
     pub fn signal(&mut self, signal: Signal) {

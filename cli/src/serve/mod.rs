@@ -174,6 +174,7 @@ fn stop_signal() -> Result<CancellationToken> {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
+        tracing::info!("stopping on a signal");
         trigger.cancel();
     });
     Ok(stop)

@@ -59,7 +59,7 @@ impl State {
             if let Some(other) = self
                 .mirrors
                 .values()
-                .filter(|other| !(restores && nth == 0) && !(other.removing && other.restores))
+                .filter(|other| !(restores && nth == 0 || other.removing && other.restores))
                 .find(clashes)
             {
                 return Err(Fault::refused(format!("{volume} overlaps a volume of the mirror {}", other.name)));

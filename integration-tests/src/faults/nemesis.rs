@@ -98,7 +98,7 @@ impl Nemesis {
         std::thread::sleep(Duration::from_secs(1));
         active.into_iter().for_each(|(_, fault)| self.undo(fault));
         for party in &mut self.parties {
-            assert!(party.process.is_running(), "{} ended by itself", party.process.log.display());
+            assert_eq!(party.process.ended(), None, "{} ended by itself", party.process.log.display());
             assert!(
                 !fs::read_to_string(&party.process.log).unwrap().contains("panicked at"),
                 "{}",
