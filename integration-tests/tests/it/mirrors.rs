@@ -350,6 +350,8 @@ fn m5_a_source_made_anew_or_a_target_with_data_is_never_overwritten(site: Site) 
     let before = trees::describe(&site.path("src"));
     match site.dataset("src") {
         Some(dataset) => until("it is renamed", || {
+            // zfs-fuse lets go of a dataset some time after it is unmounted, and `rename` does not wait for that.
+            clean("zfs").args(["unmount", &dataset]).output().unwrap();
             clean("zfs").args(["rename", &dataset, &format!("{dataset}-old")]).output().unwrap().status.success()
         }),
         None => fs::rename(site.path("src"), site.path("src-old")).unwrap(),
