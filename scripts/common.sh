@@ -26,6 +26,8 @@ need() {
 need_to_build() {
     command -v cargo >/dev/null || die "Install Rust first: https://rustup.rs"
     need cc=build-essential protoc=protobuf-compiler
+    # etcd-client's build imports protobuf's own definitions, which Debian packages apart from protoc.
+    protoc -o /dev/null google/protobuf/descriptor.proto 2>/dev/null || need /descriptor.proto=libprotobuf-dev
 }
 
 need_etcd() {
