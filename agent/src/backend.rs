@@ -9,6 +9,7 @@ use drover_proto::{
 use futures::{StreamExt, stream::BoxStream};
 
 use crate::{
+    cache::Cache,
     meter::{Progress, Throttle},
     store::Item,
 };
@@ -50,11 +51,11 @@ pub trait Backend: Send + Sync {
     /// Fails if the location cannot be used now, and with ABORTED if it must be opened anew.
     async fn health(&self) -> Result<LocationHealth>;
 
-    async fn intake(&self, copies: Vec<Replica>, progress: Progress) -> Result<Box<dyn Intake>>;
+    async fn intake(&self, copies: Vec<Replica>, cache: Cache, progress: Progress) -> Result<Box<dyn Intake>>;
 
     /// Streams copies in order and unverified. Each gets at least one piece. One that is missing or unreadable gets
     /// a piece with NOT_FOUND or DATA_LOSS.
-    fn read(&self, reads: Vec<Read>) -> Frames;
+    fn read(&self, reads: Vec<Read>, cache: Cache) -> Frames;
 
     /// For each copy, whether it is there with the right size.
     async fn check_held(&self, copies: &[Replica]) -> Result<Vec<Result<()>>>;
@@ -101,7 +102,7 @@ pub async fn verify(
     if deep {
         let present = (0..).zip(copies).filter(|(index, _)| verdicts[*index as usize].is_ok());
         let reads = present.map(|(index, copy)| Read { index, copy: copy.clone(), offset: 0 }).collect();
-        for (index, fault) in hash_all(backend, reads, throttle, progress).await? {
+        for (index, fault) in hash_all(backend, reads, Cache::Pass, throttle, progress).await? {
             verdicts[index as usize] = Err(fault);
         }
     }
@@ -112,11 +113,12 @@ pub async fn verify(
 pub async fn hash_all(
     backend: &dyn Backend,
     reads: Vec<Read>,
+    cache: Cache,
     throttle: &Throttle,
     progress: &Progress,
 ) -> Result<Vec<(u32, Fault)>> {
     let mut expected = reads.iter().map(|read| (read.index, read.copy.item)).collect::<Vec<_>>().into_iter();
-    let (mut frames, mut current, mut bad) = (backend.read(reads), None, Vec::new());
+    let (mut frames, mut current, mut bad) = (backend.read(reads, cache), None, Vec::new());
     while let Some(pieces) = frames.next().await.transpose()? {
         throttle.pass(pieces.iter().map(|piece| piece.data.len()).sum(), progress).await;
         for piece in pieces {

@@ -13,6 +13,7 @@ use tonic::Code;
 use crate::{
     Node,
     backend::{self, Intake, Replica},
+    cache::Cache,
     meter::{Progress, Throttle},
 };
 
@@ -37,8 +38,9 @@ impl Sink for Inflow {
 
 impl Node {
     /// Begins making copies, and links those whose content the location holds and can verify.
-    pub async fn inflow(&self, location: u32, copies: &[Replica], progress: Progress) -> Result<Inflow> {
-        let mut intake = self.locations.get(location).await?.intake(copies.to_vec(), progress.clone()).await?;
+    async fn inflow(&self, location: u32, copies: &[Replica], progress: Progress) -> Result<Inflow> {
+        let mut intake =
+            self.locations.get(location).await?.intake(copies.to_vec(), Cache::Pass, progress.clone()).await?;
         intake.link(intake.held().into_iter().map(|index| (index, None, copies[index].item.digest)).collect()).await?;
         Ok(Inflow { intake, throttle: self.inbound.clone(), progress })
     }

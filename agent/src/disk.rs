@@ -17,6 +17,7 @@ use tonic::Code;
 
 use crate::{
     backend::{Backend, Frames, Intake, Read, Replica},
+    cache::Cache,
     meter::Progress,
     store::{Batch, Content, OpenPack, Store},
 };
@@ -51,18 +52,20 @@ impl Backend for Disk {
         .await
     }
 
-    async fn intake(&self, copies: Vec<Replica>, progress: Progress) -> Result<Box<dyn Intake>> {
+    async fn intake(&self, copies: Vec<Replica>, cache: Cache, progress: Progress) -> Result<Box<dyn Intake>> {
         let items: Vec<_> = copies.into_iter().map(|copy| copy.item).collect();
-        let begin = move |store: &Arc<Store>| store.begin(&items, progress).map(|batch| DiskIntake(Some(batch)));
+        let begin = move |store: &Arc<Store>| {
+            store.begin(&items, progress).map(|batch| DiskIntake(Some(batch.with_cache(cache))))
+        };
         Ok(Box::new(self.run(begin).await?))
     }
 
-    fn read(&self, reads: Vec<Read>) -> Frames {
+    fn read(&self, reads: Vec<Read>, cache: Cache) -> Frames {
         let reader = Reader {
             store: self.store.clone(),
             reads: reads.into_iter(),
             current: None,
-            open_pack: OpenPack::default(),
+            open_pack: OpenPack::new(cache),
         };
         let next = |mut reader: Reader| {
             blocking(move || {

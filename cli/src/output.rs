@@ -59,11 +59,6 @@ pub fn optional(text: &str) -> Value {
     if text.is_empty() { Value::Null } else { text.into() }
 }
 
-/// The last word of an enum's name, such as `OK` for `RULE_STATE_OK`.
-pub fn word(name: &str) -> &str {
-    name.rsplit('_').next().unwrap_or(name)
-}
-
 pub fn trouble(trouble: Option<&Trouble>) -> Value {
     trouble.map_or(Value::Null, |trouble| {
         json!({ "reason": trouble.reason, "since": time(trouble.since_ms), "next_try": time(trouble.next_try_ms), "attempts": trouble.attempts })

@@ -6,9 +6,8 @@ use crate::{accounts::Caller, state::State};
 
 const RULES_SHOWN: usize = 20;
 
-/// The name of an enum's value without its prefix, such as `OK`.
 fn state_name(state: RuleState) -> &'static str {
-    state.as_str_name().trim_start_matches("RULE_STATE_")
+    drover_proto::text::word(state.as_str_name())
 }
 
 fn verdict(status: &GetStatusResponse) -> String {

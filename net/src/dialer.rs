@@ -1,16 +1,21 @@
 //! Opens and keeps TLS channels.
 
-use std::{collections::HashMap, io, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use drover_proto::{Fault, Result, text::quoted, v1};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use rustls::{client::danger::ServerCertVerifier, pki_types::ServerName};
 use tokio::{io::BufReader, net::TcpStream};
-use tokio_rustls::TlsConnector;
+use tokio_rustls::{TlsConnector, client::TlsStream};
 use tonic::transport::{Channel, Endpoint};
 
-use crate::{Identity, Roots, tls};
+use crate::{Identity, Roots, tls, windows::Windows};
 
 /// A coordinator that is this slow to answer a ping is taken for frozen, and the next one is tried.
 const COORDINATOR_PATIENCE: Duration = Duration::from_millis(2500);
@@ -21,7 +26,20 @@ const AGENT_PATIENCE: Duration = Duration::from_secs(10);
 #[derive(Clone)]
 pub struct Dialer {
     tls: TlsConnector,
-    agents: Arc<Mutex<HashMap<v1::Endpoint, Channel>>>,
+    agents: Channels,
+    sources: Channels,
+}
+
+type Channels = Arc<Mutex<HashMap<v1::Endpoint, Channel>>>;
+type Stream = TlsStream<BufReader<TcpStream>>;
+
+/// All that it takes to connect to one process.
+#[derive(Clone)]
+struct Route {
+    tls: TlsConnector,
+    address: String,
+    name: ServerName<'static>,
+    patience: Duration,
 }
 
 /// Checks that `address` is `host:port`.
@@ -43,7 +61,11 @@ impl Dialer {
     }
 
     fn with_verifier(verifier: Arc<dyn ServerCertVerifier>, identity: Option<Arc<Identity>>) -> Result<Self> {
-        Ok(Self { tls: Arc::new(tls::client(verifier, identity)?).into(), agents: Arc::default() })
+        Ok(Self {
+            tls: Arc::new(tls::client(verifier, identity)?).into(),
+            agents: Arc::default(),
+            sources: Arc::default(),
+        })
     }
 
     pub fn agent(&self, endpoint: &v1::Endpoint) -> Result<Channel> {
@@ -51,39 +73,72 @@ impl Dialer {
         if let Some(channel) = agents.get(endpoint) {
             return Ok(channel.clone());
         }
-        let channel = self.channel(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE)?;
+        let channel =
+            self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE)?.channel(Windows::SMALL, None)?;
         agents.insert(endpoint.clone(), channel.clone());
         Ok(channel)
     }
 
-    pub fn coordinator(&self, address: &str) -> Result<Channel> {
-        self.channel(address, drover_trust::COORDINATOR_NAME, COORDINATOR_PATIENCE)
+    /// A channel to download on. It connects at once, to learn how wide its windows must be.
+    pub(crate) async fn source(&self, endpoint: &v1::Endpoint) -> Result<Channel> {
+        if let Some(channel) = self.sources.lock().get(endpoint) {
+            return Ok(channel.clone());
+        }
+        let route = self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE)?;
+        let (stream, handshake) = route.connect().await.map_err(|error| Fault::unavailable(error.to_string()))?;
+        let channel = route.channel(Windows::after_handshake_of(handshake), Some(stream))?;
+        Ok(self.sources.lock().entry(endpoint.clone()).or_insert(channel).clone())
     }
 
-    fn channel(&self, address: &str, tls_name: &str, patience: Duration) -> Result<Channel> {
+    pub fn coordinator(&self, address: &str) -> Result<Channel> {
+        self.route(address, drover_trust::COORDINATOR_NAME, COORDINATOR_PATIENCE)?.channel(Windows::SMALL, None)
+    }
+
+    fn route(&self, address: &str, tls_name: &str, patience: Duration) -> Result<Route> {
         check_address(address)?;
-        let wrong = |error: &dyn std::fmt::Display| Fault::invalid(format!("{}: {error}", quoted(address)));
-        let name = ServerName::try_from(tls_name.to_owned()).map_err(|error| wrong(&error))?;
+        let name = ServerName::try_from(tls_name.to_owned()).map_err(|error| wrong(address, error))?;
+        Ok(Route { tls: self.tls.clone(), address: address.into(), name, patience })
+    }
+}
+
+fn wrong(address: &str, error: impl std::fmt::Display) -> Fault {
+    Fault::invalid(format!("{}: {error}", quoted(address)))
+}
+
+impl Route {
+    /// Also returns how long the TLS handshake took.
+    async fn connect(&self) -> io::Result<(Stream, Duration)> {
+        let connect = async {
+            let socket = TcpStream::connect(&self.address).await?;
+            socket.set_nodelay(true)?;
+            let (began, socket) = (Instant::now(), BufReader::with_capacity(crate::SOCKET_BUFFER, socket));
+            let mut stream = self.tls.connect(self.name.clone(), socket).await?;
+            stream.get_mut().1.set_buffer_limit(Some(crate::TLS_BUFFER));
+            Ok((stream, began.elapsed()))
+        };
+        let late = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer while connecting");
+        tokio::time::timeout(self.patience, connect).await.map_err(late)?
+    }
+
+    /// Its first connection is `open`, if there is one.
+    fn channel(self, windows: Windows, mut open: Option<Stream>) -> Result<Channel> {
+        let address = &self.address;
         // tonic adds its own TLS for an https URI, so it is told http and the origin carries the real scheme.
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|error| wrong(&error))?
-            .origin(format!("https://{address}").parse().map_err(|error| wrong(&error))?)
-            .initial_stream_window_size(crate::STREAM_WINDOW)
-            .initial_connection_window_size(crate::CONNECTION_WINDOW)
+            .map_err(|error| wrong(address, error))?
+            .origin(format!("https://{address}").parse().map_err(|error| wrong(address, error))?)
+            .initial_stream_window_size(windows.stream)
+            .initial_connection_window_size(windows.connection)
             .max_frame_size(crate::HTTP2_FRAME)
-            .http2_keep_alive_interval(patience)
-            .keep_alive_timeout(patience);
-        let (tls, address) = (self.tls.clone(), address.to_owned());
+            .http2_keep_alive_interval(self.patience)
+            .keep_alive_timeout(self.patience);
         Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-            let (tls, address, name) = (tls.clone(), address.clone(), name.clone());
-            let connect = async move {
-                let socket = TcpStream::connect(address).await?;
-                socket.set_nodelay(true)?;
-                tls.connect(name, BufReader::with_capacity(crate::SOCKET_BUFFER, socket)).await.map(TokioIo::new)
-            };
+            let (open, route) = (open.take(), self.clone());
             async move {
-                let late = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer while connecting");
-                tokio::time::timeout(patience, connect).await.map_err(late)?
+                match open {
+                    Some(stream) => Ok(TokioIo::new(stream)),
+                    None => route.connect().await.map(|(stream, _)| TokioIo::new(stream)),
+                }
             }
         })))
     }

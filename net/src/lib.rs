@@ -9,6 +9,7 @@ mod metrics;
 mod pull;
 mod server;
 mod tls;
+mod windows;
 
 pub use backoff::Backoff;
 pub use coordinators::{Call, Coordinators};
@@ -37,9 +38,10 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     }
 }
 
-/// HTTP/2 flow control. One stream's window fills a link of 50 ms at 400 MB/s.
-const STREAM_WINDOW: u32 = 20 << 20;
-const CONNECTION_WINDOW: u32 = 48 << 20;
-const HTTP2_FRAME: u32 = 256 << 10;
+/// Not a whole number of pages. Otherwise each TLS record is copied to an address a few bytes further into its page
+/// than it came from, and on AMD processors glibc 2.36 does that at a tenth of its speed.
+const HTTP2_FRAME: u32 = 260_000;
 /// rustls reads a record at a time. This buffer below it saves most of those system calls.
 const SOCKET_BUFFER: usize = 128 << 10;
+/// What rustls encrypts before it writes: a frame, in place of 64 KiB.
+const TLS_BUFFER: usize = 272 << 10;

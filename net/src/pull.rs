@@ -84,7 +84,7 @@ async fn pull_from(
     wants.iter().for_each(|want| open[want.index as usize] = true);
     let request = DownloadRequest { ticket: source.ticket.clone(), items: wants.clone(), caller_verifies: true };
     let start = async {
-        let channel = dialer.agent(&source.endpoint.clone().unwrap_or_default())?;
+        let channel = dialer.source(&source.endpoint.clone().unwrap_or_default()).await?;
         Ok(crate::sized!(DataClient::new(channel)).download(request).await?.into_inner())
     };
     let cause = match in_time(start).await {

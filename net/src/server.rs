@@ -1,6 +1,10 @@
 //! Accepts TLS connections and serves routes on them, behind the gate.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use drover_proto::{Context, Fault, Result, limits, text::quoted};
 use drover_trust::Certificate;
@@ -18,7 +22,7 @@ use tokio_rustls::TlsAcceptor;
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use crate::{Identity, Peer, Policy, Roots, gate::Gate};
+use crate::{Identity, Peer, Policy, Roots, gate::Gate, windows::Windows};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const PING_TIME: Duration = Duration::from_secs(20);
@@ -108,8 +112,11 @@ async fn connection(
         let once = builder.timer(TokioTimer::new()).keep_alive(false);
         return Ok(once.serve_connection(TokioIo::new(socket), TowerToHyperService::new(gate)).await?);
     }
+    let began = Instant::now();
     let handshake = acceptor.accept(BufReader::with_capacity(crate::SOCKET_BUFFER, socket));
-    let stream = tokio::time::timeout(HANDSHAKE_TIME, handshake).await??;
+    let mut stream = tokio::time::timeout(HANDSHAKE_TIME, handshake).await??;
+    let windows = Windows::after_handshake_of(began.elapsed());
+    stream.get_mut().1.set_buffer_limit(Some(crate::TLS_BUFFER));
     let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
     let peer = Arc::new(Peer { address, certificate: leaf.map(|der| Certificate::from_der(der)).transpose()? });
     let mut builder = Builder::new(TokioExecutor::new());
@@ -117,8 +124,8 @@ async fn connection(
     builder
         .http2()
         .timer(TokioTimer::new())
-        .initial_stream_window_size(crate::STREAM_WINDOW)
-        .initial_connection_window_size(crate::CONNECTION_WINDOW)
+        .initial_stream_window_size(windows.stream)
+        .initial_connection_window_size(windows.connection)
         .max_frame_size(crate::HTTP2_FRAME)
         .max_concurrent_streams(limits::STREAMS_PER_CONNECTION)
         .keep_alive_interval(PING_TIME)

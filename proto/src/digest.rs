@@ -1,6 +1,6 @@
 //! Content digests, each of which carries its algorithm.
 
-use std::fmt;
+use std::{cmp::Ordering, fmt};
 
 use bytes::Bytes;
 use sha2::Digest as _;
@@ -36,7 +36,7 @@ impl fmt::Display for Algorithm {
 }
 
 /// A byte for the algorithm, then the 32 bytes of the hash.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Digest([u8; Self::BYTES]);
 
 impl Digest {
@@ -81,6 +81,21 @@ impl Digest {
     /// Whether `content` has this digest.
     pub fn matches(&self, content: &[u8]) -> bool {
         Self::of(self.algorithm(), content) == *self
+    }
+}
+
+/// By its bytes. The first eight nearly always decide, and comparing them as a number is much faster.
+impl Ord for Digest {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let head = |digest: &Self| digest.0.first_chunk().copied().map(u64::from_be_bytes);
+        head(self).cmp(&head(other)).then_with(|| self.0.cmp(&other.0))
+    }
+}
+
+impl PartialOrd for Digest {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 

@@ -77,6 +77,11 @@ pub fn count(n: u64, noun: &str) -> String {
     }
 }
 
+/// The last word of an enum's name, such as `OK` for `RULE_STATE_OK`.
+pub fn word(name: &str) -> &str {
+    name.rsplit('_').next().unwrap_or(name)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,15 +2,18 @@
 //! [`Destination`] writes one without ever leaving its root. All of it blocks.
 
 mod destination;
+mod hashing;
 mod scan;
 mod source;
+mod threads;
 
 use std::{fs::Metadata, os::unix::fs::MetadataExt};
 
 pub use destination::{Destination, Draft};
 use drover_proto::v1::{FileKind, FileSpec};
 pub use scan::{Entry, Excludes, Scan, scan};
-pub use source::{Body, Source, steady};
+pub use source::{Body, Source, read_at, steady};
+pub use threads::side_by_side;
 
 /// What comes back with a file besides its content.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

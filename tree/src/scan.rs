@@ -1,6 +1,7 @@
 //! Lists a tree in the order of the catalogue's names.
 
 use std::{
+    collections::BTreeSet,
     ffi::OsStr,
     fs::{self, Metadata},
     io,
@@ -15,7 +16,10 @@ use drover_proto::{
 };
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
-use crate::{kind_of, stamp_of};
+use crate::{kind_of, side_by_side, stamp_of};
+
+/// Directories that are listed side by side.
+const DIRECTORIES: usize = 256;
 
 pub struct Entry {
     /// Relative to the root, which is the empty path. A directory's ends in a slash.
@@ -68,53 +72,86 @@ impl Excludes {
     }
 }
 
-fn entry(mut path: Vec<u8>, meta: &Metadata) -> Result<Entry> {
+fn entry(path: &[u8], meta: &Metadata) -> Result<Entry> {
     let kind = kind_of(meta).ok_or_else(|| Fault::invalid("it is a socket, pipe or device, which cannot be stored"))?;
     let is_directory = kind == FileKind::Directory;
-    path.extend((is_directory && !path.is_empty()).then_some(b'/'));
+    let path = [path, if is_directory && !path.is_empty() { b"/" } else { b"" }].concat();
     Ok(Entry { path: path.into(), kind, size: if is_directory { 0 } else { meta.len() }, stamp: stamp_of(meta) })
 }
 
-/// The entries of one directory, last first.
-fn children(root: &Path, parent: &[u8], excludes: &Excludes, scan: &mut Scan) -> io::Result<Vec<Entry>> {
-    let mut children = Vec::new();
+fn children(root: &Path, parent: &[u8], excludes: &Excludes) -> io::Result<Scan> {
+    let mut found = Scan::default();
     for child in fs::read_dir(root.join(OsStr::from_bytes(parent)))? {
         let child = child?;
         let path = [parent, child.file_name().as_bytes()].concat();
         match child.metadata() {
             _ if excludes.matches(&path) => {}
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            meta => match meta.map_err(Fault::from).and_then(|meta| entry(path.clone(), &meta)) {
-                Ok(entry) => children.extend((!excludes.matches(&entry.path)).then_some(entry)),
-                Err(fault) => scan.skipped.push((path, fault)),
+            meta => match meta.map_err(Fault::from).and_then(|meta| entry(&path, &meta)) {
+                Ok(entry) => found.entries.extend((!excludes.matches(&entry.path)).then_some(entry)),
+                Err(fault) => found.skipped.push((path, fault)),
             },
         }
     }
-    children.sort_unstable_by(|a, b| b.path.cmp(&a.path));
-    Ok(children)
+    found.entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+    Ok(found)
+}
+
+/// The entries of a directory below the root. One that cannot be listed is skipped.
+fn children_or_skip(root: &Path, parent: &[u8], excludes: &Excludes) -> Scan {
+    children(root, parent, excludes).unwrap_or_else(|error| Scan {
+        entries: Vec::new(),
+        skipped: vec![(parent.strip_suffix(b"/").unwrap_or_default().into(), error.into())],
+    })
+}
+
+fn root_entry(root: &Path) -> Result<Entry> {
+    entry(b"", &fs::metadata(root).about(Escaped::path(root))?)
 }
 
 /// Lists the directory `root`. Symlinks below it are listed and not followed.
 pub fn scan(root: &Path, excludes: &Excludes) -> Result<Scan> {
-    let mut scan = Scan::default();
-    let mut to_visit = vec![entry(Vec::new(), &fs::metadata(root).about(Escaped::path(root))?)?];
-    while let Some(entry) = to_visit.pop() {
-        if entry.kind == FileKind::Directory {
-            match children(root, &entry.path, excludes, &mut scan) {
-                Ok(children) => to_visit.extend(children),
-                Err(error) if entry.path.is_empty() => return Err(error).about(Escaped::path(root)),
-                Err(error) => {
-                    scan.skipped.push((entry.path.strip_suffix(b"/").unwrap_or_default().into(), error.into()))
-                }
-            }
-        }
-        scan.entries.push(entry);
+    let mut scan = Scan { entries: vec![root_entry(root)?], skipped: Vec::new() };
+    let mut found = Vec::new();
+    if scan.entries[0].kind == FileKind::Directory {
+        found.push(children(root, b"", excludes).about(Escaped::path(root))?);
     }
+    let mut visited = 1;
+    while !found.is_empty() {
+        for Scan { entries, skipped } in found {
+            scan.entries.extend(entries);
+            scan.skipped.extend(skipped);
+        }
+        let unvisited = scan.entries.iter().enumerate().skip(visited);
+        let directories = unvisited.filter(|(_, entry)| entry.kind == FileKind::Directory).take(DIRECTORIES);
+        let parents: Vec<_> = directories.inspect(|(at, _)| visited = at + 1).map(|(_, entry)| &*entry.path).collect();
+        found = side_by_side(parents.len(), |at| Result::<_>::Ok(children_or_skip(root, parents[at], excludes)))?;
+    }
+    scan.sort();
     scan.skipped.sort_by(|a, b| a.0.cmp(&b.0));
     Ok(scan)
 }
 
 impl Scan {
+    /// The entries come in long runs that are in order, which the stable sort only merges.
+    fn sort(&mut self) {
+        self.entries.sort_by(|a, b| a.path.cmp(&b.path));
+    }
+
+    /// Brings it up to date with the caller's own changes, without listing the tree again.
+    pub fn amend(&mut self, root: &Path, removed: &BTreeSet<Vec<u8>>, written: &BTreeSet<Vec<u8>>) -> Result<()> {
+        self.entries.retain(|entry| !removed.contains(&*entry.path) && !written.contains(&*entry.path));
+        for path in written {
+            let bare = path.strip_suffix(b"/").unwrap_or(path);
+            self.entries.push(match bare {
+                b"" => root_entry(root)?,
+                _ => entry(bare, &fs::symlink_metadata(root.join(OsStr::from_bytes(bare))).about(Escaped(bare))?)?,
+            });
+        }
+        self.sort();
+        Ok(())
+    }
+
     pub fn has(&self, path: &[u8]) -> bool {
         self.entries.binary_search_by(|entry| (*entry.path).cmp(path)).is_ok()
     }

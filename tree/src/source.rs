@@ -2,10 +2,10 @@
 
 use std::{
     fs::{self, File, Metadata},
-    io::Read,
+    io::{self, Read},
     os::unix::{
         ffi::OsStringExt,
-        fs::{FileExt, MetadataExt, OpenOptionsExt},
+        fs::{MetadataExt, OpenOptionsExt},
     },
     path::Path,
     sync::Arc,
@@ -13,10 +13,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use drover_proto::{Algorithm, Digest, Fault, Hasher, Result, v1::FileKind};
+use drover_proto::{Algorithm, Digest, Fault, Result, v1::FileKind};
 use rustix::fs::OFlags;
 
-use crate::{Attributes, kind_of, stamp_of};
+use crate::{Attributes, hashing::hash_file, kind_of, stamp_of};
 
 const TRIES: u32 = 5;
 /// A change this soon after another may leave the ctime as it is, because the kernel's clock for files ticks slowly.
@@ -59,6 +59,24 @@ pub fn steady<T>(path: &Path, mut read: impl FnMut(&Arc<File>, u64) -> Result<(T
     Err(changing())
 }
 
+/// Exactly `length` bytes from `offset`, read into memory that need not be cleared first.
+pub fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Bytes> {
+    // A long read begins in the middle of a page. Its bytes are next copied to just behind a message's header, and
+    // on AMD processors glibc 2.36 is ten times slower if that is a few bytes further into a page.
+    let lead = if length >= 256 << 10 { 2048 } else { 0 };
+    let mut buffer = Vec::with_capacity(lead + length);
+    buffer.resize(lead, 0);
+    while buffer.len() < lead + length {
+        let at = offset + (buffer.len() - lead) as u64;
+        match rustix::io::pread(file, rustix::buffer::spare_capacity(&mut buffer), at) {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(_) | Err(rustix::io::Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(Bytes::from(buffer).slice(lead..lead + length))
+}
+
 #[derive(Clone)]
 pub enum Body {
     Memory(Bytes),
@@ -71,11 +89,7 @@ impl Body {
     pub fn read(&self, offset: u64, length: usize) -> Result<Bytes> {
         match self {
             Self::Memory(bytes) => Ok(bytes.slice(offset as usize..offset as usize + length)),
-            Self::File(file) => {
-                let mut buffer = vec![0; length];
-                file.read_exact_at(&mut buffer, offset).map_err(|_| changing())?;
-                Ok(buffer.into())
-            }
+            Self::File(file) => read_at(file, offset, length).map_err(|_| changing()),
         }
     }
 }
@@ -112,15 +126,14 @@ impl Source {
             });
         }
         let ((digest, body), meta, stamp) = steady(path, |file, size| {
+            if size >= memory_bytes {
+                let (digest, length) = hash_file(file, size, algorithm)?;
+                return Ok(((digest, Body::File(file.clone())), length));
+            }
             // One byte more than its size shows that it has grown, without chasing its end.
             let mut reader = (&**file).take(size + 1);
-            if size >= memory_bytes {
-                let mut hasher = Hasher::new(algorithm);
-                let length = hasher.update_from(reader)?;
-                return Ok(((hasher.finish(), Body::File(file.clone())), length));
-            }
             let mut content = Vec::with_capacity(size as usize + 1);
-            rustix::io::read(&**file, rustix::buffer::spare_capacity(&mut content)).map_err(std::io::Error::from)?;
+            rustix::io::read(&**file, rustix::buffer::spare_capacity(&mut content)).map_err(io::Error::from)?;
             if content.len() as u64 != size {
                 reader.read_to_end(&mut content)?;
             }

@@ -19,6 +19,7 @@ use super::{Api, Replies, Reply};
 use crate::{
     Node,
     backend::{self, Read, Replica},
+    cache::Cache,
     copies::Inflow,
     meter::{Progress, Throttle},
 };
@@ -95,7 +96,8 @@ async fn receive(
 ) -> Result<(Vec<CopyRef>, Vec<ItemProblem>)> {
     let copies = Replica::parse_all(&grant.copies)?;
     let _slot = slot(&node.upload_slots).await?;
-    let mut intake = node.locations.get(grant.location).await?.intake(copies.clone(), progress.clone()).await?;
+    let mut intake =
+        node.locations.get(grant.location).await?.intake(copies.clone(), Cache::Keep, progress.clone()).await?;
     let answer = |step| outbox.send(UploadResponse { step: Some(step) });
     // How much of each item a simple caller will send although it is here already.
     let mut surplus: HashMap<_, _> =
@@ -161,7 +163,7 @@ async fn send(
     let (backend, progress) = (node.locations.get(location).await?, Progress::default());
     if verify {
         let whole = reads.iter().map(|read| Read { offset: 0, ..read.clone() }).collect();
-        for (index, fault) in backend::hash_all(&*backend, whole, &Throttle::new(0), &progress).await? {
+        for (index, fault) in backend::hash_all(&*backend, whole, Cache::Keep, &Throttle::new(0), &progress).await? {
             reads.retain(|read| read.index != index);
             outbox
                 .send(DownloadResponse {
@@ -170,7 +172,9 @@ async fn send(
                 .await?;
         }
     }
-    let mut frames = backend.read(reads);
+    let bytes = reads.iter().map(|read| read.copy.item.size - read.offset).sum();
+    let cache = node.downloads.cache_for(reads.first().map_or(0, |read| read.copy.item.id), bytes);
+    let mut frames = backend.read(reads, cache);
     while let Some(pieces) = frames.next().await.transpose()? {
         node.outbound.pass(pieces.iter().map(|piece| piece.data.len()).sum(), &progress).await;
         outbox.send(DownloadResponse { pieces }).await?;

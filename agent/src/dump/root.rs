@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, DirBuilder, File},
-    io::{self, SeekFrom, Write},
+    io::{self, SeekFrom},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     sync::Arc,
@@ -21,6 +21,7 @@ use tokio_util::io::StreamReader;
 
 use crate::{
     Allowed, Settings, allow,
+    cache::{Appender, Cache},
     s3::bucket::{self, Address, Bucket},
     settings::S3Keys,
 };
@@ -138,7 +139,13 @@ impl Root {
                 let path = dir.join(path);
                 let partial = path.with_extension(format!("{:08x}.part", rand::random::<u32>()));
                 let open = partial.clone();
-                Output::File { writing: tokio::task::spawn_blocking(|| File::create_new(open)), partial, path }
+                Output::File {
+                    writing: tokio::task::spawn_blocking(|| {
+                        File::create_new(open).map(|file| Appender::new(file, 0, Cache::Pass))
+                    }),
+                    partial,
+                    path,
+                }
             }
             Folder::Bucket(bucket, prefix) => {
                 let (store, key) = (Arc::new(bucket.store.clone()), bucket::path(&format!("{prefix}{path}"))?);
@@ -212,7 +219,7 @@ async fn delete(bucket: &Bucket, prefix: &str, goes: impl Fn(&str) -> bool) -> R
 enum Output {
     /// One write goes on while the caller prepares the next.
     File {
-        writing: JoinHandle<io::Result<File>>,
+        writing: JoinHandle<io::Result<Appender>>,
         partial: PathBuf,
         path: PathBuf,
     },
@@ -224,7 +231,7 @@ pub struct Writer {
     output: Output,
 }
 
-async fn written(writing: &mut JoinHandle<io::Result<File>>) -> io::Result<File> {
+async fn written(writing: &mut JoinHandle<io::Result<Appender>>) -> io::Result<Appender> {
     writing.await.map_err(io::Error::other)?
 }
 
@@ -233,7 +240,7 @@ impl Writer {
         match &mut self.output {
             Output::File { writing, .. } => {
                 let mut file = written(writing).await.about(&self.name)?;
-                *writing = tokio::task::spawn_blocking(move || file.write_all(&bytes).map(|()| file));
+                *writing = tokio::task::spawn_blocking(move || file.append(&bytes).map(|()| file));
                 Ok(())
             }
             Output::Object(object) => object.put(bytes).await.map_err(bucket::fault).about(&self.name),
@@ -245,7 +252,7 @@ impl Writer {
             Output::File { mut writing, partial, path } => {
                 let file = written(&mut writing).await;
                 let settle = move || {
-                    file?.sync_all()?;
+                    file?.sync()?;
                     fs::rename(partial, &path)?;
                     path.parent().map_or(Ok(()), sync_dir)
                 };

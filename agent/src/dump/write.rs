@@ -23,6 +23,7 @@ use super::{
 use crate::{
     Node, Progress,
     backend::{Read, Replica},
+    cache::Cache,
     meter::Throttle,
     runner::until_answered,
 };
@@ -269,7 +270,7 @@ impl Node {
         let reads: Vec<_> = source.indexes.iter().zip(Replica::parse_all(&grant.copies)?).filter_map(wanted).collect();
         let Some(first) = reads.first().map(|read| read.index as usize) else { return Ok(()) };
         let mut frames = match self.locations.get(grant.location).await {
-            Ok(backend) => backend.read(reads),
+            Ok(backend) => backend.read(reads, Cache::Pass),
             Err(fault) => futures::stream::iter([Err(fault)]).boxed(),
         };
         let mut fail = |index: usize, fault: Fault| pulled.failures.push((index, source.location.clone(), fault));

@@ -27,6 +27,7 @@ use tonic::Code;
 use crate::{
     Settings,
     backend::{Backend, Frames, Intake, Read, Replica},
+    cache::Cache,
     fence::{self, Claims},
     meter::Progress,
 };
@@ -175,11 +176,11 @@ impl Backend for S3 {
         Ok(LocationHealth::default())
     }
 
-    async fn intake(&self, copies: Vec<Replica>, progress: Progress) -> Result<Box<dyn Intake>> {
+    async fn intake(&self, copies: Vec<Replica>, _: Cache, progress: Progress) -> Result<Box<dyn Intake>> {
         Ok(Box::new(intake::S3Intake::begin(self.0.clone(), copies, progress).await?))
     }
 
-    fn read(&self, reads: Vec<Read>) -> Frames {
+    fn read(&self, reads: Vec<Read>, _: Cache) -> Frames {
         let shared = self.0.clone();
         // An answer that waits unread behind a large object could time out, so only small ones are asked ahead.
         let ahead = if reads.iter().all(|read| read.copy.item.size <= FRAME_BYTES as u64) { REQUESTS } else { 1 };

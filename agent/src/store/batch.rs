@@ -1,32 +1,25 @@
 //! Writes a batch of copies: links what the store holds, builds the rest, and syncs them together.
 
-use std::{
-    fs::File,
-    io::{self, Write},
-    num::NonZeroU64,
-    sync::Arc,
-};
+use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use drover_crashpoint::crash_point;
-use drover_proto::{Algorithm, Digest, Fault, Hasher, Result};
-use rustix::fs::{Advice, fadvise};
+use drover_proto::{Digest, Fault, Hasher, Result};
 
 use super::{
     Item, OpenPack, Store,
-    index::{PackRow, Place, Update},
+    index::{Place, Update},
     objects::{Dirty, Published},
-    packs::{Entry, PackBuilder},
+    pack_writer::PackWriter,
 };
 use crate::{
+    cache::{Appender, Cache},
     fence::{self, Claim},
     meter::Progress,
 };
 
 /// What has arrived of a content this large is kept when its transfer breaks off.
 pub const RESUMABLE_BYTES: u64 = 8 << 20;
-/// The disk is told to start writing after this much, so that the final sync has little left to do.
-const WRITE_BACK_BYTES: u64 = 8 << 20;
 
 enum Stage {
     /// Wanted from this offset on.
@@ -43,10 +36,8 @@ enum Stage {
 }
 
 struct Writer {
-    file: File,
+    file: Appender,
     hasher: Hasher,
-    written: u64,
-    flushed: u64,
 }
 
 struct Slot {
@@ -61,11 +52,12 @@ struct Slot {
 pub struct Batch {
     store: Arc<Store>,
     slots: Vec<Slot>,
-    pack: PackBuilder,
+    pack: PackWriter,
     dirty: Dirty,
     /// Objects whose intents are not settled yet.
     unsettled: Vec<Item>,
     progress: Progress,
+    cache: Cache,
     _claim: Claim,
 }
 
@@ -101,47 +93,21 @@ impl Store {
             self.index.commit(Update { intend: unsettled.clone(), ..Update::default() })?;
             crash_point("store.intended");
         }
-        let (pack, dirty) = Default::default();
-        let mut batch = Batch { store: self.clone(), slots, pack, dirty, unsettled, progress, _claim: claim };
+        let (dirty, cache) = Default::default();
+        let pack = PackWriter::new(self.clone(), cache);
+        let mut batch = Batch { store: self.clone(), slots, pack, dirty, unsettled, progress, cache, _claim: claim };
         batch.look_first()?;
         Ok(batch)
     }
 
-    /// Writes a pack as an object, and commits it with whatever `finish` adds.
-    pub(super) fn store_pack(
-        &self,
-        pack: PackBuilder,
-        finish: impl FnOnce(&mut super::index::Memory, &mut Vec<Entry>) -> Update,
-    ) -> Result<()> {
-        let (bytes, mut entries) = pack.finish();
-        let id = self.index.memory.lock().new_pack_id();
-        let item = Item { id, digest: Digest::of(Algorithm::Blake3, &bytes), size: bytes.len() as u64 };
-        let _claim = self.claims.take_all(&[id])?;
-        self.index.commit(Update { intend: vec![item], ..Update::default() })?;
-        let write = || {
-            self.objects.build(id)?.write_all(&bytes)?;
-            self.objects.seal(id)?;
-            let mut dirty = Dirty::default();
-            let place = self.publish(&item, &mut dirty, &Progress::default())?;
-            dirty.sync()?;
-            crash_point("store.pack_written");
-            self.index.commit_with(|memory| {
-                let mut update = finish(memory, &mut entries);
-                update.settled.push(id);
-                Update { pack: Some(PackRow::new(item, place, entries)), ..update }
-            })
-        };
-        write().inspect_err(|_| self.settle_or_log(&[item], false))
-    }
-
     fn is_good(&self, item: &Item, place: Place, progress: &Progress) -> bool {
-        self.object_content(item, place)
+        self.object_content(item, place, Cache::Keep.for_size(item.size))
             .and_then(|content| content.hash(Hasher::new(item.digest.algorithm()), progress))
             == Ok(item.digest)
     }
 
     /// Gives a sealed object its lasting name. An equal one that is there already is trusted only once it is read.
-    fn publish(&self, item: &Item, dirty: &mut Dirty, progress: &Progress) -> Result<Place> {
+    pub(super) fn publish(&self, item: &Item, dirty: &mut Dirty, progress: &Progress) -> Result<Place> {
         match self.objects.publish(item, dirty)? {
             Published::Renamed => {}
             Published::Kept => return Ok(Place::Own),
@@ -157,6 +123,11 @@ impl Store {
 }
 
 impl Batch {
+    pub(crate) fn with_cache(mut self, cache: Cache) -> Self {
+        (self.cache, self.pack.cache) = (cache, cache);
+        self
+    }
+
     /// Links first, and finds what an earlier transfer left.
     fn look_first(&mut self) -> Result<()> {
         let objects = &self.store.objects;
@@ -193,7 +164,7 @@ impl Batch {
             let Some(place) = slot.held else { continue };
             let content = match place {
                 Place::Packed => self.store.content(&slot.item, &mut open_pack),
-                _ => self.store.object_content(&slot.item, place),
+                _ => self.store.object_content(&slot.item, place, self.cache),
             };
             if content.and_then(|content| content.hash(hasher, &self.progress)) == Ok(expected) {
                 slot.stage = Stage::Linked(place);
@@ -206,7 +177,7 @@ impl Batch {
         match &self.slots.get(index)?.stage {
             Stage::Wanted(offset) => Some(*offset),
             Stage::Gathering(bytes) => Some(bytes.len() as u64),
-            Stage::Writing(writer) => Some(writer.written),
+            Stage::Writing(writer) => Some(writer.file.length()),
             _ => None,
         }
     }
@@ -232,12 +203,12 @@ impl Batch {
             _ if end > item.size => None,
             Stage::Gathering(mut bytes) => {
                 bytes.extend_from_slice(data);
-                if end < item.size { Some(Stage::Gathering(bytes)) } else { self.add_to_pack(&item, &bytes) }
+                if end < item.size { Some(Stage::Gathering(bytes)) } else { self.add_to_pack(&item, &bytes)? }
             }
             Stage::Writing(writer) => append(writer, &item, data)?,
             _ if !self.slots[index].packed => append(self.start_object(&item, offset)?, &item, data)?,
             _ if end < item.size => Some(Stage::Gathering(data.to_vec())),
-            _ => self.add_to_pack(&item, data),
+            _ => self.add_to_pack(&item, data)?,
         };
         let Some(next) = next else {
             if !self.slots[index].packed {
@@ -252,15 +223,8 @@ impl Batch {
         Ok(true)
     }
 
-    fn add_to_pack(&mut self, item: &Item, content: &[u8]) -> Option<Stage> {
-        if self.pack.is_empty() {
-            let waiting = self.slots.iter().filter(|slot| slot.packed && matches!(slot.stage, Stage::Wanted(_)));
-            self.pack.reserve(waiting.map(|slot| slot.item.size as usize).sum());
-        }
-        item.digest.matches(content).then(|| {
-            self.pack.add(item.digest, content);
-            Stage::Packed
-        })
+    fn add_to_pack(&mut self, item: &Item, content: &[u8]) -> Result<Option<Stage>> {
+        item.digest.matches(content).then(|| self.pack.add(item.digest, content).map(|()| Stage::Packed)).transpose()
     }
 
     /// What is there already is hashed again, so a tail that a power cut spoiled fails the digest like any other.
@@ -272,15 +236,15 @@ impl Batch {
         if offset > 0 {
             hasher.update_from(self.progress.reading(&file))?;
         }
-        Ok(Box::new(Writer { file, hasher, written: offset, flushed: offset }))
+        Ok(Box::new(Writer { file: Appender::new(file, offset, self.cache.for_size(item.size)), hasher }))
     }
 
     /// Commits the pack that is being filled, its items' records, and `also`.
     fn commit_pack(&mut self, mut also: Update) -> Result<()> {
         let in_pack = |slot: &&mut Slot| matches!(slot.stage, Stage::Packed);
         also.records.extend(self.slots.iter_mut().filter(in_pack).map(|slot| (slot.item, Place::Packed)));
-        match std::mem::take(&mut self.pack) {
-            pack if !pack.is_empty() => self.store.store_pack(pack, |_, _| also)?,
+        match std::mem::replace(&mut self.pack, PackWriter::new(self.store.clone(), self.cache)) {
+            pack if !pack.is_empty() => pack.commit(|_, _| also)?,
             _ if !also.records.is_empty() => self.store.index.commit(also)?,
             _ => {}
         }
@@ -293,7 +257,7 @@ impl Batch {
     pub fn commit(mut self) -> Result<Vec<Option<Result<()>>>> {
         let store = self.store.clone();
         let built = self.slots.iter().filter(|slot| matches!(slot.stage, Stage::Built));
-        built.clone().try_for_each(|slot| store.objects.seal(slot.item.id))?;
+        built.clone().try_for_each(|slot| store.objects.seal(slot.item.id, self.cache.for_size(slot.item.size)))?;
         let mut update = Update::default();
         for slot in &mut self.slots {
             let place = match slot.stage {
@@ -332,17 +296,11 @@ impl Batch {
 /// The next stage, or `None` if the item is whole and wrong.
 fn append(mut writer: Box<Writer>, item: &Item, data: &[u8]) -> io::Result<Option<Stage>> {
     writer.hasher.update(data);
-    writer.file.write_all(data)?;
-    writer.written += data.len() as u64;
-    if writer.written == item.size || writer.written - writer.flushed >= WRITE_BACK_BYTES {
-        // On Linux this starts the write-back of dirty pages, and drops only clean ones. It is no more than a hint.
-        let _ =
-            fadvise(&writer.file, writer.flushed, NonZeroU64::new(writer.written - writer.flushed), Advice::DontNeed);
-        writer.flushed = writer.written;
-    }
-    if writer.written < item.size {
+    writer.file.append(data)?;
+    if writer.file.length() < item.size {
         return Ok(Some(Stage::Writing(writer)));
     }
+    writer.file.start_write_back();
     Ok((writer.hasher.finish() == item.digest).then_some(Stage::Built))
 }
 

@@ -10,12 +10,12 @@
 mod batch;
 mod index;
 mod objects;
+mod pack_writer;
 mod packs;
 mod root;
 mod upkeep;
 
 use std::{
-    fs::File,
     io::{self, Read},
     os::unix::fs::FileExt,
     path::Path,
@@ -31,7 +31,11 @@ pub use packs::MOST_PACKED_BYTES;
 use parking_lot::Mutex;
 pub use root::prepare;
 
-use crate::{fence::Claims, meter::Progress};
+use crate::{
+    cache::{Cache, Reading},
+    fence::Claims,
+    meter::Progress,
+};
 
 /// A copy: the id under which it is held, and its content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,14 +57,24 @@ pub struct Store {
 /// An open content. It stays readable if its copy is deleted meanwhile.
 #[derive(Clone)]
 pub struct Content {
-    file: Arc<File>,
+    open: Arc<Reading>,
     start: u64,
     end: u64,
 }
 
 /// Keeps the last pack open between reads.
 #[derive(Default)]
-pub struct OpenPack(Option<(u32, Arc<File>)>);
+pub struct OpenPack {
+    last: Option<(u32, Arc<Reading>)>,
+    /// For all that is read with it, packed or not.
+    cache: Cache,
+}
+
+impl OpenPack {
+    pub(crate) fn new(cache: Cache) -> Self {
+        Self { last: None, cache }
+    }
+}
 
 impl Content {
     pub fn remaining(&self) -> u64 {
@@ -74,18 +88,13 @@ impl Content {
     /// The next bytes: `most`, or all that are left.
     pub fn next_bytes(&mut self, most: usize) -> Result<Bytes> {
         let length = self.remaining().min(most as u64) as usize;
-        let mut buffer = Vec::with_capacity(length);
-        while buffer.len() < length {
-            let at = self.start + buffer.len() as u64;
-            match rustix::io::pread(&*self.file, rustix::buffer::spare_capacity(&mut buffer), at) {
-                Ok(0) => return Err(Fault::corrupt("its content is cut short")),
-                Ok(_) | Err(rustix::io::Errno::INTR) => {}
-                Err(error) => return Err(Fault::corrupt(format!("its content cannot be read: {error}"))),
-            }
-        }
-        buffer.truncate(length);
+        let bytes = drover_tree::read_at(&self.open.file, self.start, length).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => Fault::corrupt("its content is cut short"),
+            _ => Fault::corrupt(format!("its content cannot be read: {error}")),
+        })?;
         self.start += length as u64;
-        Ok(buffer.into())
+        self.open.reach(self.start);
+        Ok(bytes)
     }
 
     /// Feeds what is left to `hasher`, and returns the result.
@@ -103,8 +112,9 @@ impl Content {
 impl Read for Content {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.remaining().min(buffer.len() as u64) as usize;
-        self.file.read_exact_at(&mut buffer[..length], self.start)?;
+        self.open.file.read_exact_at(&mut buffer[..length], self.start)?;
         self.start += length as u64;
+        self.open.reach(self.start);
         Ok(length)
     }
 }
@@ -170,25 +180,27 @@ impl Store {
         // A compaction may move the slice between the look and the open.
         while let Some((slice, pack)) = self.index.locate(&item.digest).filter(|(slice, _)| tried != Some(slice.pack)) {
             tried = Some(slice.pack);
-            if open_pack.0.as_ref().is_none_or(|(open, _)| *open != slice.pack) {
+            if open_pack.last.as_ref().is_none_or(|(open, _)| *open != slice.pack) {
                 let Some(file) = self.objects.open(&pack.item, pack.place)? else { continue };
-                open_pack.0 = Some((slice.pack, Arc::new(file)));
+                open_pack.last = Some((slice.pack, Arc::new(Reading::new(file, open_pack.cache))));
             }
-            if let Some((_, file)) = open_pack.0.as_ref().filter(|_| u64::from(slice.length) == item.size) {
+            if let Some((_, open)) = open_pack.last.as_ref().filter(|_| u64::from(slice.length) == item.size) {
                 let start = u64::from(slice.offset);
-                return Ok(Content { file: file.clone(), start, end: start + item.size });
+                return Ok(Content { open: open.clone(), start, end: start + item.size });
             }
         }
-        self.object_content(item, Place::Hashed).or_else(|fault| match self.index.record(item.id)? {
-            Some((_, Place::Own)) => self.object_content(item, Place::Own),
+        self.object_content(item, Place::Hashed, open_pack.cache).or_else(|fault| match self.index.record(item.id)? {
+            Some((_, Place::Own)) => self.object_content(item, Place::Own, open_pack.cache),
             _ => Err(fault),
         })
     }
 
-    fn object_content(&self, item: &Item, place: Place) -> Result<Content> {
+    fn object_content(&self, item: &Item, place: Place, cache: Cache) -> Result<Content> {
         let file = self.objects.open(item, place)?.ok_or_else(missing)?;
         match file.metadata()?.len() {
-            length if length == item.size => Ok(Content { file: Arc::new(file), start: 0, end: length }),
+            length if length == item.size => {
+                Ok(Content { open: Arc::new(Reading::new(file, cache)), start: 0, end: length })
+            }
             length => Err(Fault::corrupt(format!("its content has {length} bytes, not {}", item.size))),
         }
     }
@@ -202,7 +214,7 @@ impl Store {
         let check = |(item, record): (&Item, Option<(Item, Place)>)| {
             let (_, place) = record.filter(|(recorded, _)| recorded == item).ok_or_else(missing)?;
             let content = self.content(item, &mut open_pack)?;
-            if content.file.metadata()?.len() < content.end {
+            if content.open.file.metadata()?.len() < content.end {
                 return Err(Fault::corrupt("its pack is cut short"));
             }
             if place != Place::Packed && !self.objects.is_held(item, place) {

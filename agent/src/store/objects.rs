@@ -26,6 +26,7 @@ use rustix::{
 };
 
 use super::{Item, index::Place};
+use crate::cache::Cache;
 
 const CONTENT: &str = "content";
 const HOLDERS: &str = "holders";
@@ -212,9 +213,9 @@ impl Objects {
     }
 
     /// Makes a built object durable, which it must be before it takes a name that others trust.
-    pub fn seal(&self, id: u64) -> io::Result<()> {
+    pub fn seal(&self, id: u64, cache: Cache) -> io::Result<()> {
         let dir = self.own_dir(id);
-        File::open(dir.join(CONTENT))?.sync_all()?;
+        cache.sync(&File::open(dir.join(CONTENT))?)?;
         sync_dir(&dir.join(HOLDERS))?;
         sync_dir(&dir)
     }

@@ -3,16 +3,15 @@
 //! A pack is its contents end to end, then for each its digest and its length, then their count and eight bytes of
 //! magic. Numbers are little-endian and have 32 bits.
 
-use std::{collections::HashSet, fs::File, io, os::unix::fs::FileExt};
+use std::{fs::File, io, os::unix::fs::FileExt};
 
-use bytes::Bytes;
 use drover_proto::Digest;
 
 /// The largest content that may be packed.
 pub const MOST_PACKED_BYTES: u64 = 4 << 20;
 pub const PACK_BYTES: usize = 8 << 20;
 const MAGIC: &[u8; 8] = b"DRVPACK1";
-const ENTRY_BYTES: usize = Digest::BYTES + 4;
+pub const ENTRY_BYTES: usize = Digest::BYTES + 4;
 const FOOTER_BYTES: usize = 4 + MAGIC.len();
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -30,42 +29,16 @@ pub fn footprint(length: u32) -> u64 {
     u64::from(length) + ENTRY_BYTES as u64
 }
 
-#[derive(Default)]
-pub struct PackBuilder {
-    data: Vec<u8>,
-    entries: Vec<Entry>,
-    digests: HashSet<Digest>,
-}
-
-impl PackBuilder {
-    pub fn add(&mut self, digest: Digest, content: &[u8]) {
-        if self.digests.insert(digest) {
-            self.entries.push(Entry { digest, offset: self.data.len() as u32, length: content.len() as u32 });
-            self.data.extend_from_slice(content);
-        }
+/// What follows the contents.
+pub fn index(entries: &[Entry]) -> Vec<u8> {
+    let mut index = Vec::with_capacity(entries.len() * ENTRY_BYTES + FOOTER_BYTES);
+    for entry in entries {
+        index.extend(entry.digest.as_bytes());
+        index.extend(entry.length.to_le_bytes());
     }
-
-    pub fn reserve(&mut self, bytes: usize) {
-        self.data.reserve(bytes.min(PACK_BYTES) + (512 << 10));
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.data.len() + self.entries.len() * ENTRY_BYTES >= PACK_BYTES
-    }
-
-    pub fn finish(mut self) -> (Bytes, Vec<Entry>) {
-        for entry in &self.entries {
-            self.data.extend(entry.digest.as_bytes());
-            self.data.extend(entry.length.to_le_bytes());
-        }
-        self.data.extend((self.entries.len() as u32).to_le_bytes());
-        self.data.extend(MAGIC);
-        (self.data.into(), self.entries)
-    }
+    index.extend((entries.len() as u32).to_le_bytes());
+    index.extend(MAGIC);
+    index
 }
 
 /// The index at the end of a pack, or `None` if it is not whole.

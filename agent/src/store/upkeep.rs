@@ -1,6 +1,9 @@
 //! Deleting copies, settling intents, compacting packs, taking inventory, and rebuilding a lost database.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    sync::Arc,
+};
 
 use drover_crashpoint::crash_point;
 use drover_proto::{Algorithm, Digest, Hasher, Result, text::Escaped};
@@ -10,9 +13,10 @@ use super::{
     batch::RESUMABLE_BYTES,
     index::{Memory, PACK_IDS, Pack, PackRow, Place, Rebuilt, SALVAGE_IDS, Update},
     objects::{Dirty, Found, Objects},
-    packs::{self, PACK_BYTES, PackBuilder},
+    pack_writer::PackWriter,
+    packs::{self, PACK_BYTES},
 };
-use crate::fence;
+use crate::{cache::Cache, fence};
 
 /// Packs below this size are merged, once there are this many. Each small put makes one.
 const SMALL_PACK_BYTES: u64 = 512 << 10;
@@ -108,14 +112,14 @@ impl Store {
     }
 
     /// Rewrites one pack's worth of the packs that are mostly dead or very small. Returns whether there were any.
-    pub fn compact(&self) -> Result<bool> {
+    pub fn compact(self: &Arc<Self>) -> Result<bool> {
         let _compacting = self.compacting.lock();
         self.check_present()?;
         self.drop_dead_packs()?;
         let all: Vec<_> = self.index.memory.lock().packs.iter().map(|(number, pack)| (*number, *pack)).collect();
         let is_small = |pack: &Pack| pack.item.size < SMALL_PACK_BYTES;
         let merge = all.iter().filter(|(_, pack)| is_small(pack)).count() >= SMALL_PACKS;
-        let (mut new, mut from, mut bytes) = (PackBuilder::default(), HashMap::new(), 0);
+        let (mut new, mut from, mut bytes) = (PackWriter::new(self.clone(), Cache::Pass), HashMap::new(), 0);
         for (number, pack) in
             all.iter().filter(|(_, pack)| pack.live_bytes * 2 < pack.item.size || (merge && is_small(pack)))
         {
@@ -132,7 +136,7 @@ impl Store {
                 if let Ok(content) =
                     self.content(&item, &mut open_pack).and_then(|mut content| content.next_bytes(usize::MAX))
                 {
-                    new.add(item.digest, &content);
+                    new.add(item.digest, &content)?;
                     from.insert(item.digest, *number);
                     bytes += packs::footprint(entry.length);
                 }
@@ -145,7 +149,7 @@ impl Store {
         {
             return Ok(false);
         }
-        self.store_pack(new, |memory, entries| {
+        new.commit(|memory, entries| {
             // A content that was deleted or replaced meanwhile must not come back.
             entries
                 .retain(|entry| memory.slices.get(&entry.digest).map(|slice| &slice.pack) == from.get(&entry.digest));

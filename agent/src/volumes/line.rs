@@ -74,6 +74,11 @@ impl Line {
         self.say(Part::Data(data)).await
     }
 
+    /// Sends a request. If the other end has gone, what it has sent so far can still be received, and then its reason.
+    pub async fn ask(&mut self, data: Bytes) {
+        let _ = self.outgoing.send(ReceiveStepMessage { part: Some(Part::Data(data)) }).await;
+    }
+
     pub async fn end(&mut self) -> Result<()> {
         self.say(Part::End(End {})).await
     }

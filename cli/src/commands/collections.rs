@@ -3,14 +3,14 @@
 use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
 use clap::{Args, Subcommand};
-use drover_proto::{Name, limits::BATCH_ITEMS, v1::*};
+use drover_proto::{Name, limits::BATCH_ITEMS, text::word, v1::*};
 use futures::{TryStreamExt, future::ready};
 use serde_json::json;
 
 use super::{Outcome, Session};
 use crate::{
     Exit, args,
-    output::{As, Column, named, word},
+    output::{As, Column, named},
 };
 
 #[derive(Subcommand)]

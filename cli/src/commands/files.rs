@@ -15,7 +15,7 @@ use drover_net::blocking;
 use drover_proto::{
     Digest, Fault, Name,
     limits::BATCH_ITEMS,
-    text::{Escaped, count, printable},
+    text::{Escaped, count, printable, word},
     units::{Size, Time},
     v1::*,
 };
@@ -24,7 +24,7 @@ use serde_json::{Value, json};
 use super::{DryRun, Outcome, Session, rules};
 use crate::{
     Exit, args,
-    output::{self, As, Column, named, optional, word},
+    output::{self, As, Column, named, optional},
     waiting::showing,
 };
 

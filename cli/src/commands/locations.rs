@@ -3,7 +3,7 @@
 use clap::{Args, Subcommand};
 use drover_proto::{
     Fault,
-    text::{Escaped, count, printable},
+    text::{Escaped, count, printable, word},
     units::{Size, Span},
     v1::*,
 };
@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::{DryRun, Outcome, Session};
 use crate::{
     Exit, args,
-    output::{self, As, Column, named, time, word},
+    output::{self, As, Column, named, time},
     waiting::POLL,
 };
 

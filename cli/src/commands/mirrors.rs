@@ -3,7 +3,7 @@
 use clap::{Args, Subcommand};
 use drover_proto::{
     Code, Fault,
-    text::printable,
+    text::{printable, word},
     units::{Size, Span, Time},
     v1::*,
     volume::Marks,
@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::{DryRun, Outcome, Session};
 use crate::{
     Exit,
-    output::{self, As, Column, optional, time, word},
+    output::{self, As, Column, optional, time},
     waiting::POLL,
 };
 

@@ -3,7 +3,7 @@
 use clap::{Args, Subcommand, ValueEnum};
 use drover_proto::{
     Name,
-    text::count,
+    text::{count, word},
     units::{Span, Time},
     v1::{self, *},
 };
@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::{DryRun, Outcome, Session};
 use crate::{
     Exit, args,
-    output::{self, As, Column, named, optional, time, word},
+    output::{self, As, Column, named, optional, time},
     waiting::POLL,
 };
 

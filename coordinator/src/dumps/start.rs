@@ -88,7 +88,7 @@ async fn try_root(leader: &Leader, job: &BulkJob, agent: &str, step: Step) -> Re
         range: Some(job.range.clone()),
     };
     let answer = leader.ask(agent, TRY_TIME, async |mut worker| worker.try_root(request).await).await;
-    answer.map_err(final_fault).about(format_args!("agent {agent}"))
+    answer.about(format_args!("agent {agent}"))
 }
 
 /// Keeps the agents that can take `step`, and returns why the others cannot. It fails if none can.
@@ -97,7 +97,7 @@ async fn keep_able(leader: &Leader, job: &mut BulkJob, step: Step) -> Result<Vec
     let mut able = answers.iter().map(Result::is_ok);
     job.agents.retain(|_| able.next() == Some(true));
     let mut faults: Vec<_> = answers.into_iter().filter_map(Result::err).collect();
-    if job.agents.is_empty() { Err(faults.swap_remove(0)) } else { Ok(faults) }
+    if job.agents.is_empty() { Err(final_fault(faults.swap_remove(0))) } else { Ok(faults) }
 }
 
 pub async fn dump(session: &Session, request: StartDumpRequest) -> Result<StartDumpResponse> {
@@ -108,11 +108,12 @@ pub async fn dump(session: &Session, request: StartDumpRequest) -> Result<StartD
     // Only some agents may have keys for a bucket. A directory must be open to all.
     for agent in job.agents.iter().take(if in_bucket { usize::MAX } else { 1 }) {
         (first, marked) = (agent.clone(), try_root(leader, &job, agent, Step::Mark).await.map(drop));
-        if !marked.as_ref().is_err_and(|fault| fault.message.contains("keys")) {
+        if !marked.as_ref().is_err_and(|fault| matches!(fault.code, Code::PermissionDenied | Code::FailedPrecondition))
+        {
             break;
         }
     }
-    marked?;
+    marked.map_err(final_fault)?;
     let started = start_marked(session, job.clone(), &first, in_bucket).await;
     // After a passing failure the job may be in, and it needs its mark.
     if started.as_ref().is_err_and(|fault| !fault.is_transient()) {
@@ -156,7 +157,7 @@ pub async fn load(session: &Session, request: StartLoadRequest) -> Result<StartL
     let job = leader.access(new_job).await?;
     let mut job = BulkJob { source, on, replace, ..job };
     keep_able(leader, &mut job, Step::FindDump).await?;
-    let parts = try_root(leader, &job, &job.agents[0], Step::ListParts).await?.parts;
+    let parts = try_root(leader, &job, &job.agents[0], Step::ListParts).await.map_err(final_fault)?.parts;
     if parts.is_empty() {
         return Err(Fault::refused(format!("the dump covers nothing {}", job.range)));
     }

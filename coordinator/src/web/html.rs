@@ -37,9 +37,8 @@ fn section<const N: usize>(title: &str, headings: [&str; N], rows: impl Iterator
     tag("section", [tag("h2", [text(title)]), tag("table", [headings].into_iter().chain(rows))])
 }
 
-/// The last word of an enum's name.
 fn state(name: &str) -> Html {
-    text(name.rsplit('_').next().unwrap_or(name))
+    text(drover_proto::text::word(name))
 }
 
 fn why(trouble: &Option<Trouble>) -> Html {

@@ -292,6 +292,11 @@ fn m2_m3_a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut si
     site.run();
     site.write("large", noise("large", SIZE as usize));
     let mut running = proxy.stall_after(SIZE * 9 / 10, || site.cluster.spawn("mirror run m --wait --timeout 80s"));
+    // What is still in the kernel's buffers at a cut is lost to any program. All but the last batch has been stored.
+    until("the receiver has caught up", || {
+        let stored = trees::contents(&site.cluster.path("agents/a2/volumes"));
+        site.zfs.is_some() || stored.iter().map(|(_, size)| size).sum::<u64>() > SIZE * 9 / 10 - (7 << 20)
+    });
     site.cluster.agent("a1").kill();
     proxy.set(Link::Refused);
     let before = proxy.bytes();

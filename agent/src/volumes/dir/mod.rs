@@ -8,6 +8,8 @@ mod ledger;
 mod manifest;
 mod show;
 mod take;
+#[cfg(test)]
+mod tests;
 mod transfer;
 
 use std::{

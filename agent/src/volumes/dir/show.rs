@@ -1,6 +1,7 @@
 //! Makes a target path hold a snapshot as ordinary files, unless somebody has changed what is there. It blocks.
 
 use std::{
+    collections::BTreeSet,
     ffi::OsStr,
     io::{Read, Write},
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
@@ -9,7 +10,7 @@ use std::{
 
 use drover_crashpoint::crash_point;
 use drover_proto::{Context, Result, limits::NAME_BYTES, text::Escaped, v1::FileKind};
-use drover_tree::{Destination, Entry, Excludes, Scan};
+use drover_tree::{Destination, Entry, Excludes, Scan, side_by_side};
 
 use super::{
     chunks::Chunks,
@@ -17,6 +18,8 @@ use super::{
     manifest::{Node, Reader, Root},
 };
 use crate::{meter::Progress, store::OpenPack, volumes::diverged};
+
+const FILES_AT_A_TIME: usize = 4096;
 
 /// What a resolve has set aside inside a volume, and the filesystem's own directory, are no part of it.
 pub fn ours() -> Result<Excludes> {
@@ -29,7 +32,7 @@ pub fn scan(root: &Path) -> Result<Scan> {
 }
 
 /// Changes whenever anything in the tree does.
-fn fingerprint(scan: &Scan) -> Vec<u8> {
+pub fn fingerprint(scan: &Scan) -> Vec<u8> {
     let mut hasher = blake3::Hasher::new();
     for entry in &scan.entries {
         hasher.update(&entry.path).update(&[0]).update(&entry.stamp.to_le_bytes());
@@ -118,9 +121,23 @@ fn write(
     draft.finish(&node.attributes())
 }
 
+/// Each thread takes a run of neighbours, which mostly share a directory and a pack.
+fn write_all(destination: &Destination, chunks: &Chunks, files: &[Node], progress: &Progress) -> Result<()> {
+    let runs: Vec<_> = files.chunks(files.len() / 32 + 1).collect();
+    let write_run = |at: usize| {
+        let (mut destination, mut open_pack) = (destination.clone(), OpenPack::default());
+        runs[at].iter().try_for_each(|node| {
+            write(&mut destination, chunks, node, &mut open_pack, progress).about(Escaped(&node.path))?;
+            crash_point("step.file_shown");
+            Ok(())
+        })
+    };
+    side_by_side(runs.len(), write_run).map(drop)
+}
+
 /// Returns the fingerprint of the result, which is durable. All of the snapshot's chunks must be in the store.
 pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, progress: &Progress) -> Result<Vec<u8>> {
-    let (history, before) = (ledger.history()?, scan(root)?);
+    let (history, mut before) = (ledger.history()?, scan(root)?);
     if let Some((path, why)) = before.skipped.first() {
         return Err(diverged(format_args!("{} is there, and {why}", Escaped(path))));
     }
@@ -132,7 +149,8 @@ pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, prog
             .map(|guid| Ok(Reader::new(chunks, ledger.root(*guid)?.pages)))
             .collect()
     };
-    if fingerprint(&before) != history.fingerprint {
+    let untouched = fingerprint(&before) == history.fingerprint;
+    if !untouched {
         check_unchanged(root, &before, known()?, history.half_shown.is_empty(), progress)?;
     }
     ledger.update(None, |history| {
@@ -140,37 +158,55 @@ pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, prog
     })?;
 
     let (mut destination, mut new, mut gone) =
-        (Destination::open(root)?, Reader::new(chunks, snapshot.pages.clone()), Vec::new());
+        (Destination::open(root)?, Reader::new(chunks, snapshot.pages.clone()), BTreeSet::new());
     for entry in &before.entries {
         if entry.kind == FileKind::Directory && !rustix::process::geteuid().is_root() {
             destination.open_to_owner(&entry.path)?;
         }
-        gone.extend(new.seek(&entry.path)?.is_none().then_some(&entry.path));
+        gone.extend(new.seek(&entry.path)?.is_none().then(|| entry.path.to_vec()));
     }
     gone.iter().rev().try_for_each(|path| destination.remove(path).about(Escaped(path)))?;
 
     let (mut new, mut known, mut directories) = (Reader::new(chunks, snapshot.pages.clone()), known()?, Vec::new());
-    let mut open_pack = OpenPack::default();
+    let (mut files, mut written) = (Vec::new(), BTreeSet::new());
+    // If the target is just as the last step left it, what is alike in both snapshots needs no look.
+    let is_exact = untouched && history.shown.is_some() && history.half_shown.is_empty();
     while let Some(node) = new.next_if(|_| true)? {
         let is_there = before.has(&node.path);
+        let earlier = known.iter_mut().map(|manifest| manifest.seek(&node.path)).collect::<Result<Vec<_>>>()?;
+        let differs = !is_there || earlier.iter().flatten().any(|other| !other.is_like(&node));
+        written.extend((differs && is_exact).then(|| node.path.clone()));
         if node.kind() == FileKind::Directory {
             if !is_there {
                 destination.make_directory(&node.path, node.attributes().mode).about(Escaped(&node.path))?;
             }
             directories.push(node);
-            continue;
+        } else if differs {
+            files.push(node);
         }
-        let earlier = known.iter_mut().map(|manifest| manifest.seek(&node.path)).collect::<Result<Vec<_>>>()?;
-        if !is_there || earlier.iter().flatten().any(|other| !other.is_like(&node)) {
-            write(&mut destination, chunks, &node, &mut open_pack, progress).about(Escaped(&node.path))?;
-            crash_point("step.file_shown");
+        if files.len() == FILES_AT_A_TIME {
+            write_all(&destination, chunks, &std::mem::take(&mut files), progress)?;
         }
         progress.add(1);
     }
-    directories
-        .iter()
-        .rev()
-        .try_for_each(|node| destination.finish_directory(&node.path, &node.attributes()).about(Escaped(&node.path)))?;
-    let after = fingerprint(&scan(root)?);
-    destination.sync().map(|()| after)
+    write_all(&destination, chunks, &files, progress)?;
+    let parents: BTreeSet<_> = gone.iter().chain(&written).map(|path| parent_of(path).to_vec()).collect();
+    for node in directories.into_iter().rev() {
+        let was_opened = node.attributes().mode & 0o700 != 0o700;
+        if !is_exact || was_opened || parents.contains(&node.path) || written.contains(&node.path) {
+            destination.finish_directory(&node.path, &node.attributes()).about(Escaped(&node.path))?;
+            written.insert(node.path);
+        }
+    }
+    match is_exact {
+        true => before.amend(root, &gone, &written)?,
+        false => before = scan(root)?,
+    }
+    destination.sync().map(|()| fingerprint(&before))
+}
+
+/// With its final slash. The root is its own parent.
+fn parent_of(path: &[u8]) -> &[u8] {
+    let bare = path.strip_suffix(b"/").unwrap_or(path);
+    &path[..bare.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1)]
 }

@@ -150,7 +150,7 @@ pub async fn fetch(chunks: &Arc<Chunks>, root: &Root, line: &mut Line) -> Result
                 let (places, wanted): (Vec<_>, Vec<_>) = ask?.into_iter().unzip();
                 exhausted = places.is_empty();
                 if !exhausted {
-                    line.send(Ask { places }.encode_to_vec().into()).await?;
+                    line.ask(Ask { places }.encode_to_vec().into()).await;
                     unanswered.push_back(wanted);
                 }
             }

@@ -33,7 +33,7 @@ pub fn tree(data: &Path) {
     let (scratch, mut table) = (tempfile::tempdir().unwrap(), Table::default());
     let tree = scratch.path().join("tree");
     run(&format!("cp -a {} {}", data.join(TREE).display(), tree.display()));
-    // Nothing is deleted between rounds, since ext4 is slow to make files where it has just removed many.
+    // No tree is deleted between rounds, since ext4 is slow to make files where it has just removed many.
     let mut kept = Vec::new();
     for round in 0..rounds() {
         let (mut drover, peers) = (Subject::start(2, 1), [Peer::rsync(), Peer::rclone()]);
@@ -53,8 +53,8 @@ pub fn tree(data: &Path) {
             tree.display(),
             drover.cluster.path("replica").display()
         ));
-        drover.run("mirror run m --wait");
-        peers[0].put(&tree, &["three"]);
+        let first_run = &mut || drover.run("mirror run m --wait");
+        compare("seconds to mirror it all", first_run, &|peer| peer.put(&tree, &["three"]), &peers[..1]);
 
         let (size, mut said) = (edit(&tree, round) as f64, [String::new(), String::new()]);
         let mut keep = |nth: usize, words: &str| std::mem::replace(&mut said[nth], drover.run(words));
@@ -80,7 +80,8 @@ pub fn tree(data: &Path) {
         drover.cluster.agents.clear();
         drover.cluster.coordinators.clear();
         drover.cluster.etcd = None;
-        fs::remove_file(archive).and(fs::remove_dir_all(drover.cluster.path("dumps"))).unwrap();
+        fs::remove_file(archive).unwrap();
+        ["dumps", "disks", "agents"].iter().for_each(|dir| fs::remove_dir_all(drover.cluster.path(dir)).unwrap());
         kept.push((drover, peers));
     }
     table.print();
