@@ -150,6 +150,19 @@ impl Reader {
     }
 }
 
+/// Closing a file can block, as when it has been deleted or its mount hangs.
+fn drop_off_the_runtime(value: impl Send + 'static) {
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn_blocking(|| drop(value));
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        drop_off_the_runtime((self.current.take(), std::mem::take(&mut self.open_pack)));
+    }
+}
+
 /// Empty while a step is running, and after one has failed.
 struct DiskIntake(Option<Batch>);
 
@@ -218,8 +231,6 @@ impl Intake for DiskIntake {
 
 impl Drop for DiskIntake {
     fn drop(&mut self) {
-        if let (Some(batch), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
-            runtime.spawn_blocking(|| drop(batch));
-        }
+        self.0.take().into_iter().for_each(drop_off_the_runtime);
     }
 }

@@ -17,6 +17,11 @@ pub fn content(number: usize) -> Vec<u8> {
     crate::trees::noise(&number.to_string(), [5000, 300][number % 2] + number)
 }
 
+/// Copies with these ids, each small enough to be packed and with a content of its own.
+pub fn small_copies(ids: std::ops::Range<u64>) -> Vec<(u64, Vec<u8>)> {
+    ids.map(|id| (id, crate::trees::noise(&id.to_string(), 900))).collect()
+}
+
 /// The algorithm goes by the length, so that both are used.
 pub fn item(id: u64, content: &[u8]) -> Item {
     let algorithm = if content.len() % 4 < 2 { Algorithm::Blake3 } else { Algorithm::Sha256 };

@@ -8,7 +8,7 @@ use std::time::Duration;
 const BYTES_PER_MILLISECOND: u128 = 1_200_000;
 const LEAST: u32 = 4 << 20;
 const MOST: u32 = 64 << 20;
-/// What is left for a connection's other streams when one stands still.
+/// What is left for a connection's other streams when two stand still.
 const SPARE: u32 = 16 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,12 +19,12 @@ pub struct Windows {
 
 impl Windows {
     /// For connections that bring no file bytes.
-    pub const SMALL: Self = Self { stream: LEAST, connection: LEAST + SPARE };
+    pub const SMALL: Self = Self { stream: LEAST, connection: 2 * LEAST + SPARE };
 
     /// A TLS 1.3 handshake takes one round trip at either end, also through a proxy.
     pub fn after_handshake_of(time: Duration) -> Self {
         let stream = (time.as_millis() * BYTES_PER_MILLISECOND).clamp(LEAST.into(), MOST.into()) as u32;
-        Self { stream, connection: stream + SPARE }
+        Self { stream, connection: 2 * stream + SPARE }
     }
 }
 

@@ -105,13 +105,19 @@ fn children_or_skip(root: &Path, parent: &[u8], excludes: &Excludes) -> Scan {
     })
 }
 
-fn root_entry(root: &Path) -> Result<Entry> {
-    entry(b"", &fs::metadata(root).about(Escaped::path(root))?)
+impl Entry {
+    /// What is at `path` now. Only the root, which is the empty path, may be reached through a symlink.
+    pub fn at(root: &Path, path: &[u8]) -> Result<Self> {
+        match path.strip_suffix(b"/").unwrap_or(path) {
+            b"" => entry(b"", &fs::metadata(root).about(Escaped::path(root))?),
+            bare => entry(bare, &fs::symlink_metadata(root.join(OsStr::from_bytes(bare)))?),
+        }
+    }
 }
 
 /// Lists the directory `root`. Symlinks below it are listed and not followed.
 pub fn scan(root: &Path, excludes: &Excludes) -> Result<Scan> {
-    let mut scan = Scan { entries: vec![root_entry(root)?], skipped: Vec::new() };
+    let mut scan = Scan { entries: vec![Entry::at(root, b"")?], skipped: Vec::new() };
     let mut found = Vec::new();
     if scan.entries[0].kind == FileKind::Directory {
         found.push(children(root, b"", excludes).about(Escaped::path(root))?);
@@ -138,18 +144,14 @@ impl Scan {
         self.entries.sort_by(|a, b| a.path.cmp(&b.path));
     }
 
-    /// Brings it up to date with the caller's own changes, without listing the tree again.
-    pub fn amend(&mut self, root: &Path, removed: &BTreeSet<Vec<u8>>, written: &BTreeSet<Vec<u8>>) -> Result<()> {
-        self.entries.retain(|entry| !removed.contains(&*entry.path) && !written.contains(&*entry.path));
-        for path in written {
-            let bare = path.strip_suffix(b"/").unwrap_or(path);
-            self.entries.push(match bare {
-                b"" => root_entry(root)?,
-                _ => entry(bare, &fs::symlink_metadata(root.join(OsStr::from_bytes(bare))).about(Escaped(bare))?)?,
-            });
-        }
+    /// Brings it up to date with the caller's own changes. Unlike a new scan, it takes in nobody else's.
+    pub fn amend(&mut self, removed: &BTreeSet<Vec<u8>>, mut written: Vec<Entry>) {
+        self.entries.retain(|entry| !removed.contains(&*entry.path));
+        // Of two with one path, the first stays.
+        written.append(&mut self.entries);
+        self.entries = written;
         self.sort();
-        Ok(())
+        self.entries.dedup_by(|later, first| later.path == first.path);
     }
 
     pub fn has(&self, path: &[u8]) -> bool {

@@ -24,6 +24,7 @@ use crate::{
     cache::{Appender, Cache},
     s3::bucket::{self, Address, Bucket},
     settings::S3Keys,
+    store::sync_dir,
 };
 
 const LEAST_PART_BYTES: u64 = 8 << 20;
@@ -42,10 +43,6 @@ pub struct Root {
     /// The URL without credentials.
     pub shown: String,
     folder: Folder,
-}
-
-fn sync_dir(dir: &Path) -> io::Result<()> {
-    File::open(dir)?.sync_all()
 }
 
 /// Makes a directory and those above it, durably and closed to other users.

@@ -27,6 +27,7 @@ use bytes::Bytes;
 use drover_proto::{Digest, Fault, Hasher, Result};
 use index::{Index, Place};
 use objects::Objects;
+pub(crate) use objects::sync_dir;
 pub use packs::MOST_PACKED_BYTES;
 use parking_lot::Mutex;
 pub use root::prepare;
@@ -148,10 +149,15 @@ impl Store {
         self.index.check_fresh().is_err()
     }
 
-    /// Bytes that may be written. A little is held back, so that the disk never quite fills.
-    pub fn free_bytes(&self) -> Result<u64> {
+    /// What the filesystem has free, and its size.
+    fn available_bytes(&self) -> Result<(u64, u64)> {
         let fs = rustix::fs::statvfs(self.objects.root()).map_err(io::Error::from)?;
-        Ok((fs.f_bavail * fs.f_frsize).saturating_sub((fs.f_blocks * fs.f_frsize / 100).min(256 << 20)))
+        Ok((fs.f_bavail * fs.f_frsize, fs.f_blocks * fs.f_frsize))
+    }
+
+    /// Bytes that may be written. A little is held back, so that the disk never quite fills and packs can be rewritten.
+    pub fn free_bytes(&self) -> Result<u64> {
+        self.available_bytes().map(|(free, size)| free.saturating_sub((size / 100).min(256 << 20)))
     }
 
     /// The bytes of this server's objects and packs.

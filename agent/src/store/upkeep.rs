@@ -21,6 +21,8 @@ use crate::{cache::Cache, fence};
 /// Packs below this size are merged, once there are this many. Each small put makes one.
 const SMALL_PACK_BYTES: u64 = 512 << 10;
 const SMALL_PACKS: usize = 16;
+/// Room for an object's directories.
+const OBJECT_OVERHEAD: u64 = 64 << 10;
 
 impl Store {
     /// Deletes copies, and keeps them from being made later. One that is not there is no error.
@@ -68,7 +70,7 @@ impl Store {
         self.index.commit(Update { settled, ..Update::default() })
     }
 
-    /// What fails here keeps its intent, and is tried again at the next start or deletion.
+    /// What fails here keeps its intent, and is tried again at the next start, deletion or compaction.
     pub(super) fn settle_or_log(&self, items: &[Item], keep_parts: bool) {
         // A commit that reported failure may have happened, and then the pack is recorded and has no intent.
         let settle = || {
@@ -87,6 +89,14 @@ impl Store {
         self.settle_or_log(&self.index.intents()?, true);
         self.drop_dead_packs().unwrap_or_else(|fault| tracing::warn!("a dead pack was not deleted yet: {fault}"));
         Ok(())
+    }
+
+    /// Clears away the packs that could not be when their writing failed, or when they died.
+    fn settle_idle_packs(&self) -> Result<()> {
+        let ids: Vec<_> = self.index.intents()?.iter().map(|item| item.id).filter(|id| *id >= PACK_IDS).collect();
+        let (claim, mut intents) = (self.claims.take_free(&ids), self.index.intents()?);
+        intents.retain(|item| claim.ids.contains(&item.id));
+        self.settle(&intents, false)
     }
 
     fn drop_dead_packs(&self) -> Result<()> {
@@ -115,15 +125,19 @@ impl Store {
     pub fn compact(self: &Arc<Self>) -> Result<bool> {
         let _compacting = self.compacting.lock();
         self.check_present()?;
+        self.settle_idle_packs()?;
         self.drop_dead_packs()?;
-        let all: Vec<_> = self.index.memory.lock().packs.iter().map(|(number, pack)| (*number, *pack)).collect();
+        let mut all: Vec<_> = self.index.memory.lock().packs.iter().map(|(number, pack)| (*number, *pack)).collect();
+        // On a nearly full disk, those that free the most for the least room come first.
+        all.sort_by_key(|(_, pack)| pack.live_bytes);
+        let room = self.available_bytes()?.0.saturating_sub(OBJECT_OVERHEAD);
         let is_small = |pack: &Pack| pack.item.size < SMALL_PACK_BYTES;
         let merge = all.iter().filter(|(_, pack)| is_small(pack)).count() >= SMALL_PACKS;
         let (mut new, mut from, mut bytes) = (PackWriter::new(self.clone(), Cache::Pass), HashMap::new(), 0);
         for (number, pack) in
             all.iter().filter(|(_, pack)| pack.live_bytes * 2 < pack.item.size || (merge && is_small(pack)))
         {
-            if bytes + pack.live_bytes > PACK_BYTES as u64 && !from.is_empty() {
+            if bytes + pack.live_bytes > if from.is_empty() { room } else { room.min(PACK_BYTES as u64) } {
                 break;
             }
             let mut open_pack = OpenPack::default();

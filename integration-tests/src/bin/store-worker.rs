@@ -2,13 +2,14 @@
 //!
 //! `store-worker ROOT DATABASE SERVER ROUNDS` links and unlinks a few contents at random. It prints `held ID CONTENT`
 //! once a copy is acknowledged and `removing ID` before it removes one, and fails if it cannot read one that it holds.
+//! With 0 rounds, it writes one pack that is too large to be written at once.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how it fails its test")]
 
 use std::path::Path;
 
 use drover_agent::store::{self, Store};
-use drover_integration_tests::stores::{CONTENTS, PACK_THRESHOLD, content, put, read};
+use drover_integration_tests::stores::{CONTENTS, PACK_THRESHOLD, content, put, read, small_copies};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 fn main() {
@@ -17,6 +18,9 @@ fn main() {
     store::prepare(Path::new(&root), &guid).unwrap();
     let store = Store::open(Path::new(&root), &guid, Path::new(&database), PACK_THRESHOLD).unwrap();
     let mut held = Vec::new();
+    if rounds == "0" {
+        put(&store, &small_copies(1..1000)).unwrap();
+    }
     for round in 0..rounds.parse().unwrap() {
         let batch: Vec<_> =
             (0..rng.random_range(1..4)).map(|nth| (1 + round * 4 + nth, rng.random_range(0..CONTENTS))).collect();

@@ -16,7 +16,7 @@ use drover_integration_tests::{
     disks::Disk,
     has_root,
     process::clean,
-    stores::{PACK_THRESHOLD, content, item, put, read},
+    stores::{PACK_THRESHOLD, content, item, put, read, small_copies},
     trees::{self, noise},
 };
 use tempfile::TempDir;
@@ -134,6 +134,54 @@ fn tiny_packs_are_merged(site: &Site) {
     assert!((1..=20).all(|id| read(&store, id, &[id as u8; 10]).is_ok()));
 }
 
+/// A batch that has written a part of its pack.
+fn half_packed(store: &Arc<Store>) -> store::Batch {
+    let copies = small_copies(1..600);
+    let items: Vec<_> = copies.iter().map(|(id, content)| item(*id, content)).collect();
+    let mut batch = store.begin(&items, Progress::default()).unwrap();
+    copies
+        .into_iter()
+        .enumerate()
+        .for_each(|(index, (_, content))| assert_eq!(batch.write(index, &content.into()), Ok(true)));
+    batch
+}
+
+fn a_pack_that_is_cut_while_it_grows_leaves_nothing(site: &Site) {
+    let store = site.open(1);
+    let batch = half_packed(&store);
+    assert_eq!(site.objects().len(), 1);
+    drop(batch);
+    assert!(trees::is_empty_store(&site.root));
+
+    let (batch, away) = (half_packed(&store), site.root.with_file_name("away"));
+    fs::rename(&site.root, &away).unwrap();
+    drop(batch);
+    fs::rename(&away, &site.root).unwrap();
+    assert_eq!((site.objects().len(), store.compact()), (1, Ok(false)));
+    assert!(trees::is_empty_store(&site.root));
+
+    let worker = site.worker(2, 0).env("DROVER_CRASH_AT", "store.pack_growing@2").output().unwrap();
+    assert_eq!((worker.status.code(), site.objects().len()), (None, 1));
+    assert!(site.open(2).inventory() == Ok(Default::default()) && trees::is_empty_store(&site.root));
+}
+
+#[test]
+fn packs_are_rewritten_on_a_disk_that_has_room_for_only_the_emptiest() {
+    if !has_root("compaction on a full disk") {
+        return;
+    }
+    let disk = Disk::tmpfs(16);
+    let site = Site::new(disk.path.join("store"));
+    let (store, copies) = (site.open(1), small_copies(0..4000));
+    copies.chunks(2000).for_each(|batch| assert!(put(&store, batch).is_ok()));
+    store.remove(&(900..3950).collect::<Vec<_>>()).unwrap();
+    let filler = fs::File::options().write(true).open(disk.fill()).unwrap();
+    filler.set_len(filler.metadata().unwrap().len() - (200 << 10)).unwrap();
+    while store.compact().unwrap() {}
+    assert!(store.stored_bytes() < 1 << 20);
+    assert!(copies[..900].iter().chain(&copies[3950..]).all(|(id, content)| read(&store, *id, content).is_ok()));
+}
+
 fn rot_is_never_linked_to_and_new_bytes_heal_every_holder(site: &Site) {
     for (id, content) in [(10, content(0)), (20, content(1))] {
         let store = site.open(1);
@@ -240,6 +288,7 @@ suite! {
     an_object_whose_name_stays_taken_keeps_its_own_for_good,
     packs_deduplicate_and_are_rewritten_when_mostly_dead,
     tiny_packs_are_merged,
+    a_pack_that_is_cut_while_it_grows_leaves_nothing,
     rot_is_never_linked_to_and_new_bytes_heal_every_holder,
     wrong_bytes_and_deleted_copies_are_refused_and_leave_nothing,
     a_large_copy_goes_on_after_a_restart,

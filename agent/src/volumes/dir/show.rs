@@ -3,14 +3,15 @@
 use std::{
     collections::BTreeSet,
     ffi::OsStr,
-    io::{Read, Write},
+    fs::{File, Metadata},
+    io::{ErrorKind, Read, Write},
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::Path,
 };
 
 use drover_crashpoint::crash_point;
 use drover_proto::{Context, Result, limits::NAME_BYTES, text::Escaped, v1::FileKind};
-use drover_tree::{Destination, Entry, Excludes, Scan, side_by_side};
+use drover_tree::{Attributes, Destination, Entry, Excludes, Scan, side_by_side};
 
 use super::{
     chunks::Chunks,
@@ -20,6 +21,8 @@ use super::{
 use crate::{meter::Progress, store::OpenPack, volumes::diverged};
 
 const FILES_AT_A_TIME: usize = 4096;
+
+type Paths = BTreeSet<Vec<u8>>;
 
 /// What a resolve has set aside inside a volume, and the filesystem's own directory, are no part of it.
 pub fn ours() -> Result<Excludes> {
@@ -40,6 +43,12 @@ pub fn fingerprint(scan: &Scan) -> Vec<u8> {
     hasher.finalize().as_bytes().into()
 }
 
+/// Anybody's write would have changed it.
+fn has_its_mtime(root: &Path, node: &Node) -> bool {
+    let meta = root.join(OsStr::from_bytes(&node.path)).symlink_metadata();
+    meta.is_ok_and(|meta| Attributes::from(&meta).mtime == node.attributes().mtime)
+}
+
 /// Whether what is on disk is this node, by its content.
 fn is_on_disk(root: &Path, entry: &Entry, node: &Node, progress: &Progress) -> Result<bool> {
     let path = root.join(OsStr::from_bytes(&entry.path));
@@ -52,7 +61,14 @@ fn is_on_disk(root: &Path, entry: &Entry, node: &Node, progress: &Progress) -> R
             Ok(node.chunks.iter().all(|chunk| chunk.digest.matches(target.as_os_str().as_bytes())))
         }
         FileKind::Regular => {
-            let (file, mut buffer) = (std::fs::File::open(path)?, Vec::new());
+            let has_its_mode = |meta: Metadata| (meta.mode() ^ node.attributes().mode) & 0o777 == 0;
+            let (file, mut buffer) = match File::open(&path) {
+                // Its mode may shut out its own owner.
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                    return Ok(has_its_mode(path.symlink_metadata()?) && has_its_mtime(root, node));
+                }
+                opened => (opened?, Vec::new()),
+            };
             for chunk in &node.chunks {
                 buffer.clear();
                 progress.reading((&file).take(chunk.size.into())).read_to_end(&mut buffer)?;
@@ -60,14 +76,22 @@ fn is_on_disk(root: &Path, entry: &Entry, node: &Node, progress: &Progress) -> R
                     return Ok(false);
                 }
             }
-            Ok((file.metadata()?.mode() ^ node.attributes().mode) & 0o777 == 0)
+            Ok(has_its_mode(file.metadata()?))
         }
         _ => Ok(true),
     }
 }
 
-/// Fails unless everything on disk is from one of the `known` manifests. If there is just one, all of it must be there.
-fn check_unchanged(root: &Path, scan: &Scan, mut known: Vec<Reader>, whole: bool, progress: &Progress) -> Result<()> {
+/// Fails unless everything on disk is from one of the `known` manifests. If the last step was `whole`, all of its
+/// manifest must be there. Otherwise it returns the files that a power cut has left with their names but not their bytes.
+fn check_unchanged(
+    root: &Path,
+    scan: &Scan,
+    mut known: Vec<Reader>,
+    whole: bool,
+    progress: &Progress,
+) -> Result<Paths> {
+    let mut torn = Paths::new();
     let changed = |path: &[u8], how: &str| {
         Err(diverged(format_args!(
             "{} has been {how} there",
@@ -87,13 +111,18 @@ fn check_unchanged(root: &Path, scan: &Scan, mut known: Vec<Reader>, whole: bool
         if nodes.is_empty() && !entry.path.is_empty() && !Destination::is_temporary(&entry.path) {
             return changed(&entry.path, "added");
         }
-        let verdicts = nodes.iter().map(|node| is_on_disk(root, entry, node, progress)).collect::<Result<Vec<_>>>()?;
-        if !nodes.is_empty() && !verdicts.contains(&true) {
-            return changed(&entry.path, "changed");
+        let look = |node| is_on_disk(root, entry, node, progress).about(Escaped(&entry.path));
+        if !nodes.is_empty() && !nodes.iter().map(look).collect::<Result<Vec<_>>>()?.contains(&true) {
+            let is_torn =
+                |node: &Node| entry.kind == node.kind() && entry.size <= node.size() && has_its_mtime(root, node);
+            if whole || !nodes.iter().any(is_torn) {
+                return changed(&entry.path, "changed");
+            }
+            torn.insert(entry.path.to_vec());
         }
         progress.add(1);
     }
-    Ok(())
+    Ok(torn)
 }
 
 fn write(
@@ -121,18 +150,25 @@ fn write(
     draft.finish(&node.attributes())
 }
 
-/// Each thread takes a run of neighbours, which mostly share a directory and a pack.
-fn write_all(destination: &Destination, chunks: &Chunks, files: &[Node], progress: &Progress) -> Result<()> {
+/// Returns each file as it was once written. A thread takes a run of neighbours, which mostly share a directory and a pack.
+fn write_all(
+    root: &Path,
+    destination: &Destination,
+    chunks: &Chunks,
+    files: &[Node],
+    progress: &Progress,
+) -> Result<Vec<Entry>> {
     let runs: Vec<_> = files.chunks(files.len() / 32 + 1).collect();
     let write_run = |at: usize| {
         let (mut destination, mut open_pack) = (destination.clone(), OpenPack::default());
-        runs[at].iter().try_for_each(|node| {
+        let write_one = |node: &Node| {
             write(&mut destination, chunks, node, &mut open_pack, progress).about(Escaped(&node.path))?;
             crash_point("step.file_shown");
-            Ok(())
-        })
+            Entry::at(root, &node.path).about(Escaped(&node.path))
+        };
+        runs[at].iter().map(write_one).collect::<Result<Vec<_>>>()
     };
-    side_by_side(runs.len(), write_run).map(drop)
+    Ok(side_by_side(runs.len(), write_run)?.into_iter().flatten().collect())
 }
 
 /// Returns the fingerprint of the result, which is durable. All of the snapshot's chunks must be in the store.
@@ -150,15 +186,16 @@ pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, prog
             .collect()
     };
     let untouched = fingerprint(&before) == history.fingerprint;
-    if !untouched {
-        check_unchanged(root, &before, known()?, history.half_shown.is_empty(), progress)?;
-    }
+    let torn = match untouched {
+        true => Paths::new(),
+        false => check_unchanged(root, &before, known()?, history.half_shown.is_empty(), progress)?,
+    };
     ledger.update(None, |history| {
         history.half_shown.extend((!history.half_shown.contains(&snapshot.guid)).then_some(snapshot.guid))
     })?;
 
     let (mut destination, mut new, mut gone) =
-        (Destination::open(root)?, Reader::new(chunks, snapshot.pages.clone()), BTreeSet::new());
+        (Destination::open(root)?, Reader::new(chunks, snapshot.pages.clone()), Paths::new());
     for entry in &before.entries {
         if entry.kind == FileKind::Directory && !rustix::process::geteuid().is_root() {
             destination.open_to_owner(&entry.path)?;
@@ -168,40 +205,36 @@ pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, prog
     gone.iter().rev().try_for_each(|path| destination.remove(path).about(Escaped(path)))?;
 
     let (mut new, mut known, mut directories) = (Reader::new(chunks, snapshot.pages.clone()), known()?, Vec::new());
-    let (mut files, mut written) = (Vec::new(), BTreeSet::new());
-    // If the target is just as the last step left it, what is alike in both snapshots needs no look.
+    let (mut files, mut written) = (Vec::new(), Vec::new());
+    let mut unfinished: Paths = gone.iter().map(|path| parent_of(path).to_vec()).collect();
+    // If the target is just as the last step left it, a directory that is alike in both snapshots needs no work.
     let is_exact = untouched && history.shown.is_some() && history.half_shown.is_empty();
     while let Some(node) = new.next_if(|_| true)? {
-        let is_there = before.has(&node.path);
+        let is_there = before.has(&node.path) && !torn.contains(&node.path);
         let earlier = known.iter_mut().map(|manifest| manifest.seek(&node.path)).collect::<Result<Vec<_>>>()?;
         let differs = !is_there || earlier.iter().flatten().any(|other| !other.is_like(&node));
-        written.extend((differs && is_exact).then(|| node.path.clone()));
+        unfinished.extend(differs.then(|| parent_of(&node.path).to_vec()));
         if node.kind() == FileKind::Directory {
             if !is_there {
                 destination.make_directory(&node.path, node.attributes().mode).about(Escaped(&node.path))?;
             }
+            let was_opened = node.attributes().mode & 0o700 != 0o700;
+            unfinished.extend((differs || was_opened || !is_exact).then(|| node.path.clone()));
             directories.push(node);
         } else if differs {
             files.push(node);
         }
         if files.len() == FILES_AT_A_TIME {
-            write_all(&destination, chunks, &std::mem::take(&mut files), progress)?;
+            written.extend(write_all(root, &destination, chunks, &std::mem::take(&mut files), progress)?);
         }
         progress.add(1);
     }
-    write_all(&destination, chunks, &files, progress)?;
-    let parents: BTreeSet<_> = gone.iter().chain(&written).map(|path| parent_of(path).to_vec()).collect();
-    for node in directories.into_iter().rev() {
-        let was_opened = node.attributes().mode & 0o700 != 0o700;
-        if !is_exact || was_opened || parents.contains(&node.path) || written.contains(&node.path) {
-            destination.finish_directory(&node.path, &node.attributes()).about(Escaped(&node.path))?;
-            written.insert(node.path);
-        }
+    written.extend(write_all(root, &destination, chunks, &files, progress)?);
+    for node in directories.iter().rev().filter(|node| unfinished.contains(&node.path)) {
+        let finished = destination.finish_directory(&node.path, &node.attributes());
+        written.push(finished.and_then(|()| Entry::at(root, &node.path)).about(Escaped(&node.path))?);
     }
-    match is_exact {
-        true => before.amend(root, &gone, &written)?,
-        false => before = scan(root)?,
-    }
+    before.amend(&gone, written);
     destination.sync().map(|()| fingerprint(&before))
 }
 

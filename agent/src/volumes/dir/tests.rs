@@ -9,7 +9,10 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use drover_proto::v1::{ReceiveStepMessage, receive_step_message::Part};
+use drover_proto::{
+    Result,
+    v1::{FileKind, ReceiveStepMessage, receive_step_message::Part},
+};
 use rand::{Rng, RngExt, SeedableRng, rngs::StdRng};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -18,7 +21,14 @@ use tonic::{
     codec::{Codec, EncodeBody},
 };
 
-use super::{chunks::Chunks, ledger::Ledger, manifest::Root, show, take::take, transfer};
+use super::{
+    chunks::Chunks,
+    ledger::Ledger,
+    manifest::{self, Node, Root, Writer},
+    show,
+    take::take,
+    transfer,
+};
 use crate::{
     meter::{Progress, Throttle},
     volumes::line::Line,
@@ -57,24 +67,105 @@ fn change(root: &Path, rng: &mut StdRng) {
     };
 }
 
+/// Both ends of a mirror, with one store.
+struct Site {
+    source: PathBuf,
+    target: PathBuf,
+    chunks: Chunks,
+    ledger: Ledger,
+    _dir: tempfile::TempDir,
+}
+
+impl Site {
+    fn new() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let [source, target, home] = ["source", "target", "home"].map(|name| dir.path().join(name));
+        [&source, &home].iter().for_each(|dir| fs::create_dir(dir).unwrap());
+        let (chunks, ledger) = (Chunks::open(&home).unwrap(), Ledger::open(&home.join("ledger")).unwrap());
+        Self { source, target, chunks, ledger, _dir: dir }
+    }
+
+    fn snapshot(&self) -> Root {
+        let root = snapshot(&self.source, &self.chunks, rand::random());
+        self.ledger.update(Some(&root), |history| history.receiving = Some(root.guid)).unwrap();
+        root
+    }
+
+    /// Writes the files, and stops before the ledger hears of it.
+    fn show(&self, root: &Root, progress: &Progress) -> Result<Vec<u8>> {
+        show::show(&self.target, &self.ledger, &self.chunks, root, progress)
+    }
+
+    fn step(&self, root: &Root, progress: &Progress) -> Result<Vec<u8>> {
+        let shown = (Some(root.guid), Vec::new(), self.show(root, progress)?);
+        self.ledger.update(None, |history| (history.shown, history.half_shown, history.fingerprint) = shown.clone())?;
+        Ok(shown.2)
+    }
+}
+
 #[test]
 fn after_any_changes_the_target_is_the_source_and_its_fingerprint_is_that_of_a_new_scan() {
-    let (dir, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(1));
-    let [source, target, home] = ["source", "target", "home"].map(|name| dir.path().join(name));
-    [&source, &home].iter().for_each(|dir| fs::create_dir(dir).unwrap());
-    let (chunks, ledger) = (Chunks::open(&home).unwrap(), Ledger::open(&home.join("ledger")).unwrap());
-    for guid in 1..=80 {
-        (0..4).for_each(|_| change(&source, &mut rng));
-        let root = snapshot(&source, &chunks, guid);
-        ledger.update(Some(&root), |history| history.receiving = Some(guid)).unwrap();
-        let fingerprint = show::show(&target, &ledger, &chunks, &root, &Progress::default()).unwrap();
-        assert_eq!(describe(&target), describe(&source), "step {guid}");
-        assert_eq!(fingerprint, show::fingerprint(&show::scan(&target).unwrap()), "step {guid}");
-        let shown = (Some(guid), Vec::new(), fingerprint);
-        ledger
-            .update(None, |history| (history.shown, history.half_shown, history.fingerprint) = shown.clone())
-            .unwrap();
+    let (site, mut rng) = (Site::new(), StdRng::seed_from_u64(1));
+    for step in 0..80 {
+        (0..4).for_each(|_| change(&site.source, &mut rng));
+        let fingerprint = site.step(&site.snapshot(), &Progress::default()).unwrap();
+        assert_eq!(describe(&site.target), describe(&site.source), "step {step}");
+        assert_eq!(fingerprint, show::fingerprint(&show::scan(&site.target).unwrap()), "step {step}");
     }
+}
+
+#[test]
+fn a_file_that_is_added_while_a_step_writes_makes_the_next_one_diverge() {
+    let (site, progress) = (Site::new(), Progress::default());
+    (0..500).for_each(|number| fs::write(site.source.join(number.to_string()), "ours").unwrap());
+    let root = site.snapshot();
+    std::thread::scope(|scope| {
+        let step = scope.spawn(|| site.step(&root, &progress).unwrap());
+        while progress.get() == 0 && !step.is_finished() {
+            std::thread::yield_now();
+        }
+        fs::write(site.target.join("theirs"), "theirs").unwrap();
+    });
+    assert!(site.step(&site.snapshot(), &progress).unwrap_err().message.contains("theirs has been added"));
+}
+
+#[test]
+fn a_file_that_a_power_cut_has_torn_is_written_again_and_one_that_was_edited_is_not() {
+    let (site, progress) = (Site::new(), Progress::default());
+    fs::write(site.source.join("file"), "all of its bytes").unwrap();
+    let root = site.snapshot();
+    site.show(&root, &progress).unwrap();
+    let file = File::options().write(true).open(site.target.join("file")).unwrap();
+    let mtime = file.metadata().unwrap().modified().unwrap();
+    file.set_len(0).and_then(|()| file.set_modified(mtime + Duration::from_secs(1))).unwrap();
+    assert!(site.step(&root, &progress).unwrap_err().message.contains("file has been changed"));
+    file.set_modified(mtime).unwrap();
+    site.step(&root, &progress).unwrap();
+    assert_eq!(describe(&site.target), describe(&site.source));
+}
+
+#[test]
+fn a_cut_step_goes_on_although_the_agent_may_not_read_a_file_that_it_wrote() {
+    let as_an_ordinary_user = || {
+        if rustix::process::geteuid().is_root() {
+            rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(65534)).unwrap();
+        }
+        let (site, progress) = (Site::new(), Progress::default());
+        let (mut intake, mut manifest) = (site.chunks.intake(), Writer::default());
+        let content = vec![intake.add("secret".into()).unwrap()];
+        for (path, kind, mode, chunks) in
+            [("", FileKind::Directory, 0o755, Vec::new()), ("shut", FileKind::Regular, 0, content)]
+        {
+            let attributes = drover_tree::Attributes { mode, ..Default::default() };
+            manifest.add(Node::new(path.as_bytes(), kind, attributes, 1, chunks), &mut intake).unwrap();
+        }
+        let root = Root { guid: 1, pages: manifest.finish(&mut intake).unwrap(), ..Root::default() };
+        site.ledger.update(Some(&root), |history| history.receiving = Some(1)).unwrap();
+        site.show(&root, &progress).unwrap();
+        assert!(File::open(site.target.join("shut")).is_err());
+        site.step(&root, &progress).unwrap();
+    };
+    std::thread::spawn(as_an_ordinary_user).join().unwrap();
 }
 
 fn line(outgoing: mpsc::Sender<ReceiveStepMessage>, incoming: mpsc::Receiver<ReceiveStepMessage>) -> Line {
@@ -91,8 +182,9 @@ async fn fetch(home: &Path, root: &Root, mut line: Line) -> u64 {
     fs::create_dir(home).unwrap();
     let chunks = Arc::new(Chunks::open(home).unwrap());
     let _ = transfer::fetch(&chunks, root, &mut line).await;
-    let contents = super::manifest::contents(&chunks, &root.pages[0], &mut Default::default()).unwrap();
-    contents.iter().filter(|chunk| chunks.has(chunk)).map(|chunk| u64::from(chunk.size)).sum()
+    let contents =
+        root.pages.iter().flat_map(|page| manifest::contents(&chunks, page, &mut Default::default()).unwrap());
+    contents.filter(|chunk| chunks.has(chunk)).map(|chunk| u64::from(chunk.size)).sum()
 }
 
 #[tokio::test]
