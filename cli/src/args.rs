@@ -39,6 +39,9 @@ pub struct Global {
     /// Give up after this long, such as 90s; until then, also wait for what is stuck
     #[arg(long, global = true, value_name = "DURATION", env = "DROVER_TIMEOUT")]
     pub timeout: Option<Span>,
+    /// The command's client, once it has one.
+    #[arg(skip)]
+    pub client: std::sync::OnceLock<drover_client::Client>,
 }
 
 #[derive(Subcommand)]

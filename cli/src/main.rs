@@ -39,7 +39,9 @@ async fn run(cli: Cli) -> anyhow::Result<u8> {
     let deadline = async {
         let Some(timeout) = global.timeout else { return std::future::pending().await };
         tokio::time::sleep(timeout.0 + Duration::from_secs(1)).await;
-        Fault::timed_out(format!("timed out after {timeout}; the same command goes on from here"))
+        let failure = global.client.get().and_then(drover_client::Client::recent_failure);
+        let cause = failure.map(|fault| format!(", and the last failure was: {fault}")).unwrap_or_default();
+        Fault::timed_out(format!("timed out after {timeout}{cause}; the same command goes on from here"))
     };
     tokio::select! {
         exit = commands::run(command, &global) => Ok(exit? as u8),
@@ -68,7 +70,7 @@ fn main() -> ExitCode {
         result
     });
     ExitCode::from(result.unwrap_or_else(|error| {
-        // Whoever reads the output has had enough, as `head` has.
+        // Whoever reads the bytes of `get NAME -` has had enough.
         if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
             return 0;
         }

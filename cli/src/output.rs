@@ -88,14 +88,45 @@ fn cell(row: &Value, (_, pointer, format): &Column) -> String {
     }
 }
 
+/// Standard output. Once its reader has had enough, as `head` has, it takes anything, so that the command still does
+/// its work and has its own exit code.
+struct Pipe {
+    closed: bool,
+}
+
+impl Pipe {
+    fn unless_closed(&mut self, write: impl FnOnce(Stdout) -> io::Result<()>) -> io::Result<()> {
+        match if self.closed { Ok(()) } else { write(io::stdout()) } {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => self.closed = true,
+            other => other?,
+        }
+        Ok(())
+    }
+}
+
+impl Write for Pipe {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.unless_closed(|mut stdout| stdout.write_all(bytes)).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.unless_closed(|mut stdout| stdout.flush())
+    }
+}
+
 pub struct Output {
     pub json: bool,
-    stdout: BufWriter<Stdout>,
+    stdout: BufWriter<Pipe>,
 }
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        Self { json, stdout: BufWriter::with_capacity(64 << 10, io::stdout()) }
+        Self { json, stdout: BufWriter::with_capacity(64 << 10, Pipe { closed: false }) }
+    }
+
+    /// Whether nobody is reading any more.
+    pub fn is_closed(&self) -> bool {
+        self.stdout.get_ref().closed
     }
 
     /// A line for a person. With `--json` there is none.
@@ -162,7 +193,9 @@ impl Output {
         columns: &[Column],
     ) -> anyhow::Result<()> {
         let (mut chunks, mut count) = (std::pin::pin!(items.chunks(ROWS_AT_ONCE)), 0);
-        while let Some(chunk) = chunks.next().await {
+        while !self.is_closed()
+            && let Some(chunk) = chunks.next().await
+        {
             let rows = chunk.into_iter().map(|item| item.map(|item| row(&item))).collect::<Result<Vec<_>, _>>()?;
             if self.json {
                 for (nth, row) in rows.iter().enumerate() {

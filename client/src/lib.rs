@@ -54,6 +54,11 @@ impl Client {
         let coordinators = Coordinators::new(&dialer, &config.coordinators, Some(&config.token), config.patience)?;
         Ok(Self { coordinators, dialer, patience: config.patience })
     }
+
+    /// The latest failure that a call has been waiting out, if it is recent. It explains a timeout of the caller's own.
+    pub fn recent_failure(&self) -> Option<Fault> {
+        self.coordinators.outage().cause()
+    }
 }
 
 /// How far a put or a get has come, in bytes. Keep a clone, and read it from another task.

@@ -66,10 +66,16 @@ async fn keep_up(leader: &Arc<Leader>) -> Result<Infallible> {
             leader.spawn(async move {
                 let take = async {
                     let unknown = check::uncatalogued(&taker, id).await?;
-                    taker.change(|state| state.finish_inventory(id, unknown)).await
+                    let finish = |state: &mut State| {
+                        state.note_outcome(id, None);
+                        state.finish_inventory(id, unknown)
+                    };
+                    taker.change(finish).await
                 };
                 if let Err(fault) = take.await {
                     tracing::warn!(location = %id, "a scrub's inventory failed and will be taken again: {fault}");
+                    let reason = crate::tasks::tidy(&format!("its inventory failed: {fault}"));
+                    let _ = taker.change(|state| state.note_outcome(id, Some(&reason))).await;
                     tokio::time::sleep(WAKE_TIME).await;
                 }
                 taking_inventory.lock().remove(&id);

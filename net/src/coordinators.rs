@@ -16,7 +16,7 @@ use tonic::{
     transport::Channel,
 };
 
-use crate::{Backoff, Dialer};
+use crate::{Backoff, Dialer, Outage};
 
 /// One attempt at a call: where to send it, and the request with its credentials.
 pub struct Call<T> {
@@ -30,6 +30,7 @@ pub struct Coordinators {
     leader: Arc<AtomicUsize>,
     credentials: MetadataMap,
     patience: Duration,
+    outage: Outage,
 }
 
 impl Coordinators {
@@ -46,7 +47,18 @@ impl Coordinators {
             value.set_sensitive(true);
             credentials.insert("authorization", value);
         }
-        Ok(Self { channels: channels.collect::<Result<_>>()?, leader: Arc::default(), credentials, patience })
+        Ok(Self {
+            channels: channels.collect::<Result<_>>()?,
+            leader: Arc::default(),
+            credentials,
+            patience,
+            outage: Outage::default(),
+        })
+    }
+
+    /// Why calls are being repeated.
+    pub fn outage(&self) -> &Outage {
+        &self.outage
     }
 
     /// Sends `message` through `send`, again after each passing failure, always under one request id.
@@ -84,9 +96,11 @@ impl Coordinators {
             if !any_transient {
                 return Err(Fault::unauthenticated(format!("{causes}; are these another cluster's credentials?")));
             }
+            let fault = Fault::unavailable(format!("no coordinator took the request ({causes})"));
             if Instant::now() >= *deadline.get_or_insert_with(|| Instant::now() + self.patience) {
-                return Err(Fault::unavailable(format!("no coordinator took the request ({causes})")));
+                return Err(fault);
             }
+            self.outage.note(fault);
             backoff.pause().await;
         }
     }

@@ -171,7 +171,7 @@ pub fn job_json(job: &BulkJobInfo) -> Value {
     json!({
         "id": job.id, "kind": kind(job), "state": state, "source": output::optional(&job.source), "root": job.root,
         "range": job.range.as_ref().map(range_json), "created": output::time(job.created_ms),
-        "finished": output::time(job.finished_ms), "files": job.files, "bytes": job.done_bytes,
+        "finished": output::time(job.finished_ms), "files": job.files, "done_bytes": job.done_bytes,
         "total_bytes": job.total_bytes, "batches": job.batches, "done": job.done.iter().map(range_json).collect::<Value>(),
         "trouble": output::trouble(job.trouble.as_ref()), "problem_count": job.problem_count, "problems": job.problems,
     })
@@ -182,7 +182,7 @@ pub const COLUMNS: &[Column] = &[
     ("KIND", "/kind", As::Text),
     ("STATE", "/state", As::Text),
     ("FILES", "/files", As::Text),
-    ("DONE", "/bytes", As::Bytes),
+    ("DONE", "/done_bytes", As::Bytes),
     ("OF", "/total_bytes", As::Bytes),
     ("ROOT", "/root", As::Text),
 ];

@@ -276,7 +276,7 @@ const LONG: &[Column] = &[
     SIZE,
     ("MODIFIED", "/mtime", As::Text),
     ("PRIMARY", "/primary", As::Text),
-    ("COPIES", "/copies", As::Text),
+    ("COPIES", "/copy_states", As::Text),
     NAME,
 ];
 const URLS: &[Column] = &[NAME, ("URLS", "/urls", As::Text)];
@@ -293,13 +293,14 @@ fn file_json(file: &FileInfo) -> Value {
         json!({
             "size": spec.size,
             "digest": Digest::parse(&spec.digest).ok().map(|digest| digest.to_string()),
-            "locations": complete.map(|copy| &*copy.location).collect::<Value>(),
+            "locations": complete.clone().map(|copy| &*copy.location).collect::<Value>(),
+            "unreachable": complete.filter(|copy| !copy.online).map(|copy| &*copy.location).collect::<Value>(),
             "kind": if spec.kind() == FileKind::Symlink { "symlink" } else { "file" },
             "mode": format!("{:04o}", spec.mode),
             "mtime": Time(spec.mtime_seconds.saturating_mul(1000)).to_string(),
             "version": format!("{:x}", file.version),
             "primary": optional(&file.primary),
-            "copies": by_location(&|copy| Some(word(copy.state().as_str_name()).into())),
+            "copy_states": by_location(&|copy| Some(word(copy.state().as_str_name()).into())),
             "failures": by_location(&|copy| (!copy.reason.is_empty()).then(|| copy.reason.clone().into())),
             "urls": file.copies.iter().filter(|copy| !copy.url.is_empty()).map(|copy| &*copy.url).collect::<Value>(),
         }),

@@ -85,6 +85,9 @@ pub enum Command {
         /// Delete the data that the catalogue does not know
         #[arg(long)]
         collect_uncatalogued: bool,
+        /// Scrub, and only list what --collect-uncatalogued would delete
+        #[arg(long, requires = "collect_uncatalogued")]
+        dry_run: bool,
     },
     /// Remove a location that is empty or lost
     ///
@@ -240,7 +243,9 @@ async fn wait(
         let location = fetch(session, name).await?;
         let Some((done, total)) = progress(&location) else { return Ok(location) };
         let reason = location.trouble.as_ref().map(|trouble| &*trouble.reason);
-        let stuck = reason.is_some() && (!location.online || location.state() == LocationState::Draining);
+        let keeps_failing = location.trouble.as_ref().is_some_and(|trouble| trouble.attempts >= 3);
+        let stuck =
+            keeps_failing || (reason.is_some() && (!location.online || location.state() == LocationState::Draining));
         if let Some(why) = wait.step(done, total, reason, stuck.then(Span::default)) {
             return Err(Fault::refused(format!("{label} {name} is {why}")));
         }
@@ -306,8 +311,9 @@ impl Command {
                 (wait(session, &name, "draining", progress).await?, "drained")
             }
             Self::Lost { name, dry_run } => return lost(session, name, dry_run.dry_run).await,
-            Self::Scrub { name, wait, collect_uncatalogued } => {
-                return scrub(session, StartScrubRequest { name, collect_uncatalogued }, wait).await;
+            Self::Scrub { name, wait, collect_uncatalogued, dry_run } => {
+                let request = StartScrubRequest { name, collect_uncatalogued: collect_uncatalogued && !dry_run };
+                return scrub(session, request, wait || dry_run).await;
             }
             Self::Rm { name, dry_run } => {
                 session

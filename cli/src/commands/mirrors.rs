@@ -174,7 +174,7 @@ pub fn target_rows(mirror: &MirrorInfo) -> Vec<Value> {
             "job": mirror.spec.as_ref().map(|spec| &spec.name), "to": shown(&target.volume), "job_id": target.job_id,
             "state": own_state.unwrap_or(word(target.state().as_str_name())), "snapshot": optional(&target.snapshot),
             "lag_seconds": (!target.snapshot.is_empty()).then_some(target.lag_millis / 1000), "last_success": time(target.last_success_ms),
-            "bytes_sent": target.bytes_sent, "notes": target.notes, "trouble": output::trouble(target.trouble.as_ref()),
+            "total_bytes_sent": target.bytes_sent, "notes": target.notes, "trouble": output::trouble(target.trouble.as_ref()),
         })
     };
     mirror.targets.iter().map(row).collect()
@@ -239,7 +239,8 @@ async fn wait(session: &mut Session, started: &MirrorInfo) -> anyhow::Result<(Mi
         let trouble = mirror.trouble.as_ref().or(left.iter().find_map(|target| target.trouble.as_ref()));
         let stuck = mirror.paused
             || mirror.trouble.is_some()
-            || (!left.is_empty() && left.iter().all(|target| target.state() == TargetState::Failing));
+            || (!left.is_empty()
+                && left.iter().all(|target| matches!(target.state(), TargetState::Failing | TargetState::Diverged)));
         let done = left.iter().map(|target| target.step_bytes).sum::<u64>();
         let reason = trouble.map(|trouble| &*trouble.reason).or(mirror.paused.then_some("it is paused"));
         match (
@@ -394,20 +395,28 @@ async fn wait_for_chores(
 async fn restore(session: &mut Session, request: RestoreMirrorRequest) -> Outcome {
     let (to, started) = (shown(&request.to), session.client.restore_mirror(request).await?.mirror.unwrap_or_default());
     let name = started.spec.clone().unwrap_or_default().name;
-    match wait(session, &started).await {
-        Ok((mirror, _)) if !mirror.removing => {
-            let why = mirror
-                .targets
-                .iter()
-                .find_map(|target| Some(target.trouble.clone()?.reason))
-                .unwrap_or_else(|| "it is still running".into());
-            return Err(Fault::refused(format!("the restore is not done: {why}; `drover mirror show {name}` watches it, and `drover mirror rm {name}` ends it")).into());
-        }
-        Err(error) if error.downcast_ref::<Fault>().is_none_or(|fault| fault.code != Code::NotFound) => {
-            return Err(error);
-        }
-        _ => wait_for_chores(session, &name, |_| false).await?,
+    let is_gone = |fault: &Fault| fault.code == Code::NotFound;
+    if let Err(error) = wait(session, &started).await
+        && !error.downcast_ref().is_some_and(is_gone)
+    {
+        return Err(error);
+    }
+    let seen = match session.client.wait_mirror(WaitMirrorRequest { name: name.clone(), ..Default::default() }).await {
+        Err(fault) if is_gone(&fault) => WaitMirrorResponse::default(),
+        other => other?,
     };
+    match seen.mirror.filter(|mirror| !mirror.removing) {
+        _ if seen.restored => drop(wait_for_chores(session, &name, |_| false).await?),
+        None => return Err(Fault::aborted(format!("the restore was cancelled, and {to} may have a part of it")).into()),
+        Some(mirror) => {
+            let why = mirror.targets.iter().find_map(|target| Some(target.trouble.clone()?.reason));
+            return Err(Fault::refused(format!(
+                "the restore is not done: {}; `drover mirror show {name}` watches it, and `drover mirror rm {name}` ends it",
+                why.as_deref().unwrap_or("it is still running")
+            ))
+            .into());
+        }
+    }
     session.done(
         json!({ "snapshot": started.last_snapshot, "to": to }),
         format_args!("restored {} to {to}", started.last_snapshot),
@@ -490,7 +499,10 @@ impl Command {
             }
             Self::Prune { job, dry_run: DryRun { dry_run } } => {
                 let doomed = client.prune_mirror(PruneMirrorRequest { name: job.clone(), dry_run }).await?.volumes;
-                wait_for_chores(session, &job, |mirror| dry_run || !mirror.pruning).await?;
+                let left = wait_for_chores(session, &job, |mirror| dry_run || !mirror.pruning).await?;
+                if let Some(trouble) = left.filter(|left| left.pruning && !dry_run).and_then(|left| left.trouble) {
+                    return Err(Fault::refused(format!("{}; it is tried again by itself", trouble.reason)).into());
+                }
                 session.out.line(if dry_run { "would destroy:" } else { "destroyed:" })?;
                 return list_snapshots(session, &doomed);
             }

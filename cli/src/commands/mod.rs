@@ -92,7 +92,9 @@ impl Session {
     fn open(global: &Global) -> anyhow::Result<Self> {
         let config = config::client::load(global)?;
         let deadline = global.timeout.map(|timeout| (Instant::now() + timeout.0, timeout));
-        Ok(Self { client: Client::new(&config)?, config, out: Output::new(global.json), deadline })
+        let client = Client::new(&config)?;
+        global.client.get_or_init(|| client.clone());
+        Ok(Self { client, config, out: Output::new(global.json), deadline })
     }
 
     fn wait(&self, label: &'static str) -> Wait {

@@ -258,7 +258,7 @@ async fn wait(session: &mut Session, id: &str) -> anyhow::Result<RuleInfo> {
             RuleState::Suspended => (Some("it is suspended"), Some(Span::from_millis(u64::MAX))),
             state => {
                 let age = trouble.map(|trouble| Time::now().since(Time(trouble.since_ms))).unwrap_or_default();
-                (trouble.map(|trouble| &*trouble.reason), (state == RuleState::Stuck).then_some(age))
+                (trouble.map(|trouble| &*trouble.reason), (state == RuleState::Stuck || rule.paused).then_some(age))
             }
         };
         if let Some(why) = wait.step(locks.ok_bytes, locks.total_bytes, reason, age) {

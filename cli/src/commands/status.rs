@@ -23,6 +23,7 @@ pub async fn show(session: &mut Session, watch: bool) -> anyhow::Result<()> {
         }
         print(&mut session.out, &status)?;
         if !watch
+            || session.out.is_closed()
             || session
                 .deadline
                 .is_some_and(|(deadline, _)| deadline <= tokio::time::Instant::now() + Duration::from_secs(1))

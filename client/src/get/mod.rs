@@ -188,6 +188,9 @@ impl Job {
             report.bytes_received += pulled.bytes;
             self.report_suspects(&located, &pulled).await;
 
+            if let Some((_, location, fault)) = pulled.failures.last() {
+                self.client.coordinators.outage().note(fault.clone().about(format_args!("location {location}")));
+            }
             let patient = {
                 let mut since = self.stalled_since.lock();
                 *since = since.filter(|_| pulled.bytes == 0 || pulled.suspects().next().is_some());

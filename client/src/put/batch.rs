@@ -215,8 +215,9 @@ impl Job {
                     }
                     Err(fault) => {
                         let passing = fault.is_transient() || fault.code == Code::Unauthenticated;
+                        let fault = fault.about(format_args!("location {}", target.location));
+                        self.client.coordinators.outage().note(fault.clone());
                         if !passing || stalled_since.get_or_insert_with(Instant::now).elapsed() > self.client.patience {
-                            let fault = fault.about(format_args!("location {}", target.location));
                             // What an agent that went away has of a large file is kept for the next run.
                             let resumable = passing && positions.iter().any(|at| files[*at].1.size >= LARGE_BYTES);
                             landed.abandoned.extend((!resumable).then(|| target.ticket.clone()));

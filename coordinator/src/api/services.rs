@@ -218,10 +218,7 @@ service! {
 
     async fn wait_mirror(&self, request: Request<WaitMirrorRequest>) -> Reply<WaitMirrorResponse> {
         let (session, WaitMirrorRequest { name, run, wait_millis }) = Session::of(request)?;
-        let look = |state: &mut State| {
-            let mirror = state.mirror(&name)?;
-            Ok(WaitMirrorResponse { mirror: Some(state.mirror_info(mirror)), over: state.is_run_over(mirror, run) })
-        };
+        let look = |state: &mut State| state.look_at_run(&name, run);
         Ok(Response::new(wait(&session.leader, wait_millis, look, |seen| seen.over).await?))
     }
 }

@@ -167,6 +167,7 @@ impl State {
                 return Err(Fault::not_found(format!("{child} is not in {}", parent.name)));
             }
         }
+        self.check_unlocked(caller, self.rules_above(&[parent.id]))?;
         self.relink(&children, parent.id, false);
         self.audit(format_args!("{} children from {}", children.len(), parent.name));
         Ok(DetachResponse {})

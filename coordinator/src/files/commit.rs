@@ -124,6 +124,7 @@ impl State {
             (Some(spec), [file]) => Some(self.new_rule(caller, RuleSpec { name: file.name.clone(), ..spec })?),
             _ => return Err(Fault::invalid("a rule can be committed only with exactly one file")),
         };
+        rule.iter().try_for_each(|rule| self.stand_in_for(rule).map(drop))?;
         let files = request.files.iter().map(File::from_spec).collect::<Result<Vec<_>>>()?;
         files.iter().try_for_each(|(name, _)| self.check_write(caller, name.scope()))?;
 

@@ -79,7 +79,7 @@ impl State {
             request.rule.map(|spec| self.new_rule(caller, RuleSpec { name: name.to_wire(), ..spec })).transpose()?;
         if let Some(rule) = &rule {
             response.warnings = self.expression_warnings(&rule.expression);
-            if self.duplicate_of(rule).is_none() {
+            if self.stand_in_for(rule)?.is_none() {
                 self.plan_rule(rule, request.total_bytes)?;
             }
         }

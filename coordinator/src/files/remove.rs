@@ -76,13 +76,7 @@ impl State {
         let parents: Vec<_> = parents.into_iter().collect();
         self.check_open(caller, &parents, &going)?;
         rules.extend(self.rules_above(&parents));
-        let binds = |rule: &&crate::rules::Rule| rule.locked && self.check_write(caller, rule.name.scope()).is_ok();
-        if let Some(rule) = rules.iter().filter_map(|id| self.rules.get(id)).find(binds) {
-            let (id, name) = (rule.id, &rule.name);
-            return Err(Fault::refused(format!(
-                "rule {id} on {name} is locked; `drover rule update {id} --unlock` frees it"
-            )));
-        }
+        self.check_unlocked(caller, rules)?;
         let files = files.into_iter().rev().map(|(name, file)| (name.clone(), file.version)).collect();
         Ok(Removal { files, collections: collections.into_iter().collect(), summary })
     }

@@ -5,7 +5,6 @@ mod presence;
 use drover_proto::{
     Fault, Result, check_label, limits,
     text::{printable, quoted, suggestion},
-    units::Time,
     v1::*,
 };
 use drover_trust::{Certificate, TicketKey, Token, agent_tls_name};
@@ -31,8 +30,6 @@ pub struct Agent {
     pub address: String,
     #[prost(uint64, tag = "5")]
     pub bandwidth: u64,
-    #[prost(message, required, tag = "6")]
-    pub joined: Time,
 }
 record!(Agent, "agents/", name: String);
 
@@ -102,7 +99,7 @@ impl State {
             token.spent_on = name.clone();
         }
         let id = if is_same { old.id } else { self.new_id() };
-        self.agents.insert(Agent { name: name.clone(), id, public_key: public_key.to_vec(), joined: self.now, ..old });
+        self.agents.insert(Agent { name: name.clone(), id, public_key: public_key.to_vec(), ..old });
         Ok(())
     }
 

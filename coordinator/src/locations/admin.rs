@@ -61,6 +61,7 @@ impl State {
         }
         let location = Location {
             name: spec.name,
+            agent: spec.agent.clone(),
             backend: spec.backend.unwrap_or_default(),
             attributes: spec.attributes,
             capacity: spec.capacity_bytes,
@@ -75,6 +76,7 @@ impl State {
         };
         check_backend(&location.backend)?;
         location.check()?;
+        location.directory().map_or(Ok(()), |store| self.check_not_mirrored_to(&store))?;
         if !spec.agent.is_empty() {
             return Ok((location, vec![self.agent(&spec.agent)?.name.clone()]));
         }
@@ -92,6 +94,7 @@ impl State {
             return Err(Fault::exists(format!("there is already a location {}", location.name)));
         }
         self.agent(&location.agent)?;
+        location.directory().map_or(Ok(()), |store| self.check_not_mirrored_to(&store))?;
         self.cluster.last_location += 1;
         location.id = LocationId(self.cluster.last_location);
         self.audit(&location.name);

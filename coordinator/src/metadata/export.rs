@@ -1,6 +1,6 @@
 //! All metadata as one file: a line that names the format, the records, and a BLAKE3 digest of both.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use drover_proto::{Algorithm, Digest, Fault, Result};
@@ -10,7 +10,7 @@ use super::{
     Change, Metadata,
     journal::{self, FORMAT, Journal},
 };
-use crate::leader::election::Tenure;
+use crate::{leader::election::Tenure, state::State};
 
 const MAGIC: &str = "drover metadata format ";
 
@@ -39,7 +39,7 @@ pub fn decode(mut file: Bytes) -> Result<Vec<Change>> {
     Ok(records)
 }
 
-/// Writes an export into a store that holds no cluster yet, all or nothing. Returns the number of records.
+/// Writes an export into a store that holds no agent, location or file, all or nothing. Returns the number of records.
 pub async fn import(store: Arc<dyn Metadata>, file: Bytes) -> Result<usize> {
     let records = decode(file)?;
     let count = records.len();
@@ -47,10 +47,14 @@ pub async fn import(store: Arc<dyn Metadata>, file: Bytes) -> Result<usize> {
     let tenure = tenure.ok_or_else(|| Fault::refused("a coordinator is running on this metadata; stop it first"))?;
     let write = async {
         let (mut journal, existing) = Journal::open(store, tenure.value()).await?;
-        if !existing.is_empty() {
+        // A coordinator that has run on the empty store has founded a cluster there, with nothing in it.
+        let founded = State::load(existing.clone(), Arc::default(), 0)?;
+        if !founded.agents.is_empty() || !founded.locations.is_empty() || founded.catalogue.all().next().is_some() {
             return Err(Fault::refused("the metadata already holds a cluster; import into an empty store or prefix"));
         }
-        journal.commit(records).await
+        let imported: HashSet<_> = records.iter().map(|record| record.key.clone()).collect();
+        let stale = existing.into_iter().filter(|(key, _)| !imported.contains(key));
+        journal.commit(stale.map(|(key, _)| Change { key, value: None }).chain(records).collect()).await
     };
     let result = tokio::select! {
         result = write => result,

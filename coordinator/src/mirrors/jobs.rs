@@ -74,6 +74,14 @@ impl State {
         Ok(mirror)
     }
 
+    /// Refuses a store that a mirror would write over, or set aside.
+    pub fn check_not_mirrored_to(&self, store: &Volume) -> Result<()> {
+        let writes_there = |mirror: &&Mirror| mirror.targets.iter().any(|target| overlap(&target.volume, store));
+        self.mirrors.values().find(writes_there).map_or(Ok(()), |mirror| {
+            Err(Fault::refused(format!("{store} overlaps a target of the mirror {}", mirror.name)))
+        })
+    }
+
     pub fn insert_mirror(&mut self, mut mirror: Mirror) -> MirrorInfo {
         for target in &mut mirror.targets {
             target.job_id = format!("{}-{:x}", mirror.name, self.new_id());

@@ -160,6 +160,13 @@ impl State {
             || (!self.is_pruning(mirror) && mirror.targets.iter().all(|target| target.run_done >= run))
     }
 
+    pub fn look_at_run(&self, name: &str, run: u64) -> Result<WaitMirrorResponse> {
+        let restored = self.cluster.restored.iter().any(|other| other == name);
+        let mirror = if restored { self.mirrors.get(name) } else { Some(self.mirror(name)?) };
+        let over = mirror.is_none_or(|mirror| self.is_run_over(mirror, run));
+        Ok(WaitMirrorResponse { mirror: mirror.map(|mirror| self.mirror_info(mirror)), over, restored })
+    }
+
     fn target_info(&self, mirror: &Mirror, target: &Target) -> TargetInfo {
         let step = self.step_task(&mirror.name, &target.job_id).map(|task| self.task_info(task));
         let step_bytes = step.as_ref().map_or(0, |step| step.done_bytes);

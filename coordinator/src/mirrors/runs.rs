@@ -16,6 +16,8 @@ use crate::{
     tasks::{Work, tidy},
 };
 
+const REMEMBERED_RESTORES: usize = 100;
+
 /// A target whose next step is to be planned, as of a run.
 #[derive(Clone)]
 pub struct Survey {
@@ -230,10 +232,13 @@ impl State {
         let volume = Some(mirror.source.clone());
         let Some(target) = mirror.target_mut(job_id) else { return };
         let trouble = target.trouble.get_or_insert(state::Trouble { since: now, ..Default::default() });
-        (trouble.reason, trouble.next_try) = (tidy(&fault.message), now + settings.backoff(trouble.attempts));
-        trouble.attempts += 1;
-        target.diverged = fault.code == Code::AlreadyExists;
-        if target.diverged {
+        let diverges = fault.code == Code::AlreadyExists;
+        // Any other failure says nothing about a target that has diverged, whose data must stay protected.
+        if diverges || !target.diverged {
+            (trouble.reason, target.diverged) = (tidy(&fault.message), diverges);
+        }
+        (trouble.next_try, trouble.attempts) = (now + settings.backoff(trouble.attempts), trouble.attempts + 1);
+        if diverges {
             (target.run_done, trouble.next_try) = (target.run_done.max(run), Default::default());
             self.add_prune(name, PruneOrder { volume, end_steps: vec![job_id.into()], ..PruneOrder::default() });
         }
@@ -256,6 +261,8 @@ impl State {
                 } else {
                     (target.settled, target.trouble, target.diverged) = (target.begun.clone(), None, false);
                     if restores {
+                        self.cluster.restored.truncate(REMEMBERED_RESTORES - 1);
+                        self.cluster.restored.insert(0, work.mirror.clone());
                         self.end_mirror(&work.mirror, false);
                     }
                 }

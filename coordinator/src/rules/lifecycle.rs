@@ -76,6 +76,26 @@ impl State {
             .find(|id| *id != rule.id && key(&self.rules[id]) == key(rule))
     }
 
+    /// The duplicate that a put may use in place of `rule`. One that promises less is refused.
+    pub fn stand_in_for(&self, rule: &Rule) -> Result<Option<RuleId>> {
+        let Some(old) = self.duplicate_of(rule).map(|id| &self.rules[&id]) else { return Ok(None) };
+        let lacks = |wanted: &str, has: &str| !wanted.is_empty() && wanted != has;
+        let shortfalls = [
+            (rule.locked && !old.locked, "is not locked"),
+            (rule.expires.is_none() && old.expires.is_some() && !old.locked, "expires"),
+            (rule.grouping() != Grouping::Dataset && rule.grouping != old.grouping, "has another grouping"),
+            (lacks(&rule.spread, &old.spread), "has another spread"),
+            (lacks(&rule.weight, &old.weight), "has another weight"),
+            (lacks(&rule.prefer, &old.prefer), "prefers another location"),
+        ];
+        shortfalls.into_iter().find(|(is, _)| *is).map_or(Ok(Some(old.id)), |(_, how)| {
+            Err(Fault::exists(format!(
+                "rule {} has the same name, expression and copies, but {how}; update or remove it first",
+                old.id
+            )))
+        })
+    }
+
     /// Plans a rule that is no duplicate.
     fn plan_checked(&mut self, rule: &Rule) -> Result<(Plan, Vec<String>)> {
         if let Some(id) = self.duplicate_of(rule) {
@@ -156,7 +176,7 @@ impl State {
         let (mut response, mut plan) = (UpdateRuleResponse::default(), None);
         if (rule.copies, &rule.expression) != (old.copies, &old.expression) {
             if rule.locked && old.locked {
-                return Err(locked(rule.id));
+                return Err(locked(&rule));
             }
             let (new_plan, warnings) = self.plan_checked(&rule)?;
             (response.plan, response.warnings) = (new_plan.placements.clone(), warnings);
@@ -184,7 +204,7 @@ impl State {
     pub fn remove_rule(&mut self, caller: &Caller, request: RemoveRuleRequest) -> Result<RemoveRuleResponse> {
         let rule = self.own_rule(caller, &request.id)?;
         if rule.locked {
-            return Err(locked(rule.id));
+            return Err(locked(&rule));
         }
         let info = self.rule_info(&rule);
         if !request.dry_run {
@@ -192,6 +212,13 @@ impl State {
             self.audit(format_args!("rule {} on {}", rule.id, rule.name));
         }
         Ok(RemoveRuleResponse { rule: Some(info) })
+    }
+
+    /// Refuses to take files from under one of `rules` that is locked. One in a scope that the caller may not write
+    /// to does not count, or anybody could pin the files of others.
+    pub fn check_unlocked(&self, caller: &Caller, rules: impl IntoIterator<Item = RuleId>) -> Result<()> {
+        let binds = |rule: &&Rule| rule.locked && self.check_write(caller, rule.name.scope()).is_ok();
+        rules.into_iter().filter_map(|id| self.rules.get(&id)).find(binds).map_or(Ok(()), |rule| Err(locked(rule)))
     }
 
     fn retire_rule(&mut self, id: RuleId) {
@@ -282,6 +309,6 @@ impl State {
     }
 }
 
-fn locked(id: RuleId) -> Fault {
-    Fault::refused(format!("rule {id} is locked; `drover rule update {id} --unlock` frees it"))
+fn locked(Rule { id, name, .. }: &Rule) -> Fault {
+    Fault::refused(format!("rule {id} on {name} is locked; `drover rule update {id} --unlock` frees it"))
 }

@@ -97,7 +97,9 @@ impl State {
         if let Some(fault) = &policy.bad_weight {
             return Err(fault.clone());
         }
-        if let Some(prefer) = self.optional_location(&rule.prefer)?
+        // A rule outlives the location that it prefers, and must stay open to change.
+        if !self.rules.contains_key(&rule.id)
+            && let Some(prefer) = self.optional_location(&rule.prefer)?
             && let Some((_, why)) = policy.excluded.iter().find(|(id, _)| *id == prefer)
         {
             return Err(Fault::refused(format!("the preferred location {} {why}", rule.prefer)));

@@ -90,7 +90,11 @@ impl State {
         let locks = self.lock_counts(rule.id);
         let locations =
             self.locked_at(rule.id).map(|(id, counts)| (self.location_name(id).into(), self.counts_at(id, counts)));
+        let is_paused = |id| self.locations.get(&id).is_some_and(|at| at.state() == LocationState::Paused);
+        let paused =
+            locks.replicating > 0 && self.locked_at(rule.id).all(|(id, counts)| counts.pending == 0 || is_paused(id));
         RuleInfo {
+            paused,
             id: rule.id.to_string(),
             spec: Some(self.rule_spec(rule)),
             account: rule.account.clone(),

@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// A verification older than this is repeated, as when something held the sweep up for long.
-const FRESH: Span = Span(Duration::from_secs(3600));
+pub(super) const FRESH: Span = Span(Duration::from_secs(3600));
 
 #[derive(Default)]
 pub struct Sweeper {

@@ -4,6 +4,7 @@
 
 use drover_proto::Name;
 
+use super::sweep::FRESH;
 use crate::{files::File, state::State};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -42,14 +43,12 @@ impl State {
     /// and the collection that follows are one commit.
     pub fn run_triggers(&mut self, name: &Name, file: &mut File) {
         for trigger in std::mem::take(&mut file.triggers) {
-            if !self.holds(trigger.on(), file) {
-                file.triggers.push(trigger);
-                continue;
-            }
-            match trigger.action() {
-                Action::Nothing => {}
-                Action::TransitionLocation => self.transition(name, file),
-            }
+            let done = self.holds(trigger.on(), file)
+                && match trigger.action() {
+                    Action::Nothing => true,
+                    Action::TransitionLocation => self.transition(name, file),
+                };
+            file.triggers.extend((!done).then_some(trigger));
         }
     }
 
@@ -63,8 +62,16 @@ impl State {
         }
     }
 
-    fn transition(&mut self, name: &Name, file: &mut File) {
+    /// Returns false if it has to wait for a target to be verified, as when a file has landed again long after.
+    fn transition(&mut self, name: &Name, file: &mut File) -> bool {
         let targets = file.copies.iter().filter(|copy| !copy.locks.is_empty());
+        let landed = file.copies.iter().filter(|copy| self.is_transient(copy.location));
+        if let Some(newest) = targets.clone().max_by_key(|copy| copy.since)
+            && landed.clone().any(|copy| newest.since < copy.since || newest.since + FRESH < self.now)
+        {
+            self.ask_to_verify(newest.location, name, false);
+            return false;
+        }
         let primary = targets.filter_map(|copy| {
             let location = self.locations.get(&copy.location)?;
             let preferred =
@@ -72,10 +79,10 @@ impl State {
             Some((!preferred, location.read_cost(), location.id))
         });
         let primary = primary.min().map(|(_, _, id)| id);
-        let landed: Vec<_> =
-            file.copies.iter().filter(|copy| self.is_transient(copy.location)).map(|copy| copy.id).collect();
+        let landed: Vec<_> = landed.map(|copy| copy.id).collect();
         self.unlink_copies(name, file, |copy| landed.contains(&copy.id));
         file.primary = primary;
+        true
     }
 
     /// Forgets a transition that has nothing left to leave.

@@ -53,6 +53,9 @@ pub struct Cluster {
     pub last_location: u32,
     #[prost(bool, tag = "5")]
     pub dumps_off: bool,
+    /// The latest restores that succeeded, newest first. Their jobs go, just as cancelled ones do.
+    #[prost(string, repeated, tag = "6")]
+    pub restored: Vec<String>,
 }
 record!(Cluster, "cluster/", id: String);
 

@@ -1,6 +1,7 @@
 //! The coordinator's decisions, tested on its state with simulated agents and a clock that the test moves.
 
 mod fleet;
+mod guards;
 mod model;
 mod scenarios;
 

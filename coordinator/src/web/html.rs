@@ -153,3 +153,17 @@ pub fn render(status: &GetStatusResponse, now: Time) -> String {
         tag("body", body).0
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_that_ended_with_problems_is_not_shown_as_whole() {
+        let written = |problem_count| {
+            let [.., done, _] = job_row(&BulkJobInfo { finished_ms: 1, problem_count, ..BulkJobInfo::default() });
+            done.0
+        };
+        assert_eq!([written(0), written(2)], ["all of it", "done, with 2 problems"]);
+    }
+}

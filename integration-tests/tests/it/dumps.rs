@@ -210,7 +210,7 @@ fn what_a_batch_reads_is_not_collected_and_clear_stops_the_tasks() {
     let start = || {
         throttle(&cluster, "200KB");
         let id = cluster.field("dump start --scope s dumps", "/id");
-        until("a batch is being read", || cluster.number("dump status", "/bytes") > 0);
+        until("a batch is being read", || cluster.number("dump status", "/done_bytes") > 0);
         id
     };
     let cleared = start();

@@ -227,6 +227,16 @@ fn long_lists_are_paged_and_end_quietly_in_a_closed_pipe() {
     drop(ls.stdout.take());
     let output = ls.wait_with_output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    let closed = |words: &str| {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let mut child = cluster.command(words).stdout(writer).spawn().unwrap();
+        drover_integration_tests::eventually(words, || child.try_wait().unwrap()).code()
+    };
+    let away = cluster.path("away");
+    fs::rename(cluster.store("a1"), &away).unwrap();
+    assert_eq!([closed("check"), closed("status --watch")], [Some(1), Some(0)]);
+    fs::rename(away, cluster.store("a1")).unwrap();
     assert_eq!(cluster.number("rm -r s:tree", "/files"), 5500);
 }
 

@@ -315,11 +315,16 @@ fn m2_m3_a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut si
     site.write("large", noise("other", 20 << 20));
     proxy.stall_after(10 << 20, || site.cluster.ok("mirror run m"));
     let half_sent = site.cluster.field("mirror show m", "/snapshot");
-    site.cluster.agent("a1").kill();
+    ["a2", "a1"].iter().for_each(|name| site.cluster.agent(name).kill());
+    let home = site.cluster.path("agents/a2");
+    let expects_a_snapshot =
+        || trees::walk(&home).iter().any(|(path, _)| path.to_string_lossy().contains("/arriving-"));
+    assert_eq!(expects_a_snapshot(), site.zfs.is_some());
     site.cluster.restart_agent("a2", "");
     site.cluster.ok("mirror rm m");
     site.cluster.restart_agent("a1", "");
     until("the job is gone", || site.cluster.ok("mirror ls --json") == "[]\n");
+    assert!(!expects_a_snapshot());
     site.add("");
     if let Some(dataset) = site.dataset("src") {
         run(&format!("zfs destroy {dataset}@{half_sent}"));
@@ -330,7 +335,7 @@ fn m2_m3_a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut si
     site.assert_wound_down(1);
 }
 
-fn m4_m7_a_changed_target_stops_alone_and_the_fix_keeps_its_changes(site: Site) {
+fn m4_m7_a_changed_target_stops_alone_and_the_fix_keeps_its_changes(mut site: Site) {
     site.add(&format!("--to {}", site.volume("a3", "far")));
     site.run();
     site.dataset("dst").map(|dataset| run(&format!("zfs set readonly=off {dataset}")));
@@ -342,6 +347,14 @@ fn m4_m7_a_changed_target_stops_alone_and_the_fix_keeps_its_changes(site: Site) 
     assert!(site.cluster.ok("status").contains("has diverged"));
     site.assert_mirrored("far");
     site.assert_wound_down(2);
+    // Another failure does not make it any less diverged.
+    site.cluster.agent("a2").kill();
+    let attempts = site.target()["trouble"]["attempts"].take();
+    site.cluster.ok("mirror run m");
+    until("the next try fails", || site.target()["trouble"]["attempts"] != attempts);
+    assert_eq!(site.target()["state"], "DIVERGED");
+    site.cluster.restart_agent("a2", "");
+    until("the run is over", || site.cluster.json("mirror show m")["idle"] == true);
     let aside = site.cluster.field("mirror resolve m --wait", "/set_aside");
     let kept = site.mounted(aside.rsplit('/').next().unwrap(), |path| fs::read_to_string(path.join("d0/f0")).unwrap());
     assert_eq!(kept, "theirs");
@@ -523,4 +536,33 @@ fn rot_in_either_snapshot_store_is_never_written_out_and_heals() {
     site.cluster.fails("mirror run m --wait", 1, "has been removed there");
     site.cluster.ok("mirror resolve m --wait --timeout 60s");
     site.assert_mirrored("dst");
+}
+
+#[test]
+fn a_cancelled_restore_and_a_held_up_pruning_fail_and_no_store_goes_in_a_target() {
+    let mut site = Site::start(None);
+    site.write("large", noise("large", 4 << 20));
+    site.add("");
+    site.run();
+    site.run();
+    let inside = site.path("dst/store");
+    site.cluster.fails(&format!("location add in --agent a2 --path {}", inside.display()), 1, "overlaps a target");
+    assert!(!inside.exists());
+
+    let proxy = site.cluster.proxy_agent("a3");
+    let words = format!("mirror restore m --to {}", site.volume("a3", "restored"));
+    let mut restore = proxy.stall_after(1 << 20, || site.cluster.spawn(&words));
+    let mut removal = site.cluster.spawn(&format!("mirror rm {}", site.cluster.field("mirror ls", "/1/name")));
+    assert!(restore.exit_code() == Some(1) && restore.output().contains("was cancelled"), "{}", restore.output());
+    proxy.set(Link::Open);
+    removal.exit_code();
+    site.cluster.restart_agent("a3", "");
+    until("the restore is gone", || site.cluster.json("mirror ls").as_array().unwrap().len() == 1);
+
+    site.cluster.ok("mirror set m --keep-remote last_n=1");
+    site.cluster.agent("a2").command.env("DROVER_CRASH_AT", "task.done");
+    site.cluster.agent("a2").start();
+    site.cluster.agent("a2").wait_for("in touch");
+    site.cluster.fails("mirror prune m", 1, "tried again by itself");
+    site.cluster.restart_agent("a2", "");
 }

@@ -8,6 +8,11 @@ use drover_integration_tests::{Cluster, etcd::Etcd, trees, until};
 fn restore(cluster: &mut Cluster) {
     cluster.coordinators[0].kill();
     let urls = cluster.etcd.insert(Etcd::start(1)).urls.clone();
+    // A coordinator that finds its metadata gone founds an empty cluster, which the import replaces.
+    cluster.restart_coordinator(0, &urls);
+    assert_eq!(cluster.ok("agent ls --json"), "[]\n");
+    cluster.coordinators[0].signal(rustix::process::Signal::TERM);
+    cluster.coordinators[0].exit_code();
     let import = format!("meta import export --dir coordinator --etcd {}", urls[0]);
     cluster.ok(&import);
     cluster.fails(&import, 1, "empty");
@@ -33,6 +38,7 @@ fn an_export_moves_a_cluster_to_etcd_and_an_older_one_collects_nothing_unasked()
     cluster.fails("check", 1, "which is not in the catalogue");
     cluster.run("location scrub a1 --wait");
     assert!(cluster.ok("status").contains("20 items that the catalogue does not know"));
+    assert!(cluster.ok("location scrub a1 --collect-uncatalogued --dry-run").contains("20 uncatalogued"));
     cluster.ok("put after s:after --copies 2 --wait");
     cluster.ok("rm s:after -r");
     cluster.settle();

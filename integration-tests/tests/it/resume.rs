@@ -95,3 +95,19 @@ fn a_get_goes_on_after_an_interrupt() {
     );
     finish(cluster, proxy, before);
 }
+
+#[test]
+fn a_timeout_names_the_failure_that_was_being_waited_out() {
+    let (mut cluster, proxy) = with_large_file(1);
+    cluster.write("small", "small");
+    cluster.ok("put small s:small");
+    // The link is silent first, so that the command's own time runs out before its patience with the agent does.
+    for words in ["put large s:large --timeout 6s", "get s:small back --timeout 6s"] {
+        proxy.set(Link::Silent);
+        let (mut command, began) = (cluster.spawn(words), std::time::Instant::now());
+        until("two seconds have passed", || began.elapsed().as_secs() >= 2);
+        proxy.set(Link::Refused);
+        assert!(command.exit_code() == Some(1) && command.output().contains("a1: "), "{}", command.output());
+    }
+    cluster.restart_agent("a1", "");
+}

@@ -5,6 +5,7 @@ use std::{ffi::OsStr, fs, os::unix::ffi::OsStrExt};
 use drover_integration_tests::{
     Cluster,
     cluster::Builder,
+    eventually,
     proxy::Link,
     s3::S3,
     trees::{self, noise},
@@ -141,7 +142,14 @@ fn t2_a_kill_between_any_two_steps_loses_and_leaks_nothing() {
         }
         let mut adding = clouds.cluster.spawn(&format!("rule add s:all/{number} --copies 2 --on east|west"));
         if point.starts_with("commit") {
-            assert_eq!(clouds.cluster.coordinators[0].exit_code(), None);
+            // Changes that come together share a commit, so the work may be over in fewer. Others then make up for them.
+            let status = eventually(point, || {
+                if trees::is_empty_store(&clouds.cluster.store("landing")) {
+                    clouds.cluster.run(&format!("location set east --attr n={} --timeout 1s", rand::random::<u32>()));
+                }
+                clouds.cluster.coordinators[0].ended()
+            });
+            assert_eq!(status.code(), None);
             clouds.cluster.coordinators[0].command.env_remove("DROVER_CRASH_AT");
             clouds.cluster.coordinators[0].start();
         } else {

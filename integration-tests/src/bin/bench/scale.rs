@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 use drover_integration_tests::{Cluster, block_on, process::output_of, trees};
 use drover_proto::v1::*;
 
-use crate::measure::{Subject, Table, clock, synced};
+use crate::measure::{Subject, Table, clock, rounds, synced};
 
 fn name_of(number: usize) -> String {
     format!("{:04}/file-{number:07}.dat", number / 1000)
@@ -76,16 +76,19 @@ fn measure(data: &Path, files: usize, who: &'static str, table: &mut Table) {
 }
 
 pub fn run(data: &Path) {
-    let (cluster, root, mut table) = (Subject::start(2, 1).cluster, data.join("files-50000"), Table::default());
-    make(&root, 50_000);
-    cluster.ok(&format!("put {} s:many", root.display()));
-    table.add(
-        "seconds until a rule's locks are committed",
-        "50,000 files",
-        clock(|| wait_for_locks(&cluster, &cluster.field("rule add s:many --copies 2", "/id"))),
-    );
-    drop(cluster);
-    measure(data, 1_000_000, "1,000,000 files", &mut table);
-    measure(data, 100_000, "100,000 files", &mut table);
+    let (root, mut table) = (data.join("files-50000"), Table::default());
+    for _ in 0..rounds() {
+        let cluster = Subject::start(2, 1).cluster;
+        make(&root, 50_000);
+        cluster.ok(&format!("put {} s:many", root.display()));
+        table.add(
+            "seconds until a rule's locks are committed",
+            "50,000 files",
+            clock(|| wait_for_locks(&cluster, &cluster.field("rule add s:many --copies 2", "/id"))),
+        );
+        drop(cluster);
+        measure(data, 1_000_000, "1,000,000 files", &mut table);
+        measure(data, 100_000, "100,000 files", &mut table);
+    }
     table.print();
 }
