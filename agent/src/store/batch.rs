@@ -52,12 +52,12 @@ struct Slot {
 pub struct Batch {
     store: Arc<Store>,
     slots: Vec<Slot>,
+    /// Its `cache` is also that of the batch's other objects.
     pack: PackWriter,
     dirty: Dirty,
     /// Objects whose intents are not settled yet.
     unsettled: Vec<Item>,
     progress: Progress,
-    cache: Cache,
     _claim: Claim,
 }
 
@@ -93,9 +93,8 @@ impl Store {
             self.index.commit(Update { intend: unsettled.clone(), ..Update::default() })?;
             crash_point("store.intended");
         }
-        let (dirty, cache) = Default::default();
-        let pack = PackWriter::new(self.clone(), cache);
-        let mut batch = Batch { store: self.clone(), slots, pack, dirty, unsettled, progress, cache, _claim: claim };
+        let (pack, dirty) = (PackWriter::new(self.clone(), Cache::Keep), Dirty::default());
+        let mut batch = Batch { store: self.clone(), slots, pack, dirty, unsettled, progress, _claim: claim };
         batch.look_first()?;
         Ok(batch)
     }
@@ -124,7 +123,7 @@ impl Store {
 
 impl Batch {
     pub(crate) fn with_cache(mut self, cache: Cache) -> Self {
-        (self.cache, self.pack.cache) = (cache, cache);
+        self.pack.cache = cache;
         self
     }
 
@@ -164,7 +163,7 @@ impl Batch {
             let Some(place) = slot.held else { continue };
             let content = match place {
                 Place::Packed => self.store.content(&slot.item, &mut open_pack),
-                _ => self.store.object_content(&slot.item, place, self.cache),
+                _ => self.store.object_content(&slot.item, place, self.pack.cache),
             };
             if content.and_then(|content| content.hash(hasher, &self.progress)) == Ok(expected) {
                 slot.stage = Stage::Linked(place);
@@ -236,14 +235,15 @@ impl Batch {
         if offset > 0 {
             hasher.update_from(self.progress.reading(&file))?;
         }
-        Ok(Box::new(Writer { file: Appender::new(file, offset, self.cache.for_size(item.size)), hasher }))
+        Ok(Box::new(Writer { file: Appender::new(file, offset, self.pack.cache.for_size(item.size)), hasher }))
     }
 
     /// Commits the pack that is being filled, its items' records, and `also`.
     fn commit_pack(&mut self, mut also: Update) -> Result<()> {
         let in_pack = |slot: &&mut Slot| matches!(slot.stage, Stage::Packed);
         also.records.extend(self.slots.iter_mut().filter(in_pack).map(|slot| (slot.item, Place::Packed)));
-        match std::mem::replace(&mut self.pack, PackWriter::new(self.store.clone(), self.cache)) {
+        let next = PackWriter::new(self.store.clone(), self.pack.cache);
+        match std::mem::replace(&mut self.pack, next) {
             pack if !pack.is_empty() => pack.commit(|_, _| also)?,
             _ if !also.records.is_empty() => self.store.index.commit(also)?,
             _ => {}
@@ -257,7 +257,9 @@ impl Batch {
     pub fn commit(mut self) -> Result<Vec<Option<Result<()>>>> {
         let store = self.store.clone();
         let built = self.slots.iter().filter(|slot| matches!(slot.stage, Stage::Built));
-        built.clone().try_for_each(|slot| store.objects.seal(slot.item.id, self.cache.for_size(slot.item.size)))?;
+        built
+            .clone()
+            .try_for_each(|slot| store.objects.seal(slot.item.id, self.pack.cache.for_size(slot.item.size)))?;
         let mut update = Update::default();
         for slot in &mut self.slots {
             let place = match slot.stage {

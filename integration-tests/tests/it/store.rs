@@ -111,7 +111,7 @@ fn an_object_whose_name_stays_taken_keeps_its_own_for_good(site: &Site) {
 
 fn packs_deduplicate_and_are_rewritten_when_mostly_dead(site: &Site) {
     let store = site.open(1);
-    let copies: Vec<_> = (1..=100).map(|id| (id, noise(&id.to_string(), 900))).collect();
+    let copies = small_copies(1..101);
     assert_eq!((put(&store, &copies), put(&store, &[(101, copies[0].1.clone())])), (Ok(90_000), Ok(0)));
     store.remove(&(1..=80).collect::<Vec<_>>()).unwrap();
     assert_eq!((store.compact(), store.compact()), (Ok(true), Ok(false)));
