@@ -70,6 +70,7 @@ impl Node {
             active_uploads: self.active_uploads.lock().clone(),
             slots,
             term,
+            time_ms: Time::now().0,
         };
         let response = call!(self.coordinators, FleetClient, heartbeat, request).await.inspect_err(|fault| {
             // A removed agent serves nobody, even on a ticket from before.

@@ -17,6 +17,7 @@ mod leader;
 mod locations;
 pub mod metadata;
 mod mirrors;
+mod notices;
 mod page;
 mod rules;
 mod settings;

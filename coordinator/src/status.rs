@@ -77,7 +77,7 @@ impl State {
             0 => trouble.reason.clone(),
             since => format!("{} (for {})", trouble.reason, self.now.since(drover_proto::units::Time(since))),
         };
-        let mut lines = Vec::new();
+        let mut lines = self.notices();
         if status.files_lost > 0 {
             lines.push(format!("{} with no good copy; `drover check` names them", count(status.files_lost, "file")));
         }

@@ -42,6 +42,7 @@ impl worker_server::Worker for Api {
         self.0.check_term(term).await?;
         Ok(Response::new(PrepareResponse {
             store_id: self.0.locations.prepare(location.unwrap_or_default(), existing).await?,
+            warnings: Vec::new(),
         }))
     }
 

@@ -35,6 +35,7 @@ use crate::{
     locations::Location,
     metadata::Change,
     mirrors::Mirror,
+    notices::Notices,
     rules::{Group, Review, Reviewer, Rule, Subscription, Sweeper},
     tasks::{Queue, Task},
 };
@@ -86,6 +87,7 @@ pub struct Live {
     /// Time as the leader has lived it. It does not jump with the clock, nor while the process is frozen.
     pub uptime: Duration,
     pub fleet: Fleet,
+    pub notices: Notices,
     pub queue: Queue,
     pub reviewer: Reviewer,
     pub sweeper: Sweeper,
