@@ -1,10 +1,6 @@
 //! Writes small files so that they are private, whole and durable.
 
-use std::{
-    fs::{self, File},
-    io::Write,
-    path::Path,
-};
+use std::{fs, io::Write, path::Path};
 
 use drover_proto::{Context, Result, text::Escaped};
 
@@ -13,11 +9,11 @@ pub fn write_private(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
     let write = || {
         let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
         fs::create_dir_all(parent)?;
-        let mut file = tempfile::NamedTempFile::new_in(parent)?;
+        let (mut file, temporary) = tempfile::NamedTempFile::new_in(parent)?.into_parts();
         file.write_all(content.as_ref())?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        File::open(parent)?.sync_all()
+        drover_durable::sync_and_close(file)?;
+        temporary.persist(path)?;
+        drover_durable::sync_dir(parent)
     };
     write().about(Escaped::path(path))
 }
