@@ -4,15 +4,21 @@
 //! written nor what was there before can lead a write elsewhere. A file has its final name only once it is whole.
 
 use std::{
+    collections::HashMap,
     fs::File,
     hash::{BuildHasher, RandomState},
     io,
-    os::{fd::AsFd, unix::fs::MetadataExt},
+    os::{
+        fd::{AsFd, AsRawFd},
+        unix::fs::MetadataExt,
+    },
     path::Path,
     sync::{Arc, LazyLock},
 };
 
+use drover_durable::FileSystem;
 use drover_proto::{Context, Fault, Result, text::Escaped};
+use parking_lot::Mutex;
 use rustix::{
     fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid},
     io::Errno,
@@ -28,22 +34,33 @@ pub struct Destination {
     root: Arc<File>,
     /// The directory that was last used, since files come in order.
     last: (Vec<u8>, Arc<File>),
+    /// A directory on each device that has been reached.
+    devices: Arc<Mutex<HashMap<u64, Arc<File>>>>,
 }
 
 /// A file under its temporary name. Dropping it removes it.
 pub struct Draft {
     pub file: File,
-    dir: Arc<File>,
-    temporary: Option<String>,
+    temporary: Temporary,
     /// Its temporary name can be guessed.
     resumable: bool,
     name: Vec<u8>,
+}
+
+/// A name that is removed when this is dropped.
+struct Temporary {
+    dir: Arc<File>,
+    name: Option<String>,
 }
 
 fn failed(error: Errno) -> Fault {
     match error {
         Errno::LOOP | Errno::NOTDIR => Fault::exists("a file or symlink is where a directory should be"),
         Errno::ISDIR => Fault::exists("a directory is in its place"),
+        Errno::NOTEMPTY => Fault::exists("the directory is not empty"),
+        Errno::NAMETOOLONG | Errno::INVAL | Errno::ILSEQ | Errno::FBIG | Errno::OPNOTSUPP | Errno::NOSYS => {
+            Fault::refused(format!("the file system does not take it: {}", io::Error::from(error)))
+        }
         other => io::Error::from(other).into(),
     }
 }
@@ -67,10 +84,15 @@ fn apply(file: impl AsFd, attributes: &Attributes, is_file: bool) -> Result<()> 
     let is_harmless = || !is_file || attributes.mode & 0o6000 == 0 || !rustix::process::geteuid().is_root();
     let owned = owner(attributes).map_or_else(is_harmless, |(uid, gid)| fs::fchown(&file, uid, gid).is_ok());
     let mode = Mode::from_raw_mode(if owned { attributes.mode } else { attributes.mode & !0o6000 });
-    [fs::fchmod(&file, mode), fs::futimens(&file, &times(attributes))].into_iter().try_for_each(|result| match result {
+    unless_unsupported(fs::fchmod(&file, mode))?;
+    unless_unsupported(fs::futimens(&file, &times(attributes)))
+}
+
+fn unless_unsupported(result: Result<(), Errno>) -> Result<()> {
+    match result {
         Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
         other => other.map_err(failed),
-    })
+    }
 }
 
 /// It has a fixed length, so a name of 255 bytes has one too. Unless it is to be found again, it is this process's own.
@@ -84,7 +106,8 @@ impl Destination {
     /// Makes `root` if it is missing. It may itself be a symlink, since the caller chose it.
     pub fn open(root: &Path) -> Result<Self> {
         let root = Arc::new(std::fs::create_dir_all(root).and_then(|()| File::open(root)).about(Escaped::path(root))?);
-        Ok(Self { last: (Vec::new(), root.clone()), root })
+        let devices = HashMap::from([(root.metadata()?.dev(), root.clone())]);
+        Ok(Self { last: (Vec::new(), root.clone()), root, devices: Arc::new(Mutex::new(devices)) })
     }
 
     fn directory(&mut self, path: &[u8], make: bool) -> Result<Arc<File>> {
@@ -104,6 +127,7 @@ impl Destination {
                 };
                 dir = Arc::new(opened.map_err(failed)?.into());
             }
+            self.devices.lock().entry(dir.metadata()?.dev()).or_insert_with(|| dir.clone());
             self.last = (path.into(), dir);
         }
         Ok(self.last.1.clone())
@@ -122,17 +146,27 @@ impl Destination {
         Ok(())
     }
 
-    /// Lets the owner write in a directory, whatever its mode.
+    /// Lets the owner list a directory and write in it, whatever its mode. Those above it must be open already.
     pub fn open_to_owner(&mut self, path: &[u8]) -> Result<()> {
-        match self.directory(path, false)?.metadata()?.mode() {
-            mode if mode & 0o700 == 0o700 => Ok(()),
-            mode => self.make_directory(path, mode & 0o7777),
+        if path.is_empty() {
+            return Ok(fs::fchmod(&*self.root, Mode::from_raw_mode(self.root.metadata()?.mode() | 0o700))
+                .map_err(io::Error::from)?);
         }
+        // A handle of this kind needs no permission. It takes no fchmod, but its name in /proc cannot be led astray.
+        let (parent, name) = self.split(path, false)?;
+        let dir = File::from(fs::openat(&*parent, name, DIRECTORY | OFlags::PATH, Mode::empty()).map_err(failed)?);
+        let mode = Mode::from_raw_mode(dir.metadata()?.mode() | 0o700);
+        fs::chmod(format!("/proc/self/fd/{}", dir.as_raw_fd()), mode).map_err(failed)
     }
 
     /// Call it once nothing more will be written there, and for inner directories first.
     pub fn finish_directory(&mut self, path: &[u8], attributes: &Attributes) -> Result<()> {
         apply(&*self.directory(path, false)?, attributes, false)
+    }
+
+    /// Gives a directory its time, and leaves its mode as it is.
+    pub fn set_directory_time(&mut self, path: &[u8], attributes: &Attributes) -> Result<()> {
+        unless_unsupported(fs::futimens(&*self.directory(path, false)?, &times(attributes)))
     }
 
     pub fn symlink(&mut self, path: &[u8], target: &[u8], attributes: &Attributes) -> Result<()> {
@@ -169,7 +203,7 @@ impl Destination {
         if resume && matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
             return Err(Fault::aborted("another process is writing the same file"));
         }
-        Ok(Draft { file, dir, temporary: Some(temporary), resumable: resume, name: name.into() })
+        Ok(Draft { file, temporary: Temporary { dir, name: Some(temporary) }, resumable: resume, name: name.into() })
     }
 
     /// Removes a file, a symlink, or with a final slash an empty directory. One that is not there is no error.
@@ -183,7 +217,7 @@ impl Destination {
 
     /// Makes all that has been written durable.
     pub fn sync(&self) -> Result<()> {
-        fs::syncfs(&*self.root).map_err(failed)
+        self.devices.lock().values().try_for_each(|dir| fs::syncfs(dir).map_err(failed))
     }
 
     /// Whether a path has the name that files have while they are being written.
@@ -192,12 +226,27 @@ impl Destination {
         name.strip_prefix(b".drover-").is_some_and(|rest| rest.len() == 24 && rest.iter().all(u8::is_ascii_hexdigit))
     }
 
+    /// Whether anything is at `path`, by the file system's own idea of equal names.
+    pub fn has(&mut self, path: &[u8]) -> bool {
+        self.file_type(path).is_some()
+    }
+
+    /// Whether a pipe, a socket or a device is at `path`.
+    pub fn is_special(&mut self, path: &[u8]) -> bool {
+        let ordinary = [FileType::RegularFile, FileType::Directory, FileType::Symlink];
+        self.file_type(path).is_some_and(|kind| !ordinary.contains(&kind))
+    }
+
+    fn file_type(&mut self, path: &[u8]) -> Option<FileType> {
+        let (dir, name) = self.split(path, false).ok()?;
+        Some(FileType::from_raw_mode(fs::statat(&*dir, name, AtFlags::SYMLINK_NOFOLLOW).ok()?.st_mode))
+    }
+
     /// The regular file at `path`, open for reading.
     pub fn existing(&mut self, path: &[u8]) -> Option<File> {
         let (dir, name) = self.split(path, false).ok()?;
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let is_file = FileType::from_raw_mode(fs::statat(&*dir, name, AtFlags::SYMLINK_NOFOLLOW).ok()?.st_mode)
-            == FileType::RegularFile;
+        let is_file = self.file_type(path)? == FileType::RegularFile;
         is_file.then(|| fs::openat(&*dir, name, flags, Mode::empty()).ok().map(File::from))?
     }
 }
@@ -211,32 +260,45 @@ fn check_part(part: &[u8]) -> Result<()> {
 }
 
 impl Draft {
-    /// Gives the file its attributes and its name.
-    pub fn finish(mut self, attributes: &Attributes) -> Result<()> {
-        apply(&self.file, attributes, true)?;
-        let now_there = || {
-            fs::statat(&*self.dir, self.temporary.as_deref()?, AtFlags::SYMLINK_NOFOLLOW).ok().map(|stat| stat.st_ino)
-        };
-        if self.resumable && now_there() != Some(self.file.metadata()?.ino()) {
-            self.temporary = None;
-            return Err(Fault::aborted("another file has taken its temporary name"));
+    /// Gives the file its attributes and, if the file system has taken all of it, its name.
+    pub fn finish(self, attributes: &Attributes) -> Result<()> {
+        let Self { file, mut temporary, resumable, name } = self;
+        // A local file system has refused by now what it has no room for. Any other may say so only when it is synced.
+        if FileSystem::of(&file)? == FileSystem::Other {
+            file.sync_all()?;
         }
-        fs::renameat(&*self.dir, self.temporary.as_deref().unwrap_or_default(), &*self.dir, &*self.name)
-            .map_err(failed)?;
-        self.temporary = None;
+        apply(&file, attributes, true)?;
+        // A second descriptor keeps the lock until the file has its name.
+        let lock = if resumable { Some(file.try_clone()?) } else { None };
+        drover_durable::close(file)?;
+
+        let dir = &*temporary.dir;
+        let temporary_name = temporary.name.as_deref().unwrap_or_default();
+        if let Some(file) = &lock {
+            let now_there = fs::statat(dir, temporary_name, AtFlags::SYMLINK_NOFOLLOW).map(|stat| stat.st_ino);
+            if now_there != Ok(file.metadata()?.ino()) {
+                temporary.name = None;
+                return Err(Fault::aborted("another file has taken its temporary name"));
+            }
+        }
+        fs::renameat(dir, temporary_name, dir, &*name).map_err(failed)?;
+        temporary.name = None;
         Ok(())
     }
 
-    /// Leaves it for a later run to resume.
-    pub fn keep(mut self) {
-        self.temporary = None;
+    /// Leaves it for a later run to resume, unless the file system has not taken what was written.
+    pub fn keep(self) {
+        let Self { file, mut temporary, .. } = self;
+        if drover_durable::close(file).is_ok() {
+            temporary.name = None;
+        }
     }
 }
 
-impl Drop for Draft {
+impl Drop for Temporary {
     fn drop(&mut self) {
-        if let Some(temporary) = &self.temporary {
-            let _ = fs::unlinkat(&*self.dir, temporary, AtFlags::empty());
+        if let Some(name) = &self.name {
+            let _ = fs::unlinkat(&*self.dir, name, AtFlags::empty());
         }
     }
 }

@@ -1,17 +1,23 @@
 //! Directory trees on a local filesystem: [`scan`] lists one, [`Source`] reads a file without tearing it, and
-//! [`Destination`] writes one without ever leaving its root. All of it blocks.
+//! [`Destination`] writes one without ever leaving its root. `absence` tells an unmounted disk from a deletion. All of it
+//! blocks.
 
+mod absence;
 mod destination;
+mod excludes;
 mod hashing;
 mod scan;
 mod source;
 mod threads;
+mod writers;
 
 use std::{fs::Metadata, os::unix::fs::MetadataExt};
 
+pub use absence::{Substance, disk_is_away, is_at_or_below, is_mount_point, looks_absent};
 pub use destination::{Destination, Draft};
 use drover_proto::v1::{FileKind, FileSpec};
-pub use scan::{Entry, Excludes, Scan, scan};
+pub use excludes::Excludes;
+pub use scan::{Entry, Scan, scan};
 pub use source::{Body, Source, read_at, steady};
 pub use threads::side_by_side;
 

@@ -5,18 +5,13 @@ use std::{
     ffi::OsStr,
     fs::{self, Metadata},
     io,
-    os::unix::ffi::OsStrExt,
-    path::Path,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
+    path::{Path, PathBuf},
 };
 
-use drover_proto::{
-    Context, Fault, Result,
-    text::{Escaped, quoted},
-    v1::FileKind,
-};
-use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+use drover_proto::{Context, Fault, Result, text::Escaped, v1::FileKind};
 
-use crate::{kind_of, side_by_side, stamp_of};
+use crate::{Excludes, is_at_or_below, is_mount_point, kind_of, side_by_side, stamp_of};
 
 /// Directories that are listed side by side.
 const DIRECTORIES: usize = 256;
@@ -27,6 +22,8 @@ pub struct Entry {
     pub kind: FileKind,
     pub size: u64,
     pub stamp: u64,
+    pub mode: u16,
+    pub is_mount_point: bool,
 }
 
 #[derive(Default)]
@@ -37,46 +34,19 @@ pub struct Scan {
     pub skipped: Vec<(Vec<u8>, Fault)>,
 }
 
-/// Patterns as rsync and git have them: one without a slash matches a name at any depth, one that begins with a
-/// slash matches from the root, and one that ends with a slash matches only directories.
-#[derive(Clone, Default)]
-pub struct Excludes {
-    any: GlobSet,
-    directories: GlobSet,
-}
-
-impl Excludes {
-    pub fn new(patterns: &[String]) -> Result<Self> {
-        let wrong = |error: globset::Error| {
-            Fault::invalid(format!("{} is not a pattern: {}", quoted(error.glob().unwrap_or("")), error.kind()))
-        };
-        let (mut any, mut directories) = (GlobSetBuilder::new(), GlobSetBuilder::new());
-        for pattern in patterns {
-            let bare = pattern.trim_end_matches('/');
-            let anchored =
-                bare.strip_prefix('/').or(bare.strip_prefix("./")).map_or_else(|| format!("**/{bare}"), String::from);
-            let set = if pattern.ends_with('/') { &mut directories } else { &mut any };
-            set.add(GlobBuilder::new(&anchored).literal_separator(true).build().map_err(wrong)?);
-        }
-        Ok(Self { any: any.build().map_err(wrong)?, directories: directories.build().map_err(wrong)? })
-    }
-
-    fn matches(&self, path: &[u8]) -> bool {
-        let bare = Path::new(OsStr::from_bytes(path.strip_suffix(b"/").unwrap_or(path)));
-        !path.is_empty() && (self.any.is_match(bare) || (path.ends_with(b"/") && self.directories.is_match(bare)))
-    }
-
-    /// Whether a path is excluded, or lies in a directory that is.
-    pub fn covers(&self, path: &[u8]) -> bool {
-        self.matches(path) || (0..path.len()).any(|end| path[end] == b'/' && self.matches(&path[..=end]))
-    }
-}
-
-fn entry(path: &[u8], meta: &Metadata) -> Result<Entry> {
+/// `place` is where `path` is on this host.
+fn entry(path: &[u8], meta: &Metadata, place: impl FnOnce() -> PathBuf) -> Result<Entry> {
     let kind = kind_of(meta).ok_or_else(|| Fault::invalid("it is a socket, pipe or device, which cannot be stored"))?;
     let is_directory = kind == FileKind::Directory;
     let path = [path, if is_directory && !path.is_empty() { b"/" } else { b"" }].concat();
-    Ok(Entry { path: path.into(), kind, size: if is_directory { 0 } else { meta.len() }, stamp: stamp_of(meta) })
+    Ok(Entry {
+        path: path.into(),
+        kind,
+        size: if is_directory { 0 } else { meta.len() },
+        stamp: stamp_of(meta),
+        mode: (meta.mode() & 0o7777) as u16,
+        is_mount_point: is_directory && is_mount_point(&place()),
+    })
 }
 
 fn children(root: &Path, parent: &[u8], excludes: &Excludes) -> io::Result<Scan> {
@@ -84,11 +54,14 @@ fn children(root: &Path, parent: &[u8], excludes: &Excludes) -> io::Result<Scan>
     for child in fs::read_dir(root.join(OsStr::from_bytes(parent)))? {
         let child = child?;
         let path = [parent, child.file_name().as_bytes()].concat();
+        let slash: &[u8] = if child.file_type().is_ok_and(|kind| kind.is_dir()) { b"/" } else { b"" };
+        if excludes.matches(&[&path, slash].concat()) {
+            continue;
+        }
         match child.metadata() {
-            _ if excludes.matches(&path) => {}
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            meta => match meta.map_err(Fault::from).and_then(|meta| entry(&path, &meta)) {
-                Ok(entry) => found.entries.extend((!excludes.matches(&entry.path)).then_some(entry)),
+            meta => match meta.map_err(Fault::from).and_then(|meta| entry(&path, &meta, || child.path())) {
+                Ok(entry) => found.entries.push(entry),
                 Err(fault) => found.skipped.push((path, fault)),
             },
         }
@@ -109,8 +82,11 @@ impl Entry {
     /// What is at `path` now. Only the root, which is the empty path, may be reached through a symlink.
     pub fn at(root: &Path, path: &[u8]) -> Result<Self> {
         match path.strip_suffix(b"/").unwrap_or(path) {
-            b"" => entry(b"", &fs::metadata(root).about(Escaped::path(root))?),
-            bare => entry(bare, &fs::symlink_metadata(root.join(OsStr::from_bytes(bare)))?),
+            b"" => entry(b"", &fs::metadata(root).about(Escaped::path(root))?, || root.into()),
+            bare => {
+                let place = root.join(OsStr::from_bytes(bare));
+                entry(bare, &place.symlink_metadata()?, || place)
+            }
         }
     }
 }
@@ -135,6 +111,17 @@ pub fn scan(root: &Path, excludes: &Excludes) -> Result<Scan> {
     }
     scan.sort();
     scan.skipped.sort_by(|a, b| a.0.cmp(&b.0));
+
+    let mount_points = scan.entries.iter().filter(|entry| entry.is_mount_point).map(|entry| entry.path.to_vec());
+    for path in mount_points.collect::<Vec<_>>() {
+        if !is_mount_point(&root.join(OsStr::from_bytes(&path))) {
+            let why = Fault::aborted("it was unmounted while it was being listed");
+            match path.strip_suffix(b"/") {
+                Some(bare) => scan.leave_out(bare.into(), why),
+                None => return Err(why.about(Escaped::path(root))),
+            }
+        }
+    }
     Ok(scan)
 }
 
@@ -154,8 +141,20 @@ impl Scan {
         self.entries.dedup_by(|later, first| later.path == first.path);
     }
 
+    pub fn entry(&self, path: &[u8]) -> Option<&Entry> {
+        self.entries.binary_search_by(|entry| (*entry.path).cmp(path)).ok().map(|at| &self.entries[at])
+    }
+
     pub fn has(&self, path: &[u8]) -> bool {
-        self.entries.binary_search_by(|entry| (*entry.path).cmp(path)).is_ok()
+        self.entry(path).is_some()
+    }
+
+    /// Forgets what is at or below `path`, which has no final slash, and counts it as skipped.
+    pub fn leave_out(&mut self, path: Vec<u8>, why: Fault) {
+        self.entries.retain(|entry| !is_at_or_below(&entry.path, &path));
+        self.skipped.retain(|(other, _)| !is_at_or_below(other, &path));
+        let at = self.skipped.partition_point(|(other, _)| *other < path);
+        self.skipped.insert(at, (path, why));
     }
 
     /// Whether a path, or a directory above it, was skipped, so that its absence means nothing.

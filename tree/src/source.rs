@@ -2,54 +2,58 @@
 
 use std::{
     fs::{self, File, Metadata},
-    io::{self, Read},
-    os::unix::{
-        ffi::OsStringExt,
-        fs::{MetadataExt, OpenOptionsExt},
-    },
+    io::{self, Read, Seek},
+    os::unix::{ffi::OsStringExt, fs::OpenOptionsExt},
     path::Path,
     sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use drover_proto::{Algorithm, Digest, Fault, Result, v1::FileKind};
 use rustix::fs::OFlags;
 
-use crate::{Attributes, hashing::hash_file, kind_of, stamp_of};
+use crate::{
+    Attributes,
+    hashing::hash_file,
+    kind_of, stamp_of,
+    writers::{age, is_stamp_reliable},
+};
 
 const TRIES: u32 = 5;
 /// A change this soon after another may leave the ctime as it is, because the kernel's clock for files ticks slowly.
 const TICK: Duration = Duration::from_millis(20);
-/// The same for a filesystem that keeps whole seconds.
-const COARSE_TICK: Duration = Duration::from_secs(2);
-
 fn changing() -> Fault {
     Fault::aborted("it keeps changing while it is read")
 }
 
-/// How long ago the file changed, or `None` if by this clock it has yet to.
-fn age(meta: &Metadata) -> Option<Duration> {
-    SystemTime::now()
-        .duration_since(UNIX_EPOCH + Duration::new(meta.ctime().max(0) as u64, meta.ctime_nsec() as u32))
-        .ok()
-}
-
 /// Runs `read` on a regular file until the file has not changed from before it to after it, a few times at most.
 /// `read` returns its result and how many bytes it saw. The stamp is 0 if a later change might not alter it.
-pub fn steady<T>(path: &Path, mut read: impl FnMut(&Arc<File>, u64) -> Result<(T, u64)>) -> Result<(T, Metadata, u64)> {
+pub fn steady<T>(path: &Path, read: impl FnMut(&Arc<File>, u64) -> Result<(T, u64)>) -> Result<(T, Metadata, u64)> {
+    steady_with(|| open_plain(path), read)
+}
+
+fn open_plain(path: &Path) -> io::Result<File> {
     // A pipe that has taken the file's place must not make this wait.
     let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits() as i32;
+    File::options().read(true).custom_flags(flags).open(path)
+}
+
+fn steady_with<T>(
+    open: impl Fn() -> io::Result<File>,
+    mut read: impl FnMut(&Arc<File>, u64) -> Result<(T, u64)>,
+) -> Result<(T, Metadata, u64)> {
     for _ in 0..TRIES {
-        let file = Arc::new(File::options().read(true).custom_flags(flags).open(path)?);
+        let file = Arc::new(open()?);
         let before = file.metadata()?;
         if !before.is_file() {
             return Err(Fault::aborted("it is no longer a regular file"));
         }
-        let trusted = age(&before).is_some_and(|age| before.ctime_nsec() != 0 || age > COARSE_TICK);
+
         if let Some(rest) = age(&before).and_then(|age| TICK.checked_sub(age)) {
             std::thread::sleep(rest);
         }
+        let trusted = is_stamp_reliable(&file, &before);
         let (value, length) = read(&file, before.len())?;
         let stamp = stamp_of(&before);
         if length == before.len() && stamp_of(&file.metadata()?) == stamp {
@@ -89,7 +93,10 @@ impl Body {
     pub fn read(&self, offset: u64, length: usize) -> Result<Bytes> {
         match self {
             Self::Memory(bytes) => Ok(bytes.slice(offset as usize..offset as usize + length)),
-            Self::File(file) => read_at(file, offset, length).map_err(|_| changing()),
+            Self::File(file) => read_at(file, offset, length).map_err(|error| match error.kind() {
+                io::ErrorKind::UnexpectedEof => changing(),
+                _ => error.into(),
+            }),
         }
     }
 }
@@ -125,7 +132,20 @@ impl Source {
                 body: Body::Memory(content.into()),
             });
         }
-        let ((digest, body), meta, stamp) = steady(path, |file, size| {
+        Self::read_regular(|| open_plain(path), algorithm, memory_bytes)
+    }
+
+    /// Reads a regular file that is open already, from its start.
+    pub fn read_open(file: &File, algorithm: Algorithm, memory_bytes: u64) -> Result<Self> {
+        let rewound = || {
+            let mut file = file.try_clone()?;
+            file.rewind().map(|()| file)
+        };
+        Self::read_regular(rewound, algorithm, memory_bytes)
+    }
+
+    fn read_regular(open: impl Fn() -> io::Result<File>, algorithm: Algorithm, memory_bytes: u64) -> Result<Self> {
+        let ((digest, body), meta, stamp) = steady_with(open, |file, size| {
             if size >= memory_bytes {
                 let (digest, length) = hash_file(file, size, algorithm)?;
                 return Ok(((digest, Body::File(file.clone())), length));
@@ -140,6 +160,6 @@ impl Source {
             let length = content.len() as u64;
             Ok(((Digest::of(algorithm, &content), Body::Memory(content.into())), length))
         })?;
-        Ok(Self { kind, size: meta.len(), digest, attributes: (&meta).into(), stamp, body })
+        Ok(Self { kind: FileKind::Regular, size: meta.len(), digest, attributes: (&meta).into(), stamp, body })
     }
 }
