@@ -1,16 +1,17 @@
-//! Gets a file or a tree. [`writer`] verifies and writes what arrives.
+//! Gets a file or a tree. [`writer`] verifies and writes what arrives, and [`spool`] serves pipes and devices.
 
+mod spool;
 mod writer;
 
 use std::{collections::HashSet, os::unix::ffi::OsStrExt, path::Path, sync::Arc};
 
 use drover_net::{Backoff, blocking};
-use drover_proto::{Algorithm, Digest, Fault, Name, Result, v1::*};
+use drover_proto::{Algorithm, Digest, Fault, Name, Result, text::Escaped, v1::*};
 use drover_tree::{Attributes, Destination};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
-use writer::{Target, Writer};
+use writer::{Output, Target, Writer};
 
 use crate::{Batcher, Client, InFlight, Progress, Skipped};
 
@@ -51,7 +52,9 @@ impl GetReport {
 
 struct Job {
     client: Client,
-    destination: Destination,
+    output: Output,
+    /// How an error names the output.
+    place: String,
     /// Whether the destination may hold some of the files already.
     reuse: bool,
     options: GetOptions,
@@ -72,6 +75,7 @@ fn path_for(root: &Name, prefix: &[u8], name: &Name) -> Vec<u8> {
 impl Client {
     /// Makes `destination` the file or the tree `name`. A file goes inside it if it is a directory already.
     /// Every byte is verified, and nothing is written outside it. Repeating it fetches only what is not in place.
+    /// If `destination` is a pipe or a device, the file's content is written into it.
     pub async fn get(&self, name: &Name, destination: &Path, options: &GetOptions) -> Result<GetReport> {
         let name = Name::parse_trimmed(name.as_bytes())?;
         if let Some(from) = &options.from {
@@ -83,34 +87,37 @@ impl Client {
         };
         let into = destination.as_os_str().as_bytes().ends_with(b"/")
             || tokio::fs::metadata(destination).await.is_ok_and(|meta| meta.is_dir());
+        if !into && spool::is_stream(destination).await {
+            return self.get_into_stream(&name, destination, options).await;
+        }
         let (dir, path) = match (destination.parent(), destination.file_name()) {
             (Some(dir), Some(file)) if !into => {
                 (if dir.as_os_str().is_empty() { Path::new(".") } else { dir }, file.as_bytes())
             }
             _ => (destination, name.path().rsplit(|byte| *byte == b'/').next().unwrap_or_default()),
         };
-        options.progress.expect(file.spec.map_or(0, |spec| spec.size));
-        let mut report =
-            self.job(dir, options).await?.get(vec![Target { name: name.clone(), path: path.into() }]).await?;
-        report.skipped.pop().map_or(Ok(report), |skipped| Err(skipped.why.about(name)))
+        let opened = Opened::at(dir).await?;
+        let job = self.job(Output::Tree(opened.destination), dir, opened.has_entries, options);
+        job.get_one(Target { name: name.clone(), path: path.into() }, file.spec.map_or(0, |spec| spec.size)).await
     }
 
-    async fn job(&self, dir: &Path, options: &GetOptions) -> Result<Arc<Job>> {
-        let dir = dir.to_owned();
-        let (reuse, destination) =
-            blocking(move || (dir.read_dir().is_ok_and(|mut inside| inside.next().is_some()), Destination::open(&dir)))
-                .await;
-        Ok(Arc::new(Job {
+    fn job(&self, output: Output, dir: &Path, reuse: bool, options: &GetOptions) -> Arc<Job> {
+        Arc::new(Job {
             client: self.clone(),
-            destination: destination?,
+            output,
+            place: Escaped::path(dir).to_string(),
             reuse,
             options: options.clone(),
             stalled_since: Mutex::new(None),
-        }))
+        })
     }
 
     async fn get_tree(&self, root: &Name, destination: &Path, options: &GetOptions) -> Result<GetReport> {
-        let (job, prefix) = (self.job(destination, options).await?, root.prefix());
+        let Opened { destination: tree, existed, has_entries } = Opened::at(destination).await?;
+        let job = self.job(Output::Tree(tree.clone()), destination, has_entries, options);
+        let prefix = root.prefix();
+        // A directory that the caller had already, such as /tmp, is not ours to close or open to others.
+        let keeps_its_mode = move |path: &[u8]| existed && path.is_empty();
         let known_total = match self.stat(StatRequest { name: root.to_wire() }).await?.entry {
             Some(stat_response::Entry::Collection(collection)) => collection.bytes,
             _ => 0,
@@ -146,7 +153,9 @@ impl Client {
             };
             if ready.is_some() || !listed {
                 // Directories come first, so that one which is private is so before its files are there.
-                let (new, mut writer) = (directories[made..].to_vec(), job.destination.clone());
+                let mut new = directories[made..].to_vec();
+                new.retain(|(_, path, _)| !keeps_its_mode(path));
+                let mut writer = tree.clone();
                 made = directories.len();
                 blocking(move || {
                     new.iter().for_each(|(_, path, attributes)| drop(writer.make_directory(path, attributes.mode)))
@@ -160,10 +169,15 @@ impl Client {
         while let Some(done) = running.next().await? {
             report.add(done);
         }
-        let mut writer = job.destination.clone();
+        let mut writer = tree;
         Ok(blocking(move || {
             for (name, path, attributes) in directories.iter().rev() {
-                writer.finish_directory(path, attributes).unwrap_or_else(|why| report.skip(name, why));
+                let finished = if keeps_its_mode(path) {
+                    writer.set_directory_time(path, attributes)
+                } else {
+                    writer.finish_directory(path, attributes)
+                };
+                finished.unwrap_or_else(|why| report.skip(name, why));
             }
             report.skipped.sort_by(|a, b| a.name.cmp(&b.name));
             report
@@ -172,7 +186,34 @@ impl Client {
     }
 }
 
+/// A directory to write in, and how it was found.
+struct Opened {
+    destination: Destination,
+    existed: bool,
+    has_entries: bool,
+}
+
+impl Opened {
+    async fn at(dir: &Path) -> Result<Self> {
+        let dir = dir.to_owned();
+        blocking(move || {
+            let existed = dir.is_dir();
+            let has_entries = dir.read_dir().map_or(existed, |mut inside| inside.next().is_some());
+            Ok(Self { destination: Destination::open(&dir)?, existed, has_entries })
+        })
+        .await
+    }
+}
+
 impl Job {
+    /// Gets the only file of a get, whose failure is that of the get.
+    async fn get_one(self: Arc<Self>, target: Target, size: u64) -> Result<GetReport> {
+        self.options.progress.expect(size);
+        let name = target.name.clone();
+        let mut report = self.get(vec![target]).await?;
+        report.skipped.pop().map_or(Ok(report), |skipped| Err(skipped.why.about(name)))
+    }
+
     /// Pulls until every file is in place, or has failed at every source for a reason that waiting will not cure.
     async fn get(self: Arc<Self>, mut targets: Vec<Target>) -> Result<GetReport> {
         let (mut report, mut backoff, mut round) = (GetReport::default(), Backoff::default(), 0);

@@ -1,8 +1,10 @@
 //! Verifies and writes the files of one batch.
 
 use std::{
-    io::Read,
+    fs::File,
+    io::{Read, Seek},
     os::unix::fs::{FileExt, MetadataExt},
+    sync::Arc,
 };
 
 use async_trait::async_trait;
@@ -14,6 +16,28 @@ use tonic::Code;
 use super::Job;
 use crate::{LARGE_BYTES, Progress};
 
+/// Where the files of a get go.
+#[derive(Clone)]
+pub enum Output {
+    Tree(Destination),
+    /// The content of the one file, or a symlink's target, and none of its attributes.
+    Open(Arc<File>),
+}
+
+enum Unfinished {
+    Draft(Draft),
+    Open(Arc<File>),
+}
+
+impl Unfinished {
+    fn file(&self) -> &File {
+        match self {
+            Self::Draft(draft) => &draft.file,
+            Self::Open(file) => file,
+        }
+    }
+}
+
 pub struct Target {
     pub name: Name,
     /// Within the destination.
@@ -22,7 +46,7 @@ pub struct Target {
 
 /// A file that is not whole yet.
 struct Part {
-    draft: Draft,
+    unfinished: Unfinished,
     hasher: Hasher,
     length: u64,
 }
@@ -36,7 +60,9 @@ struct Slot {
 }
 
 struct Files {
-    destination: Destination,
+    output: Output,
+    /// How an error names the output.
+    place: String,
     slots: Vec<Slot>,
     progress: Progress,
 }
@@ -55,45 +81,70 @@ impl Slot {
     }
 
     /// Takes up what an earlier run left, but for the last byte, whose arrival is what finishes a file.
-    fn open(&self, destination: &mut Destination, resume: bool) -> Result<Box<Part>> {
-        let (draft, mut hasher) = (destination.draft(&self.target.path, resume)?, Hasher::new(self.digest.algorithm()));
+    fn open(&self, output: &mut Output, resume: bool) -> Result<Box<Part>> {
+        let unfinished = match output {
+            Output::Tree(destination) => Unfinished::Draft(destination.draft(&self.target.path, resume)?),
+            Output::Open(file) => Unfinished::Open(file.clone()),
+        };
+        let mut hasher = Hasher::new(self.digest.algorithm());
         let mut length = 0;
         if resume {
-            length = hasher.update_from((&draft.file).take(self.spec.size - 1))?;
-            draft.file.set_len(length)?;
+            let mut file = unfinished.file();
+            file.rewind()?;
+            length = hasher.update_from(file.take(self.spec.size - 1))?;
         }
-        Ok(Box::new(Part { draft, hasher, length }))
+        if resume || matches!(unfinished, Unfinished::Open(_)) {
+            unfinished.file().set_len(length)?;
+        }
+        Ok(Box::new(Part { unfinished, hasher, length }))
     }
 
     /// Returns false if the file is whole and fails its digest.
-    fn write(&mut self, destination: &mut Destination, data: &[u8]) -> Result<bool> {
+    fn write(&mut self, output: &mut Output, data: &[u8]) -> Result<bool> {
         let attributes = Attributes::from(&self.spec);
-        if self.spec.kind() == FileKind::Symlink {
+        if let (FileKind::Symlink, Output::Tree(destination)) = (self.spec.kind(), &mut *output) {
             let good = data.len() <= NAME_BYTES && self.digest.matches(data);
             self.outcome = good.then(|| destination.symlink(&self.target.path, data, &attributes));
             return Ok(good);
         }
         let mut part = match self.part.take() {
             Some(part) => part,
-            None => self.open(destination, self.spec.size >= LARGE_BYTES)?,
+            None => self.open(output, self.spec.size >= LARGE_BYTES)?,
         };
         part.hasher.update(data);
-        part.draft.file.write_all_at(data, part.length)?;
+        part.unfinished.file().write_all_at(data, part.length)?;
         part.length += data.len() as u64;
         if part.length < self.spec.size {
             self.part = Some(part);
             return Ok(true);
         }
         let good = (part.length, part.hasher.finish()) == (self.spec.size, self.digest);
-        self.outcome = good.then(|| part.draft.finish(&attributes));
+        match part.unfinished {
+            Unfinished::Draft(draft) if good => draft.finish(&attributes)?,
+            Unfinished::Open(file) if good => drover_durable::close(file.try_clone()?)?,
+            Unfinished::Open(file) => file.set_len(0)?,
+            Unfinished::Draft(_) => {}
+        }
+        self.outcome = good.then_some(Ok(()));
         Ok(good)
+    }
+
+    /// What becomes of the file because of what is at its path already, if anything does.
+    fn outcome_in_place(&self, output: &mut Output) -> Option<Result<()>> {
+        let Output::Tree(destination) = output else { return None };
+        if destination.is_special(&self.target.path) {
+            return Some(Err(Fault::exists("a pipe, socket or device is in its place")));
+        }
+        self.is_in_place(destination).map(Ok)
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        if let Some(part) = self.part.take().filter(|part| part.length > 0 && self.spec.size >= LARGE_BYTES) {
-            part.draft.keep();
+        if let Some(part) = self.part.take().filter(|part| part.length > 0 && self.spec.size >= LARGE_BYTES)
+            && let Unfinished::Draft(draft) = part.unfinished
+        {
+            draft.keep();
         }
     }
 }
@@ -123,20 +174,23 @@ impl Writer {
                 .into_iter()
                 .for_each(|slot| slot.outcome = Some(Err(problem.clone().into())));
         }
-        let (mut destination, reuse, progress) = (job.destination.clone(), job.reuse, job.options.progress.clone());
+        let mut output = job.output.clone();
+        let place = job.place.clone();
+        let reuse = job.reuse;
+        let progress = job.options.progress.clone();
         Ok(blocking(move || {
             for slot in slots.iter_mut().filter(|slot| slot.outcome.is_none()) {
-                if reuse && slot.is_in_place(&mut destination).is_some() {
-                    slot.outcome = Some(Ok(()));
+                if reuse && let Some(outcome) = slot.outcome_in_place(&mut output) {
+                    slot.outcome = Some(outcome);
                     progress.advance(slot.spec.size);
                 } else if slot.spec.size >= LARGE_BYTES {
-                    match slot.open(&mut destination, true) {
+                    match slot.open(&mut output, true) {
                         Ok(part) => progress.advance(slot.part.insert(part).length * u64::from(first_round)),
                         Err(fault) => slot.outcome = Some(Err(fault)),
                     }
                 }
             }
-            Self(Some(Files { destination, slots, progress }))
+            Self(Some(Files { output, place, slots, progress }))
         })
         .await)
     }
@@ -170,9 +224,11 @@ impl Sink for Writer {
                     continue;
                 };
                 files.progress.advance(data.len() as u64);
-                match slot.write(&mut files.destination, &data) {
+                match slot.write(&mut files.output, &data) {
                     Ok(good) => bad.extend((!good).then_some(index)),
-                    Err(fault) if fault.code == Code::ResourceExhausted => return Err(fault.about(&slot.target.name)),
+                    Err(fault) if fault.code == Code::ResourceExhausted => {
+                        return Err(fault.about(format_args!("{} does not fit in {}", slot.target.name, files.place)));
+                    }
                     Err(fault) => slot.outcome = Some(Err(fault)),
                 }
             }

@@ -1,0 +1,60 @@
+//! Gets a file for a pipe or a device. Those cannot take bytes back, so none is passed on before all are verified.
+
+use std::{
+    fs::File,
+    io::{self, Seek},
+    path::Path,
+    sync::Arc,
+};
+
+use drover_net::blocking;
+use drover_proto::{Context, Fault, Name, Result, text::Escaped, v1::*};
+
+use super::{GetOptions, GetReport, Output, Target};
+use crate::Client;
+
+/// Whether a path is to be written into, and not replaced: a pipe, a device, or an open descriptor such as
+/// `/dev/stdout`, whatever that is open on.
+pub async fn is_stream(path: &Path) -> bool {
+    let path = path.to_owned();
+    blocking(move || path.metadata().is_ok_and(|meta| !meta.is_file() || leads_through_proc(&path))).await
+}
+
+/// The path must lead somewhere, so that its symlinks have no loop.
+fn leads_through_proc(path: &Path) -> bool {
+    let Ok(target) = path.read_link() else { return false };
+    let dir = Path::new(".").join(path.parent().unwrap_or(path));
+    dir.canonicalize().is_ok_and(|dir| dir.starts_with("/proc") || leads_through_proc(&dir.join(target)))
+}
+
+impl Client {
+    /// Gets a file's content, or a symlink's target, into a temporary file, which is returned verified and rewound.
+    /// That file has no name, so nothing stays behind however the process ends.
+    pub async fn get_to_temporary(&self, name: &Name, options: &GetOptions) -> Result<(File, GetReport)> {
+        let entry = self.stat(StatRequest { name: name.to_wire() }).await?.entry;
+        let Some(stat_response::Entry::File(file)) = entry else {
+            return Err(Fault::invalid(format!("{name} is not a file, so it cannot go to stdout or a pipe")));
+        };
+        let spec = file.spec.unwrap_or_default();
+        let dir = std::env::temp_dir();
+        let spool = blocking(tempfile::tempfile).await;
+        let mut spool = spool.about(format_args!("cannot make a file in {}, which is TMPDIR", Escaped::path(&dir)))?;
+
+        let job = self.job(Output::Open(Arc::new(spool.try_clone()?)), &dir, false, options);
+        let report = job.get_one(Target { name: Name::parse(&spec.name)?, path: Vec::new() }, spec.size).await?;
+        spool.rewind()?;
+        Ok((spool, report))
+    }
+
+    pub(super) async fn get_into_stream(&self, name: &Name, path: &Path, options: &GetOptions) -> Result<GetReport> {
+        let (mut spool, report) = self.get_to_temporary(name, options).await?;
+        let place = path.to_owned();
+        let pass_on = move || {
+            let mut stream = File::options().write(true).truncate(true).open(place)?;
+            io::copy(&mut spool, &mut stream)?;
+            drover_durable::finish_stream(stream)
+        };
+        blocking(pass_on).await.about(Escaped::path(path))?;
+        Ok(report)
+    }
+}
