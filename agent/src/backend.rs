@@ -54,10 +54,11 @@ pub trait Backend: Send + Sync {
     async fn intake(&self, copies: Vec<Replica>, cache: Cache, progress: Progress) -> Result<Box<dyn Intake>>;
 
     /// Streams copies in order and unverified. Each gets at least one piece. One that is missing or unreadable gets
-    /// a piece with NOT_FOUND or DATA_LOSS.
+    /// a piece with NOT_FOUND or DATA_LOSS, and one that is archived FAILED_PRECONDITION. UNAVAILABLE says that this
+    /// copy could not be looked at, so that it is neither good nor bad.
     fn read(&self, reads: Vec<Read>, cache: Cache) -> Frames;
 
-    /// For each copy, whether it is there with the right size.
+    /// For each copy, whether it is there with the right size. Its fault has one of the codes of [`Backend::read`].
     async fn check_held(&self, copies: &[Replica]) -> Result<Vec<Result<()>>>;
 
     /// Deletes copies, and keeps them from being made later.

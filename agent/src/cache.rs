@@ -44,15 +44,6 @@ impl Cache {
     pub fn for_size(self, bytes: u64) -> Self {
         if bytes > MOST_KEPT_BYTES { Self::Pass } else { self }
     }
-
-    /// Syncs a file that has been written.
-    pub fn sync(self, file: &File) -> io::Result<()> {
-        file.sync_all()?;
-        if self == Self::Pass {
-            let _ = fadvise(file, 0, None, Advice::DontNeed);
-        }
-        Ok(())
-    }
 }
 
 /// Appends to a file, and has the disk start early, so that the final sync has little left to do.
@@ -88,8 +79,14 @@ impl Appender {
         self.advised = self.length;
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        self.cache.sync(&self.file)
+    /// Makes all that was appended durable, and closes the file. After an error its content cannot be trusted, even
+    /// if it reads back right: the page cache may hold what the disk never took.
+    pub fn finish(self) -> io::Result<()> {
+        self.file.sync_all()?;
+        if self.cache == Cache::Pass {
+            let _ = fadvise(&self.file, 0, None, Advice::DontNeed);
+        }
+        drover_durable::close(self.file)
     }
 }
 

@@ -56,7 +56,7 @@ impl Node {
         Ok(dedup_result(&copies, results, &pulled))
     }
 
-    /// The copies that are not good.
+    /// The copies that are not known to be good.
     pub async fn verify(
         &self,
         location: u32,
@@ -69,7 +69,12 @@ impl Node {
         let verdicts = backend::verify(&*backend, &copies, deep, &Throttle::new(rate), progress).await?;
         let bad = copies.iter().zip(verdicts).filter_map(|(copy, verdict)| {
             let fault = verdict.err()?;
-            let kind = if fault.code == Code::NotFound { Kind::Missing } else { Kind::Corrupt };
+            let kind = match fault.code {
+                Code::NotFound => Kind::Missing,
+                Code::DataLoss => Kind::Corrupt,
+                Code::FailedPrecondition => Kind::Archived,
+                _ => Kind::Failed,
+            };
             Some(CopyVerdict { id: copy.item.id, kind: kind.into(), message: fault.message })
         });
         Ok(bad.collect())

@@ -19,7 +19,7 @@ use crate::{
     backend::{Backend, Frames, Intake, Read, Replica},
     cache::Cache,
     meter::Progress,
-    store::{Batch, Content, OpenPack, Store},
+    store::{Batch, Content, Inventory, OpenPack, Store},
 };
 
 const PRUNE_EVERY: Duration = Duration::from_secs(6 * 3600);
@@ -46,8 +46,13 @@ impl Backend for Disk {
     async fn health(&self) -> Result<LocationHealth> {
         self.run(|store| {
             store.check_present()?;
-            let (free_bytes, stored_bytes) = (Some(store.free_bytes()?), store.stored_bytes());
-            Ok(LocationHealth { free_bytes, stored_bytes, rebuild: store.rebuild(), ..LocationHealth::default() })
+            Ok(LocationHealth {
+                free_bytes: Some(store.free_bytes()?),
+                stored_bytes: store.stored_bytes(),
+                rebuild: store.rebuild(),
+                other_servers: store.other_servers()?,
+                ..LocationHealth::default()
+            })
         })
         .await
     }
@@ -55,7 +60,9 @@ impl Backend for Disk {
     async fn intake(&self, copies: Vec<Replica>, cache: Cache, progress: Progress) -> Result<Box<dyn Intake>> {
         let items: Vec<_> = copies.into_iter().map(|copy| copy.item).collect();
         let begin = move |store: &Arc<Store>| {
-            store.begin(&items, progress).map(|batch| DiskIntake(Some(batch.with_cache(cache))))
+            let is_shared = !store.other_servers()?.is_empty();
+            let batch = if is_shared { store.begin_unpacked(&items, progress) } else { store.begin(&items, progress) };
+            batch.map(|batch| DiskIntake(Some(batch.with_cache(cache))))
         };
         Ok(Box::new(self.run(begin).await?))
     }
@@ -89,14 +96,14 @@ impl Backend for Disk {
     }
 
     async fn inventory(&self, matched_rebuild: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>> {
-        let (ids, mut strays) =
+        let Inventory { ids, mut strays, other_servers } =
             self.run(move |store| store.finish_rebuild(matched_rebuild).and_then(|()| store.inventory())).await?;
         strays.truncate(1000);
         let part = |ids: Vec<u64>| InventoryResponse {
             copies: ids.into_iter().map(|id| CopyRef { id, ..CopyRef::default() }).collect(),
-            strays: Vec::new(),
+            ..InventoryResponse::default()
         };
-        let last = InventoryResponse { copies: Vec::new(), strays };
+        let last = InventoryResponse { copies: Vec::new(), strays, other_servers };
         Ok(stream::iter(ids).chunks(INVENTORY_PART).map(part).chain(stream::iter([last])).map(Ok).boxed())
     }
 

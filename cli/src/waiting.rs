@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tokio::time::Instant;
 
 /// Without `--timeout`, what has been stuck this long is given up on. Most trouble is over sooner.
-const STUCK_PATIENCE: Duration = Duration::from_secs(15);
+pub const STUCK_PATIENCE: Duration = Duration::from_secs(15);
 pub const POLL: Duration = Duration::from_millis(200);
 
 /// A bar of bytes on stderr, which is drawn only on a terminal and cleared when it is dropped.

@@ -106,6 +106,7 @@ calls! {
         list_agents(ListAgentsRequest) -> ListAgentsResponse;
         set_bandwidth(SetBandwidthRequest) -> SetBandwidthResponse;
         remove_agent(RemoveAgentRequest) -> RemoveAgentResponse;
+        accept_clock(AcceptClockRequest) -> AcceptClockResponse;
         export_metadata(ExportMetadataRequest) -> tonic::Streaming<ExportMetadataResponse>;
     }
 }

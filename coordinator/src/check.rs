@@ -5,7 +5,7 @@ use std::{
     ops::Bound::Excluded,
 };
 
-use drover_proto::{Fault, Name, Result, limits::BATCH_ITEMS, v1::*};
+use drover_proto::{Fault, Name, Result, limits::BATCH_ITEMS, text::count, units::Size, v1::*};
 use futures::future::join_all;
 
 use crate::{
@@ -75,7 +75,7 @@ impl State {
         findings: &mut Findings,
     ) {
         let mut problem = |what: String| findings.add(format!("{name}: {what}"));
-        if !file.has_good_copy() {
+        if file.is_lost() {
             problem("it has no good copy".into());
         }
         let covering = judge.covering(self, name, file);
@@ -85,6 +85,9 @@ impl State {
                 || file.copies[..nth].iter().any(|c| c.location == copy.location)
             {
                 problem(format!("its copy at {place} is a duplicate, or its location is gone"));
+            }
+            if copy.archived && (!copy.locks.is_empty() || !file.has_good_copy()) {
+                problem(format!("its copy at {place} is archived, and cannot be read"));
             }
             if doomed.contains(&copy.id.0) {
                 problem(format!("its copy at {place} is queued for deletion"));
@@ -170,8 +173,13 @@ pub async fn check(leader: &Leader, deep: bool) -> Result<CheckResponse> {
                         .and_then(|file| file.copy_at(*id))
                         .is_some_and(|copy| copy.id.0 == verdict.id)
                     {
+                        let how = match verdict.kind() {
+                            copy_verdict::Kind::Archived => "is archived",
+                            copy_verdict::Kind::Failed => "cannot be checked",
+                            _ => "is bad",
+                        };
                         findings.add(format!(
-                            "{name}: its copy at {place} is bad: {}",
+                            "{name}: its copy at {place} {how}: {}",
                             crate::tasks::tidy(&verdict.message)
                         ));
                         state.ask_to_verify(*id, name, true);
@@ -184,7 +192,10 @@ pub async fn check(leader: &Leader, deep: bool) -> Result<CheckResponse> {
     for id in reachable {
         let place = leader.peek(|state| state.location_name(id).to_owned())?;
         match uncatalogued(leader, id).await {
-            Ok(InventoryResponse { copies, strays }) => {
+            Ok(InventoryResponse { copies, strays, other_servers }) => {
+                for share in &other_servers {
+                    findings.add(format!("location {place}: {}", describe_share(share)));
+                }
                 copies.iter().for_each(|copy| {
                     findings.add(format!("location {place} holds copy {:x}, which is not in the catalogue", copy.id))
                 });
@@ -217,15 +228,28 @@ async fn inventory(leader: &Leader, id: LocationId, mut each: impl FnMut(Invento
     Ok(())
 }
 
+pub fn describe_share(share: &ServerShare) -> String {
+    let objects = count(share.objects, "object");
+    let server = crate::tasks::tidy(&share.guid);
+    format!(
+        "it holds {objects} of {} for another cluster, or for a location that is gone (server {server}); this cluster \
+         never deletes them",
+        Size(share.bytes)
+    )
+}
+
 /// What a location holds that no file, upload or pending deletion explains.
 ///
 /// A copy is known from before it is written until after it is deleted. So one that is held, then not known, and
 /// then still held is no accident of timing.
 pub async fn uncatalogued(leader: &Leader, id: LocationId) -> Result<InventoryResponse> {
-    let (mut held, mut strays) = (HashSet::new(), HashSet::new());
+    let mut held = HashSet::new();
+    let mut strays = HashSet::new();
+    let mut other_servers = Vec::new();
     inventory(leader, id, |part| {
         held.extend(part.copies.iter().map(|copy| copy.id));
         strays.extend(part.strays);
+        other_servers.extend(part.other_servers);
     })
     .await?;
     leader
@@ -235,9 +259,10 @@ pub async fn uncatalogued(leader: &Leader, id: LocationId) -> Result<InventoryRe
             {
                 held.remove(&known);
             }
+            other_servers.retain(|share| !state.is_own_server(&share.guid));
         })
         .await?;
-    let mut unknown = InventoryResponse::default();
+    let mut unknown = InventoryResponse { other_servers, ..InventoryResponse::default() };
     if !held.is_empty() || !strays.is_empty() {
         inventory(leader, id, |part| {
             unknown.copies.extend(part.copies.into_iter().filter(|copy| held.contains(&copy.id)));

@@ -7,7 +7,9 @@
 
 mod accounts;
 mod api;
+mod attention;
 mod check;
+mod clock;
 mod dumps;
 mod duties;
 mod files;

@@ -39,6 +39,8 @@ drover_proto::settings! {
         dump_batch: Size = "dump.batch", "100MiB";
         /// How often each location is scrubbed; 0 is never
         scrub_every: Span = "scrub.every", "30d";
+        /// Have scheduled scrubs read and hash what is in buckets too, and not only check its size
+        scrub_deep_buckets: bool = "scrub.deep_buckets", "false";
         /// Bytes a second that a scrub reads at one location; 0 is no limit
         scrub_rate: Size = "scrub.rate", "100MB";
         /// How long after its issue a transfer can begin on a ticket

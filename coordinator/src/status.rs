@@ -10,19 +10,47 @@ fn state_name(state: RuleState) -> &'static str {
     drover_proto::text::word(state.as_str_name())
 }
 
-fn verdict(status: &GetStatusResponse) -> String {
-    let is_troubled =
-        |mirror: &MirrorInfo| mirror.trouble.is_some() || mirror.targets.iter().any(|to| to.trouble.is_some());
+/// Status stays small whatever has been skipped.
+fn without_paths(mut mirror: MirrorInfo) -> MirrorInfo {
+    mirror.skipped.clear();
+    for target in &mut mirror.targets {
+        target.skipped.clear();
+    }
+    mirror
+}
+
+fn is_up_to_date(mirror: &MirrorInfo) -> bool {
+    let has_a_snapshot = |target: &TargetInfo| mirror.removing || !target.snapshot.is_empty();
+    mirror.trouble.is_none() && mirror.targets.iter().all(|target| target.trouble.is_none() && has_a_snapshot(target))
+}
+
+fn paths_left_out(mirror: &MirrorInfo) -> u64 {
+    let at_targets: u64 = mirror.targets.iter().map(|target| target.skipped_count).sum();
+    if mirror.removing { 0 } else { mirror.skipped_count + at_targets }
+}
+
+/// `unverifiable` is the number of locations at which copies could not be checked.
+fn verdict(status: &GetStatusResponse, unverifiable: u64) -> String {
     let away = status.locations.iter().filter(|at| !at.online && at.copies > 0).count() as u64;
-    match () {
-        () if status.files_lost > 0 => format!("DATA LOST: {} with no good copy", count(status.files_lost, "file")),
-        () if away > 0 => format!("DEGRADED: the copies at {} cannot be reached", count(away, "location")),
-        () if status.files_behind > 0 => {
-            format!("BEHIND: {} below the wanted copies", count(status.files_behind, "file"))
-        }
-        () if !status.unfinished_rules.is_empty() => "BEHIND: not every rule is met".into(),
-        () if status.mirrors.iter().any(is_troubled) => "BEHIND: not every mirror is up to date".into(),
-        () => "SAFE: every file has its copies".into(),
+    let left_out: u64 = status.mirrors.iter().map(paths_left_out).sum();
+    if status.files_lost > 0 {
+        format!("DATA LOST: {} with no good copy", count(status.files_lost, "file"))
+    } else if away > 0 {
+        format!("DEGRADED: the copies at {} cannot be reached", count(away, "location"))
+    } else if status.files_unreadable > 0 {
+        format!("DEGRADED: {} cannot be read", count(status.files_unreadable, "file"))
+    } else if unverifiable > 0 {
+        format!("DEGRADED: copies at {} cannot be checked", count(unverifiable, "location"))
+    } else if status.files_behind > 0 {
+        format!("BEHIND: {} below the wanted copies", count(status.files_behind, "file"))
+    } else if !status.unfinished_rules.is_empty() {
+        "BEHIND: not every rule is met".into()
+    } else if !status.mirrors.iter().all(is_up_to_date) {
+        "BEHIND: not every mirror is up to date".into()
+    } else if left_out > 0 {
+        format!("BEHIND: mirrors have skipped {}", count(left_out, "path"))
+    } else {
+        "SAFE: every file has its copies".into()
     }
 }
 
@@ -50,6 +78,7 @@ impl State {
             bytes: self.index.bytes,
             files_behind: self.index.files_behind,
             files_lost: self.index.files_lost,
+            files_unreadable: self.index.files_unreadable(|id| self.is_online(id)),
             rules: states.into_iter().map(in_state).collect(),
             unfinished_rules: unfinished.map(|(_, rule)| self.rule_info(rule)).collect(),
             locations: locations.into_iter().map(|location| self.location_info(location)).collect(),
@@ -59,76 +88,12 @@ impl State {
             tasks_running: running,
             attention: Vec::new(),
             verdict: String::new(),
-            mirrors: self
-                .mirrors
-                .values()
-                .map(|mirror| MirrorInfo { skipped: Vec::new(), ..self.mirror_info(mirror) })
-                .collect(),
+            mirrors: self.mirrors.values().map(|mirror| without_paths(self.mirror_info(mirror))).collect(),
             bulk_job: self.bulk_job_info().map(|job| BulkJobInfo { problems: Vec::new(), ..job }),
             throughput: self.live.fleet.throughput(self.now),
         };
         status.attention = self.attention(&status);
-        status.verdict = verdict(&status);
+        status.verdict = verdict(&status, self.unverifiable_locations().len() as u64);
         status
-    }
-
-    fn attention(&self, status: &GetStatusResponse) -> Vec<String> {
-        let aged = |trouble: &Trouble| match trouble.since_ms {
-            0 => trouble.reason.clone(),
-            since => format!("{} (for {})", trouble.reason, self.now.since(drover_proto::units::Time(since))),
-        };
-        let mut lines = self.notices();
-        if status.files_lost > 0 {
-            lines.push(format!("{} with no good copy; `drover check` names them", count(status.files_lost, "file")));
-        }
-        if self.is_blackout() {
-            lines.push("most agents are silent, so none is replaced by itself; `drover location lost` replaces one that is gone".into());
-        }
-        for location in &status.locations {
-            let name = location.spec.as_ref().map_or("", |spec| &spec.name);
-            lines.extend(location.trouble.iter().map(|trouble| format!("location {name}: {}", aged(trouble))));
-            lines.extend(location.full.then(|| format!("location {name} is above its high mark, and refuses puts")));
-            if let Some(scrub) = location.scrub.as_ref().filter(|scrub| scrub.uncatalogued > 0) {
-                lines.push(format!(
-                    "location {name}: the last scrub found {} that the catalogue does not know",
-                    count(scrub.uncatalogued, "item")
-                ));
-            }
-        }
-        for agent in self
-            .agents
-            .keys()
-            .filter(|agent| self.is_silent(agent) && !self.locations.values().any(|at| at.agent == **agent))
-        {
-            lines.push(format!("agent {agent} does not answer"));
-        }
-        for mirror in &status.mirrors {
-            let name = mirror.spec.as_ref().map_or("", |spec| &spec.name);
-            lines.extend(mirror.trouble.iter().map(|trouble| format!("mirror {name}: {}", aged(trouble))));
-            for (target, trouble) in mirror.targets.iter().filter_map(|target| Some((target, target.trouble.as_ref()?)))
-            {
-                let how = if target.state() == TargetState::Diverged { "has diverged" } else { "is failing" };
-                lines.push(format!(
-                    "mirror {name} to {} {how}: {}",
-                    target.volume.clone().unwrap_or_default(),
-                    aged(trouble)
-                ));
-            }
-        }
-        if let Some(job) = &status.bulk_job {
-            lines.extend(job.trouble.iter().map(|trouble| format!("job {}: {}", job.id, aged(trouble))));
-            let left_out = || {
-                format!("load {} had {}; `drover load status` lists them", job.id, count(job.problem_count, "problem"))
-            };
-            lines.extend((job.problem_count > 0).then(left_out));
-        }
-        for rule in &status.unfinished_rules {
-            lines.extend(
-                rule.trouble
-                    .iter()
-                    .map(|trouble| format!("rule {} is {}: {}", rule.id, state_name(rule.state()), aged(trouble))),
-            );
-        }
-        lines
     }
 }

@@ -34,9 +34,10 @@ pub struct Pulled {
 }
 
 impl Pulled {
-    /// The failures which suggest that the source's copy is bad, as opposed to out of reach.
+    /// The failures which suggest that the source's copy is bad or archived, as opposed to out of reach.
     pub fn suspects(&self) -> impl Iterator<Item = (usize, &str)> {
-        let bad = self.failures.iter().filter(|(_, _, fault)| matches!(fault.code, Code::DataLoss | Code::NotFound));
+        let is_about_the_copy = |code| matches!(code, Code::DataLoss | Code::NotFound | Code::FailedPrecondition);
+        let bad = self.failures.iter().filter(move |(_, _, fault)| is_about_the_copy(fault.code));
         bad.map(|(index, location, _)| (*index, &**location))
     }
 

@@ -20,6 +20,14 @@ pub const MOST_ENTRY_BYTES: usize = 8 << 20;
 /// Of a table's index, which has a key for each mebibyte and is read whole.
 pub const MOST_INDEX_BYTES: u64 = 256 << 20;
 
+/// A key has at most two names in it, and the end of a batch is a little longer than its last key.
+const MOST_KEY_BYTES: usize = 10_000;
+
+/// The first key after all the rows of a name. No other name lies before it.
+pub fn after_name(name: &[u8]) -> Vec<u8> {
+    [name, b"\x01"].concat()
+}
+
 /// Refuses a name whose rows a reader would refuse.
 pub fn check_fits(entry: &DumpEntry) -> Result<()> {
     let key_bytes = entry.name.len() + 48;
@@ -43,14 +51,22 @@ impl KeyRange {
         *self.begin <= *key && *key < *self.end
     }
 
+    /// The same names, and all of their rows. An end with a NUL byte lies among the rows of the name before that byte.
+    pub fn with_whole_names(self) -> Self {
+        match self.end.iter().position(|byte| *byte == 0) {
+            Some(nul) => Self::new(self.begin, after_name(&self.end[..nul])),
+            None => self,
+        }
+    }
+
     /// Checks a range that a user gave.
     pub fn check(&self) -> Result<()> {
-        limits::at_most("bytes in a bound", self.begin.len().max(self.end.len()), limits::NAME_BYTES)?;
+        limits::at_most("bytes in a bound", self.begin.len().max(self.end.len()), MOST_KEY_BYTES)?;
         let why = match () {
             () if *self.begin >= *END || *self.end > *END => "reaches into the system keys, which begin at \\xff",
             () if self.begin == self.end => "is empty",
             () if self.begin > self.end => "is reversed",
-            () if self.begin.contains(&0) || self.end.contains(&0) => "has a NUL byte, as no name does",
+
             () => return Ok(()),
         };
         Err(Fault::invalid(format!("the range {self} {why}")))

@@ -7,6 +7,8 @@ use bytes::Bytes;
 use drover_proto::{
     Code, Context, Fault, Result,
     dump::check_id,
+    limits::BATCH_ITEMS,
+    text::Escaped,
     v1::{DumpPart, KeyRange},
 };
 use tokio::io::{AsyncBufReadExt, AsyncReadExt};
@@ -65,6 +67,42 @@ pub struct Manifest {
     pub sampled: bool,
     /// The BLAKE3 of the data table, or of nothing if there is none.
     pub checksum: String,
+    pub sampling: Sampling,
+}
+
+/// How the sample was drawn, as the manifest says it. The default is Drover's own way.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sampling {
+    version: String,
+    method: String,
+    factor: String,
+    overhead: String,
+    least_probability: String,
+}
+
+impl Default for Sampling {
+    fn default() -> Self {
+        Self {
+            version: "0".into(),
+            method: "hashlittle2".into(),
+            factor: SAMPLE_FACTOR.to_string(),
+            overhead: SAMPLE_OVERHEAD.to_string(),
+            least_probability: "0.000000".into(),
+        }
+    }
+}
+
+impl Sampling {
+    fn parse(line: &str) -> Option<Self> {
+        let number = |name| field(line, name).filter(|text| text.parse::<f64>().is_ok()).map(String::from);
+        Some(Self {
+            version: number("ByteSampleVersion")?,
+            method: field(line, "ByteSampleMethod")?.into(),
+            factor: number("ByteSampleFactor")?,
+            overhead: number("ByteSampleOverhead")?,
+            least_probability: number("ByteSampleMinimalProbability")?,
+        })
+    }
 }
 
 impl Manifest {
@@ -85,11 +123,11 @@ impl Manifest {
             ("Version", &part.version),
             ("Bytes", &part.bytes),
             ("KeyCount", &self.rows),
-            ("ByteSampleVersion", &0),
-            ("ByteSampleMethod", &"hashlittle2"),
-            ("ByteSampleFactor", &SAMPLE_FACTOR),
-            ("ByteSampleOverhead", &SAMPLE_OVERHEAD),
-            ("ByteSampleMinimalProbability", &"0.000000"),
+            ("ByteSampleVersion", &self.sampling.version),
+            ("ByteSampleMethod", &self.sampling.method),
+            ("ByteSampleFactor", &self.sampling.factor),
+            ("ByteSampleOverhead", &self.sampling.overhead),
+            ("ByteSampleMinimalProbability", &self.sampling.least_probability),
             ("loadType", &1),
             ("TransportMethod", &if self.in_bucket { 2 } else { 1 }),
         ])
@@ -105,6 +143,7 @@ impl Manifest {
                 rows: field(line, "KeyCount")?.parse().ok()?,
                 sampled: !field(line, "ByteSampleFileName")?.is_empty(),
                 checksum: field(line, "ChecksumValue")?.into(),
+                sampling: Sampling::parse(line)?,
             })
         };
         let wrong = || Fault::corrupt("it is damaged, or does not agree with the job manifest");
@@ -136,28 +175,47 @@ pub fn job_header(count: u64) -> String {
     join(&[("FormatVersion", &1), ("ManifestCount", &count)]) + "\n"
 }
 
+/// A batch's line, and after it one for each name that it has left out.
 pub fn job_line(job: &str, part: &DumpPart) -> String {
+    let skipped = part.skipped.iter().map(|name| skipped_line(name) + "\n");
+    batch_line(job, part, part.skipped.len()) + "\n" + &skipped.collect::<String>()
+}
+
+fn skipped_line(name: &[u8]) -> String {
+    join(&[("SkippedKey", &spaced_hex(name)), ("SkippedName", &Escaped(name))])
+}
+
+fn batch_line(job: &str, part: &DumpPart, skipped: usize) -> String {
     let range = part.range.clone().unwrap_or_default();
-    join(&[
+    let line = join(&[
         ("BeginKey", &spaced_hex(&range.begin)),
         ("EndKey", &spaced_hex(&range.end)),
         ("ManifestRelativePath", &format!("{job}/{}", path(part, MANIFEST))),
         ("Version", &part.version),
         ("Bytes", &part.bytes),
-    ]) + "\n"
+    ]);
+    if skipped == 0 { line } else { format!("{line}, [SkippedCount]: {skipped}") }
 }
 
-fn parse_job_line(job: &str, line: &str) -> Option<DumpPart> {
-    let key = |name| hex::decode(field(line, name)?.replace(' ', "")).ok();
+fn key(line: &str, name: &str) -> Option<Vec<u8>> {
+    hex::decode(field(line, name)?.replace(' ', "")).ok()
+}
+
+/// Also gives the number of lines that follow it.
+fn parse_batch_line(job: &str, line: &str) -> Option<(DumpPart, usize)> {
+    let skipped = field(line, "SkippedCount").map_or(Some(0), |count| count.parse().ok())?;
     let mut path = field(line, "ManifestRelativePath")?.split('/').skip(1);
     let part = DumpPart {
-        range: Some(KeyRange::new(key("BeginKey")?, key("EndKey")?)).filter(|range| range.begin < range.end),
+        range: Some(KeyRange::new(key(line, "BeginKey")?, key(line, "EndKey")?))
+            .filter(|range| range.begin < range.end),
         task: path.next().filter(|task| check_id(task).is_ok())?.into(),
         batch: path.next()?.parse().ok()?,
         version: field(line, "Version")?.parse().ok()?,
         bytes: field(line, "Bytes")?.parse().ok()?,
+        skipped: Vec::new(),
     };
-    (part.range.is_some() && tidy(&job_line(job, &part)) == line).then_some(part)
+    let is_sound = part.range.is_some() && skipped <= BATCH_ITEMS && batch_line(job, &part, skipped) == line;
+    is_sound.then_some((part, skipped))
 }
 
 pub fn explain_missing(fault: Fault) -> Fault {
@@ -205,10 +263,15 @@ impl JobReader {
     pub async fn next(&mut self) -> Result<Option<DumpPart>> {
         let part = match (self.line().await?, self.left) {
             (None, 0) => return Ok(None),
-            (Some(line), 1..) => parse_job_line(&self.job, &line),
+            (Some(line), 1..) => parse_batch_line(&self.job, &line),
             _ => None,
         };
-        let part = part.ok_or_else(malformed).about(&self.name)?;
+        let (mut part, skipped) = part.ok_or_else(malformed).about(&self.name)?;
+        for _ in 0..skipped {
+            let line = self.line().await?.unwrap_or_default();
+            let name = key(&line, "SkippedKey").filter(|name| skipped_line(name) == line);
+            part.skipped.push(name.ok_or_else(malformed).about(&self.name)?.into());
+        }
         let range = part.range.clone().unwrap_or_default();
         if self.end.replace(range.end).is_some_and(|end| end != range.begin) {
             return Err(Fault::corrupt("its ranges have a gap or an overlap").about(&self.name));
@@ -227,7 +290,14 @@ mod tests {
     const JOB: &str = "0123456789abcdef0123456789abcdef";
 
     fn part(begin: &'static [u8], end: &'static [u8]) -> DumpPart {
-        DumpPart { range: Some(KeyRange::new(begin, end)), task: "a".repeat(32), batch: 3, version: 77, bytes: 1234 }
+        DumpPart {
+            range: Some(KeyRange::new(begin, end)),
+            task: "a".repeat(32),
+            batch: 3,
+            version: 77,
+            bytes: 1234,
+            skipped: Vec::new(),
+        }
     }
 
     async fn read_job(text: &[u8]) -> Result<Vec<DumpPart>> {
@@ -251,7 +321,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_damaged_job_manifest_is_refused_or_disagrees_with_a_batch() {
-        let (parts, manifest) = ([part(b"", b"m\0"), part(b"m\0", b"\xff")], Manifest::default());
+        let lacking = DumpPart { skipped: vec!["a:b, [c]: d\n".into()], ..part(b"", b"m\0") };
+        let (parts, manifest) = ([lacking, part(b"m\0", b"\xff")], Manifest::default());
         let text = job_header(2) + &job_line(JOB, &parts[0]) + &job_line(JOB, &parts[1]);
         for good in [text.clone(), format!("\u{feff}{}", text.replace('\n', "\r\n"))] {
             assert_eq!(read_job(good.as_bytes()).await.unwrap(), parts);
@@ -266,7 +337,7 @@ mod tests {
     #[test]
     fn a_damaged_batch_manifest_is_never_taken_for_the_original() {
         let (part, root, checksum) = (part(b"a", b"b"), "/a, b".into(), "c".repeat(64));
-        let manifest = Manifest { root, in_bucket: false, rows: 12, sampled: true, checksum };
+        let manifest = Manifest { root, in_bucket: false, rows: 12, sampled: true, checksum, ..Manifest::default() };
         let text = manifest.render(JOB, &part);
         assert_eq!(Manifest::parse(&text, JOB, &part).unwrap(), manifest);
         for bad in damaged(&text).chain([text.replace("77-data", "../../77-data").into()]) {

@@ -10,7 +10,7 @@ use drover_proto::{
 use prost::Message;
 
 use super::{
-    manifest::{self, JobReader, Manifest},
+    manifest::{self, JobReader, Manifest, Sampling},
     root::Root,
     rows::{self, CHUNK_BYTES},
     table::{Row, TableReader},
@@ -53,7 +53,8 @@ impl BatchReader {
         if manifest.rows > 0 {
             name = data.insert(TableReader::open(root, &manifest::path(&part, manifest::DATA)).await?).name.clone();
         }
-        if manifest.sampled && with_sample {
+        // A sample that was drawn in another way is of no use here. A load measures what it reads, and needs none.
+        if manifest.sampled && with_sample && manifest.sampling == Sampling::default() {
             sample = Some(TableReader::open(root, &manifest::path(&part, manifest::SAMPLE)).await?);
         }
         Ok(Self { part, manifest, name, data, sample, ahead: None, content: None, rows: 0, bytes: 0, progress })
@@ -154,6 +155,8 @@ pub struct Verified {
     pub bytes: u64,
     /// One for each batch that cannot be loaded, or whose sample is bad.
     pub problems: Vec<String>,
+    /// The names that the dump says it has left out.
+    pub skipped: Vec<Bytes>,
 }
 
 /// Reads all of a dump. It needs no cluster.
@@ -167,6 +170,7 @@ pub async fn verify(root: &DumpRoot, job: &str, settings: &Settings) -> Result<V
         let range = part.range.clone().unwrap_or_default();
         verified.range = if verified.batches == 0 { range } else { KeyRange { end: range.end, ..verified.range } };
         verified.batches += 1;
+        verified.skipped.extend_from_slice(&part.skipped);
         let read = async {
             let mut batch = BatchReader::open(&root, part, true, Progress::default()).await?;
             while let Some(entry) = batch.entry().await? {

@@ -249,7 +249,7 @@ impl Writer {
             Output::File { mut writing, partial, path } => {
                 let file = written(&mut writing).await;
                 let settle = move || {
-                    file?.sync()?;
+                    file?.finish()?;
                     fs::rename(partial, &path)?;
                     path.parent().map_or(Ok(()), sync_dir)
                 };

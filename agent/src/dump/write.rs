@@ -8,6 +8,7 @@ use drover_crashpoint::crash_point;
 use drover_net::{Pulled, Sink, call};
 use drover_proto::{
     Code, Context, Digest, Fault, Hasher, Result,
+    dump::after_name,
     text::Escaped,
     v1::{dump_entry::Record, fleet_client::FleetClient, *},
 };
@@ -234,11 +235,14 @@ impl Node {
             rows: 0,
             sampled: sample.is_some(),
             checksum: blake3::hash(b"").to_string(),
+            sampling: Default::default(),
         };
+        if batch.cut_short {
+            let after_rows = data.as_ref().map(|data| [&data.last_key[..], b"\0"].concat());
+            let after_skipped = part.skipped.last().map(|name| after_name(name));
+            part.range.get_or_insert_default().end = after_rows.max(after_skipped).unwrap_or_default().into();
+        }
         if let Some(data) = data {
-            if let Some(range) = part.range.as_mut().filter(|_| batch.cut_short) {
-                range.end = [&data.last_key[..], b"\0"].concat().into();
-            }
             (manifest.rows, part.bytes) = (data.rows, data.row_bytes());
             let sample = futures::future::OptionFuture::from(sample.map(TableWriter::finish));
             let (checksum, sample) = tokio::join!(data.finish(), sample);

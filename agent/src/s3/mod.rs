@@ -231,7 +231,7 @@ impl Backend for S3 {
                     ..CopyRef::default()
                 })
             };
-            InventoryResponse { copies: keys.into_iter().filter_map(copy).collect(), strays: Vec::new() }
+            InventoryResponse { copies: keys.into_iter().filter_map(copy).collect(), ..InventoryResponse::default() }
         };
         Ok(stream::iter([Ok(begun)]).chain(self.0.bucket.keys(&self.0.url.prefix)).map_ok(part).boxed())
     }

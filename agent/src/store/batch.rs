@@ -4,7 +4,7 @@ use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use drover_crashpoint::crash_point;
-use drover_proto::{Digest, Fault, Hasher, Result};
+use drover_proto::{Digest, Fault, Hasher, Result, text::Escaped};
 
 use super::{
     Item, OpenPack, Store,
@@ -20,6 +20,8 @@ use crate::{
 
 /// What has arrived of a content this large is kept when its transfer breaks off.
 pub const RESUMABLE_BYTES: u64 = 8 << 20;
+/// Objects that a batch keeps open while they wait for their sync.
+const MOST_UNSYNCED: usize = 256;
 
 enum Stage {
     /// Wanted from this offset on.
@@ -30,7 +32,9 @@ enum Stage {
     Linked(Place),
     /// It is in the pack that is being filled.
     Packed,
-    /// It is whole under its S-name.
+    /// It is whole under its S-name. It stays open, to be synced with the others through the descriptor that wrote it.
+    Written(Appender),
+    /// It is whole and durable under its S-name.
     Built,
     Done(Result<()>),
 }
@@ -57,12 +61,25 @@ pub struct Batch {
     dirty: Dirty,
     /// Objects whose intents are not settled yet.
     unsettled: Vec<Item>,
+    /// How many slots are [`Stage::Written`].
+    unsynced: usize,
+    /// False once a write has failed. What is on the disk of unfinished objects is then not to be built on.
+    keeps_parts: bool,
     progress: Progress,
     _claim: Claim,
 }
 
 impl Store {
     pub fn begin(self: &Arc<Self>, items: &[Item], progress: Progress) -> Result<Batch> {
+        self.begin_packing_below(self.pack_threshold, items, progress)
+    }
+
+    /// Begins a batch whose contents other servers can link to. They cannot find one that is inside a pack.
+    pub fn begin_unpacked(self: &Arc<Self>, items: &[Item], progress: Progress) -> Result<Batch> {
+        self.begin_packing_below(0, items, progress)
+    }
+
+    fn begin_packing_below(self: &Arc<Self>, threshold: u64, items: &[Item], progress: Progress) -> Result<Batch> {
         self.check_present()?;
         let ids: Vec<_> = items.iter().map(|item| item.id).collect();
         let claim = self.claims.take_all(&ids)?;
@@ -84,7 +101,10 @@ impl Store {
                 _ => Stage::Wanted(0),
             };
             let place = record.map(|(_, place)| place);
-            let packed = place.map_or(item.size < self.pack_threshold, |place| place == Place::Packed);
+            let packed = match place {
+                Some(place) => place == Place::Packed,
+                None => item.size < threshold || self.has_packed(&item.digest),
+            };
             slots.push(Slot { item: *item, packed, held: None, stage });
         }
         let is_object = |slot: &&Slot| !slot.packed && matches!(slot.stage, Stage::Wanted(_));
@@ -93,9 +113,18 @@ impl Store {
             self.index.commit(Update { intend: unsettled.clone(), ..Update::default() })?;
             crash_point("store.intended");
         }
-        let (pack, dirty) = (PackWriter::new(self.clone(), Cache::Keep), Dirty::default());
-        let mut batch = Batch { store: self.clone(), slots, pack, dirty, unsettled, progress, _claim: claim };
-        batch.look_first()?;
+        let mut batch = Batch {
+            store: self.clone(),
+            slots,
+            pack: PackWriter::new(self.clone(), Cache::Keep),
+            dirty: Dirty::default(),
+            unsettled,
+            unsynced: 0,
+            keeps_parts: true,
+            progress,
+            _claim: claim,
+        };
+        batch.look_first();
         Ok(batch)
     }
 
@@ -111,8 +140,9 @@ impl Store {
             Published::Renamed => {}
             Published::Kept => return Ok(Place::Own),
             Published::Linked => {
-                if !self.is_good(item, Place::Hashed, progress) {
-                    self.objects.heal(item, dirty)?;
+                if !self.is_good(item, Place::Hashed, progress) && self.objects.heal(item, dirty).is_err() {
+                    self.objects.keep_own(item.id, dirty);
+                    return Ok(Place::Own);
                 }
                 self.objects.discard(item.id, dirty)?;
             }
@@ -128,22 +158,22 @@ impl Batch {
     }
 
     /// Links first, and finds what an earlier transfer left.
-    fn look_first(&mut self) -> Result<()> {
+    fn look_first(&mut self) {
         let objects = &self.store.objects;
         for slot in self.slots.iter_mut().filter(|slot| matches!(slot.stage, Stage::Wanted(_))) {
             if slot.packed {
                 slot.held = self.store.index.memory.lock().pin(&slot.item.digest).then_some(Place::Packed);
                 continue;
             }
-            slot.held = objects.link(&slot.item, &mut self.dirty)?.then_some(Place::Hashed);
+            slot.held = objects.link(&slot.item, &mut self.dirty).then_some(Place::Hashed);
             if slot.item.size >= RESUMABLE_BYTES
-                && let Some(part) = objects.open(&slot.item, Place::Own)?
+                && let Ok(Some(part)) = objects.open(&slot.item, Place::Own)
+                && let Ok(part) = part.metadata()
             {
                 // The last byte always travels, since its arrival is what finishes an item.
-                slot.stage = Stage::Wanted(part.metadata()?.len().min(slot.item.size - 1));
+                slot.stage = Stage::Wanted(part.len().min(slot.item.size - 1));
             }
         }
-        Ok(())
     }
 
     /// The items whose content the store seems to have.
@@ -187,7 +217,8 @@ impl Batch {
         let (needed, free) = (wanted.sum::<u64>(), self.store.free_bytes()?);
         if needed > free {
             let [needed, free] = [needed, free].map(drover_proto::units::Size);
-            return Err(Fault::full(format!("the disk is full: it has {free} free, and needs {needed}")));
+            let root = Escaped::path(self.store.objects.root());
+            return Err(Fault::full(format!("the disk is full: {root} has {free} free, and needs {needed}")));
         }
         Ok(())
     }
@@ -215,11 +246,29 @@ impl Batch {
             }
             return Ok(false);
         };
+        self.unsynced += usize::from(matches!(next, Stage::Written(_)));
         self.slots[index].stage = next;
+        if self.unsynced == MOST_UNSYNCED {
+            self.sync_written()?;
+        }
         if self.pack.is_full() {
             self.commit_pack(Update::default())?;
         }
         Ok(true)
+    }
+
+    /// Makes the objects that have come whole durable under their S-names.
+    fn sync_written(&mut self) -> Result<()> {
+        for slot in self.slots.iter_mut().filter(|slot| matches!(slot.stage, Stage::Written(_))) {
+            if let Stage::Written(file) = std::mem::replace(&mut slot.stage, Stage::Wanted(0)) {
+                file.finish().and_then(|()| self.store.objects.seal(slot.item.id)).inspect_err(|_| {
+                    self.keeps_parts = false;
+                })?;
+                slot.stage = Stage::Built;
+            }
+        }
+        self.unsynced = 0;
+        Ok(())
     }
 
     fn add_to_pack(&mut self, item: &Item, content: &[u8]) -> Result<Option<Stage>> {
@@ -256,10 +305,7 @@ impl Batch {
     /// never came.
     pub fn commit(mut self) -> Result<Vec<Option<Result<()>>>> {
         let store = self.store.clone();
-        let built = self.slots.iter().filter(|slot| matches!(slot.stage, Stage::Built));
-        built
-            .clone()
-            .try_for_each(|slot| store.objects.seal(slot.item.id, self.pack.cache.for_size(slot.item.size)))?;
+        self.sync_written()?;
         let mut update = Update::default();
         for slot in &mut self.slots {
             let place = match slot.stage {
@@ -290,8 +336,7 @@ impl Batch {
 
     /// Frees what has arrived of unfinished items too, as when the disk is full.
     pub fn abandon(mut self) {
-        self.slots.iter_mut().for_each(|slot| slot.stage = Stage::Wanted(0));
-        self.store.settle_or_log(&std::mem::take(&mut self.unsettled), false);
+        self.keeps_parts = false;
     }
 }
 
@@ -303,17 +348,25 @@ fn append(mut writer: Box<Writer>, item: &Item, data: &[u8]) -> io::Result<Optio
         return Ok(Some(Stage::Writing(writer)));
     }
     writer.file.start_write_back();
-    Ok((writer.hasher.finish() == item.digest).then_some(Stage::Built))
+    Ok((writer.hasher.finish() == item.digest).then_some(Stage::Written(writer.file)))
 }
 
 impl Drop for Batch {
     fn drop(&mut self) {
-        let mut memory = self.store.index.memory.lock();
-        self.slots
-            .drain(..)
-            .filter(|slot| slot.held == Some(Place::Packed))
-            .for_each(|slot| memory.unpin(&slot.item.digest));
-        drop(memory);
-        self.store.settle_or_log(&self.unsettled, true);
+        for slot in self.slots.drain(..) {
+            if slot.held == Some(Place::Packed) {
+                self.store.index.memory.lock().unpin(&slot.item.digest);
+            }
+            let file = match slot.stage {
+                Stage::Writing(writer) => writer.file,
+                Stage::Written(file) => file,
+                _ => continue,
+            };
+            // The next transfer goes on from this part with another descriptor, which would not hear of its errors.
+            if self.keeps_parts && slot.item.size >= RESUMABLE_BYTES {
+                self.keeps_parts = file.finish().is_ok();
+            }
+        }
+        self.store.settle_or_log(&self.unsettled, self.keeps_parts);
     }
 }

@@ -2,13 +2,14 @@
 //!
 //! `objects` is the lock-free directory layout, which several servers may share. `index` is this server's local
 //! database, which maps each of its copies to an object or to a slice of one of its `packs`. A `batch` writes
-//! copies, `upkeep` deletes, recovers and compacts, and `root` recognises a store's directory.
+//! copies, `upkeep` deletes, recovers and compacts, `inventory` walks the directories, and `root` recognises a store's directory.
 //!
 //! The order of every change is: log an intent, change the directories, sync them, and then replace the intent by a
 //! record. After a crash, settling each intent makes the directories agree with the records.
 
 mod batch;
 mod index;
+mod inventory;
 mod objects;
 mod pack_writer;
 mod packs;
@@ -24,13 +25,15 @@ use std::{
 
 pub use batch::Batch;
 use bytes::Bytes;
+pub(crate) use drover_durable::sync_dir;
 use drover_proto::{Digest, Fault, Hasher, Result};
 use index::{Index, Place};
+pub use inventory::Inventory;
 use objects::Objects;
-pub(crate) use objects::sync_dir;
 pub use packs::MOST_PACKED_BYTES;
 use parking_lot::Mutex;
 pub use root::prepare;
+use rustix::io::Errno;
 
 use crate::{
     cache::{Cache, Reading},
@@ -91,7 +94,7 @@ impl Content {
         let length = self.remaining().min(most as u64) as usize;
         let bytes = drover_tree::read_at(&self.open.file, self.start, length).map_err(|error| match error.kind() {
             io::ErrorKind::UnexpectedEof => Fault::corrupt("its content is cut short"),
-            _ => Fault::corrupt(format!("its content cannot be read: {error}")),
+            _ => unreadable(error),
         })?;
         self.start += length as u64;
         self.open.reach(self.start);
@@ -122,6 +125,14 @@ impl Read for Content {
 
 fn missing() -> Fault {
     Fault::not_found("its content is missing")
+}
+
+/// A content that cannot be opened or read is a bad copy, unless it is the process that has run out of something.
+fn unreadable(error: io::Error) -> Fault {
+    match Errno::from_io_error(&error) {
+        Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
+        _ => Fault::corrupt(format!("its content cannot be read: {error}")),
+    }
 }
 
 impl Store {
@@ -165,6 +176,11 @@ impl Store {
         self.index.memory.lock().stored_bytes()
     }
 
+    /// The GUIDs, in hex, of the other servers that have used this directory.
+    pub fn other_servers(&self) -> Result<Vec<String>> {
+        root::other_servers(self.objects.root(), self.objects.guid())
+    }
+
     /// Whether a packed content is held.
     pub fn has_packed(&self, digest: &Digest) -> bool {
         self.index.memory.lock().slices.contains_key(digest)
@@ -187,7 +203,7 @@ impl Store {
         while let Some((slice, pack)) = self.index.locate(&item.digest).filter(|(slice, _)| tried != Some(slice.pack)) {
             tried = Some(slice.pack);
             if open_pack.last.as_ref().is_none_or(|(open, _)| *open != slice.pack) {
-                let Some(file) = self.objects.open(&pack.item, pack.place)? else { continue };
+                let Some(file) = self.objects.open(&pack.item, pack.place).map_err(unreadable)? else { continue };
                 open_pack.last = Some((slice.pack, Arc::new(Reading::new(file, open_pack.cache))));
             }
             if let Some((_, open)) = open_pack.last.as_ref().filter(|_| u64::from(slice.length) == item.size) {
@@ -195,15 +211,15 @@ impl Store {
                 return Ok(Content { open: open.clone(), start, end: start + item.size });
             }
         }
-        self.object_content(item, Place::Hashed, open_pack.cache).or_else(|fault| match self.index.record(item.id)? {
+        match self.index.record(item.id)? {
             Some((_, Place::Own)) => self.object_content(item, Place::Own, open_pack.cache),
-            _ => Err(fault),
-        })
+            _ => self.object_content(item, Place::Hashed, open_pack.cache),
+        }
     }
 
     fn object_content(&self, item: &Item, place: Place, cache: Cache) -> Result<Content> {
-        let file = self.objects.open(item, place)?.ok_or_else(missing)?;
-        match file.metadata()?.len() {
+        let file = self.objects.open(item, place).map_err(unreadable)?.ok_or_else(missing)?;
+        match file.metadata().map_err(unreadable)?.len() {
             length if length == item.size => {
                 Ok(Content { open: Arc::new(Reading::new(file, cache)), start: 0, end: length })
             }
@@ -220,7 +236,7 @@ impl Store {
         let check = |(item, record): (&Item, Option<(Item, Place)>)| {
             let (_, place) = record.filter(|(recorded, _)| recorded == item).ok_or_else(missing)?;
             let content = self.content(item, &mut open_pack)?;
-            if content.open.file.metadata()?.len() < content.end {
+            if content.open.file.metadata().map_err(unreadable)?.len() < content.end {
                 return Err(Fault::corrupt("its pack is cut short"));
             }
             if place != Place::Packed && !self.objects.is_held(item, place) {

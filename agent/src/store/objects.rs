@@ -19,6 +19,7 @@ use std::{
 };
 
 use drover_crashpoint::crash_point;
+use drover_durable::sync_dir;
 use drover_proto::{Algorithm, Digest};
 use rustix::{
     fs::{AtFlags, unlinkat},
@@ -26,7 +27,6 @@ use rustix::{
 };
 
 use super::{Item, index::Place};
-use crate::cache::Cache;
 
 const CONTENT: &str = "content";
 const HOLDERS: &str = "holders";
@@ -34,6 +34,10 @@ const HOLDERS: &str = "holders";
 const PUBLISH_TRIES: usize = 3;
 /// Tries at making a fan-out directory that others remove whenever it is empty.
 const FAN_OUT_TRIES: usize = 100;
+/// What the name of a deleter's mark begins with.
+const MARK: &str = "deleted-by-";
+/// A deletion takes moments. A mark this old was left by a server that has not come back.
+const STALE_MARK: Duration = Duration::from_secs(86_400);
 
 pub struct Objects {
     root: PathBuf,
@@ -54,27 +58,23 @@ pub enum Published {
 
 /// A directory that a walk has found.
 pub enum Found {
-    /// Under an H-name. `holders` has this server's ids, or is `None` if the object is in deletion.
-    Hashed { digest: Digest, holders: Option<Vec<u64>>, shared: bool },
+    /// Under an H-name. Without any holder it is in deletion.
+    Hashed {
+        digest: Digest,
+        /// The ids under which this server holds it.
+        own_holders: Vec<u64>,
+        /// The GUIDs, in hex, of the other servers that hold it.
+        other_servers: BTreeSet<String>,
+    },
     /// Under one of this server's S-names.
     Own(u64),
+    /// It cannot be listed.
+    Unreadable { dir: PathBuf, error: io::Error },
 }
 
 /// Directories to sync together.
 #[derive(Default)]
 pub struct Dirty(BTreeSet<PathBuf>);
-
-pub fn sync_dir(dir: &Path) -> io::Result<()> {
-    match File::open(dir).and_then(|dir| dir.sync_all()) {
-        // Some network and FUSE filesystems cannot sync a directory, and one that is gone has nothing to sync.
-        Err(error)
-            if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported | ErrorKind::NotFound) =>
-        {
-            Ok(())
-        }
-        other => other,
-    }
-}
 
 impl Dirty {
     /// Notes an object's directories, and those that lead to it from the root.
@@ -114,7 +114,39 @@ pub fn remove_emptied(dir: &Path) -> io::Result<()> {
     fs::remove_dir(dir)
 }
 
-fn entries(dir: &Path) -> io::Result<Option<Vec<String>>> {
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    StillHeld,
+    ByUs,
+    Earlier,
+}
+
+/// Removes an object's `holders` if that is empty.
+fn end_object(dir: &Path) -> io::Result<Ending> {
+    match remove_emptied(&dir.join(HOLDERS)) {
+        Ok(()) => Ok(Ending::ByUs),
+        Err(error) if is_occupied(&error) => Ok(Ending::StillHeld),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Ending::Earlier),
+        Err(error) => Err(error),
+    }
+}
+
+fn remove_stale_marks(dir: &Path) -> io::Result<()> {
+    for name in entries(dir)?.into_iter().flatten().filter(|name| name.starts_with(MARK)) {
+        let mark = dir.join(name);
+        let made = mark.metadata().and_then(|meta| meta.modified());
+        if made.is_ok_and(|made| made.elapsed().is_ok_and(|age| age > STALE_MARK)) {
+            if_present(fs::remove_file(mark))?;
+        }
+    }
+    Ok(())
+}
+
+pub fn entries(dir: &Path) -> io::Result<Option<Vec<String>>> {
     let names =
         |listing: fs::ReadDir| listing.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect();
     match fs::read_dir(dir).and_then(names) {
@@ -165,15 +197,15 @@ impl Objects {
         self.holder(&self.dir(item, place), item.id).exists()
     }
 
-    /// Joins the holders of the item's H-name, if that is complete. This never makes `holders`.
-    pub fn link(&self, item: &Item, dirty: &mut Dirty) -> io::Result<bool> {
+    /// Joins the holders of the item's H-name, if that is complete and can be written to. This never makes `holders`.
+    pub fn link(&self, item: &Item, dirty: &mut Dirty) -> bool {
         let dir = self.hashed_dir(&item.digest);
-        let linked = if_present(File::create(self.holder(&dir, item.id)).map(drop))?;
+        let linked = File::create(self.holder(&dir, item.id)).and_then(drover_durable::close).is_ok();
         if linked {
             dirty.add(&dir);
             crash_point("store.linked");
         }
-        Ok(linked)
+        linked
     }
 
     /// Runs `step`, which needs the two directories above `dir`. The root is never made, since a missing root is a
@@ -207,15 +239,15 @@ impl Objects {
             |dir: &Path| fs::create_dir(dir).or_else(|error| if is_occupied(&error) { Ok(()) } else { Err(error) });
         self.with_fan_out(&dir, || make(&dir))?;
         make(&dir.join(HOLDERS))?;
-        File::create(self.holder(&dir, id))?;
+        drover_durable::close(File::create(self.holder(&dir, id))?)?;
         crash_point("store.building");
         File::options().create(true).append(true).read(true).open(dir.join(CONTENT))
     }
 
-    /// Makes a built object durable, which it must be before it takes a name that others trust.
-    pub fn seal(&self, id: u64, cache: Cache) -> io::Result<()> {
+    /// Makes a built object's directories durable, once its content is. It must be so before it takes a name that
+    /// others trust.
+    pub fn seal(&self, id: u64) -> io::Result<()> {
         let dir = self.own_dir(id);
-        cache.sync(&File::open(dir.join(CONTENT))?)?;
         sync_dir(&dir.join(HOLDERS))?;
         sync_dir(&dir)
     }
@@ -232,21 +264,29 @@ impl Objects {
                     return Ok(Published::Renamed);
                 }
                 Err(error) if !is_occupied(&error) => return Err(error),
-                Err(_) if self.link(item, dirty)? => return Ok(Published::Linked),
+                Err(_) if self.link(item, dirty) => return Ok(Published::Linked),
                 Err(_) if self.is_careful() => std::thread::sleep(Duration::from_millis(1)),
-                Err(_) => self.reap(&dir)?,
+                // Whatever is wrong with the object in the way, ours is whole.
+                Err(_) if self.reap(&dir).is_err() => break,
+                Err(_) => {}
             }
         }
-        dirty.add(&built);
+        self.keep_own(item.id, dirty);
         Ok(Published::Kept)
+    }
+
+    /// Lets a built object keep its S-name for good.
+    pub fn keep_own(&self, id: u64, dirty: &mut Dirty) {
+        dirty.add(&self.own_dir(id));
     }
 
     /// Puts the content that we built in the place of an H-name's rotten one, for all its holders. We are one of
     /// them, so the object cannot go meanwhile.
     pub fn heal(&self, item: &Item, dirty: &mut Dirty) -> io::Result<()> {
         let dir = self.hashed_dir(&item.digest);
+        fs::rename(self.own_dir(item.id).join(CONTENT), dir.join(CONTENT))?;
         dirty.add(&dir);
-        fs::rename(self.own_dir(item.id).join(CONTENT), dir.join(CONTENT))
+        Ok(())
     }
 
     /// Removes what is under one of our S-names, which is nobody else's.
@@ -273,7 +313,7 @@ impl Objects {
         if_present(fs::remove_file(self.holder(&dir, id)))?;
         crash_point("store.unlinked");
         if self.is_careful() {
-            self.delete_if_winner(&dir, id)?
+            self.reap_under_mark(&dir, id)?
         } else {
             self.reap(&dir)?
         }
@@ -302,22 +342,27 @@ impl Objects {
         Ok(())
     }
 
-    /// Where a handle may not pin a directory, only the server that removed `holders` goes on. It leaves a mark in
-    /// the object, which keeps the name taken and tells it after a crash that the deletion is its own.
-    fn delete_if_winner(&self, dir: &Path, id: u64) -> io::Result<()> {
-        let mark = dir.join(format!("deleted-by-{}{id}", self.own));
-        if !mark.exists() {
-            match remove_emptied(&dir.join(HOLDERS)) {
-                // On a full disk there may be no room for the mark, and deleting matters more.
-                Ok(()) => drop(File::create(&mark)),
-                Err(error) if is_occupied(&error) => return Ok(()),
-                Err(error) if error.kind() == ErrorKind::NotFound => return fs::remove_dir(dir).or(Ok(())),
-                Err(error) => return Err(error),
-            }
-            crash_point("store.ended");
+    /// The same where a handle may not pin a directory. The deleter puts a mark in the object, so that no new object
+    /// can take the name while it works. Only then does it make sure that this is still an object without holders.
+    fn reap_under_mark(&self, dir: &Path, id: u64) -> io::Result<()> {
+        let mark = dir.join(format!("{MARK}{}{id}", self.own));
+        let ended = end_object(dir)?;
+        if ended == Ending::StillHeld {
+            // A crash may have left it.
+            return if_present(fs::remove_file(mark)).map(drop);
         }
-        if_present(fs::remove_file(dir.join(CONTENT)))?;
-        crash_point("store.emptied");
+        crash_point("store.ended");
+        match File::create(&mark) {
+            Ok(_) => {}
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            // Deleting is the cure for a full disk, on which no other server can mark the object either.
+            Err(error) if ended == Ending::ByUs && is_full(&error) => {}
+            Err(error) => return Err(error),
+        }
+        if end_object(dir)? != Ending::StillHeld {
+            if_present(fs::remove_file(dir.join(CONTENT)))?;
+            crash_point("store.emptied");
+        }
         if_present(fs::remove_file(mark))?;
         let _ = remove_emptied(dir);
         Ok(())
@@ -327,6 +372,7 @@ impl Objects {
     /// alive again.
     pub fn reap_abandoned(&self, digest: &Digest) -> io::Result<bool> {
         let dir = self.hashed_dir(digest);
+        remove_stale_marks(&dir)?;
         self.unlink(0, digest, &mut Dirty::default())?;
         Ok(!dir.exists() || dir.join(HOLDERS).exists())
     }
@@ -335,32 +381,54 @@ impl Objects {
         name.strip_prefix(&self.own)?.parse().ok()
     }
 
-    /// Visits every H-name, and this server's S-names.
+    /// The size of what is under an H-name, or 0 if that cannot be told.
+    pub fn content_bytes(&self, digest: &Digest) -> u64 {
+        self.hashed_dir(digest).join(CONTENT).metadata().map_or(0, |meta| meta.len())
+    }
+
+    /// Visits every H-name, and this server's S-names. A directory that cannot be listed does not stop it.
     pub fn walk(&self, mut visit: impl FnMut(Found) -> io::Result<()>) -> io::Result<()> {
-        let fan_out = |dir: &Path| -> io::Result<Vec<String>> {
-            let is_byte = |name: &String| name.len() == 2 && name.bytes().all(|digit| digit.is_ascii_hexdigit());
-            Ok(entries(dir)?.into_iter().flatten().filter(is_byte).collect())
-        };
-        for first in fan_out(&self.root)? {
-            for second in fan_out(&self.root.join(&first))? {
-                let parent = self.root.join(&first).join(&second);
-                for name in entries(&parent)?.into_iter().flatten() {
-                    let (algorithm, rest) =
-                        name.strip_prefix('z').map_or((Algorithm::Sha256, &*name), |rest| (Algorithm::Blake3, rest));
-                    let mut hash = [0; 32];
+        let is_byte = |name: &String| name.len() == 2 && name.bytes().all(|digit| digit.is_ascii_hexdigit());
+        for first in entries(&self.root)?.into_iter().flatten().filter(is_byte) {
+            let upper = self.root.join(&first);
+            for second in list_or_report(&upper, &mut visit)?.into_iter().filter(is_byte) {
+                let lower = upper.join(&second);
+                for name in list_or_report(&lower, &mut visit)? {
                     if let Some(id) = self.own_id(&name) {
                         visit(Found::Own(id))?;
-                    } else if hex::decode_to_slice(format!("{first}{second}{rest}"), &mut hash).is_ok() {
-                        let all = entries(&parent.join(&name).join(HOLDERS))?;
-                        let holders = all
-                            .as_ref()
-                            .map(|all| all.iter().filter_map(|holder| self.own_id(holder)).collect::<Vec<_>>());
-                        let shared = all.map(|all| all.len()) != holders.as_ref().map(Vec::len);
-                        visit(Found::Hashed { digest: Digest::new(algorithm, hash), holders, shared })?;
+                    } else if let Some(digest) = digest_of(&first, &second, &name) {
+                        visit(self.look_at_holders(digest))?;
                     }
                 }
             }
         }
         Ok(())
     }
+
+    fn look_at_holders(&self, digest: Digest) -> Found {
+        let dir = self.hashed_dir(&digest);
+        let holders = match entries(&dir.join(HOLDERS)) {
+            Ok(holders) => holders.unwrap_or_default(),
+            Err(error) => return Found::Unreadable { dir, error },
+        };
+        let own_holders = holders.iter().filter_map(|holder| self.own_id(holder)).collect();
+        let others = holders.iter().filter(|holder| self.own_id(holder).is_none());
+        let other_servers = others.filter_map(|holder| Some(holder.strip_prefix('s')?.split_once('i')?.0.to_owned()));
+        Found::Hashed { digest, own_holders, other_servers: other_servers.collect() }
+    }
+}
+
+fn list_or_report(dir: &Path, visit: &mut impl FnMut(Found) -> io::Result<()>) -> io::Result<Vec<String>> {
+    match entries(dir) {
+        Ok(names) => Ok(names.unwrap_or_default()),
+        Err(error) => visit(Found::Unreadable { dir: dir.into(), error }).map(|()| Vec::new()),
+    }
+}
+
+/// The digest that an H-name stands for, given the three parts of its path.
+fn digest_of(first: &str, second: &str, name: &str) -> Option<Digest> {
+    let (algorithm, rest) = name.strip_prefix('z').map_or((Algorithm::Sha256, name), |rest| (Algorithm::Blake3, rest));
+    let mut hash = [0; 32];
+    hex::decode_to_slice(format!("{first}{second}{rest}"), &mut hash).ok()?;
+    Some(Digest::new(algorithm, hash))
 }

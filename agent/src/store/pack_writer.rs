@@ -120,9 +120,11 @@ impl PackWriter {
         let (begun, size) = (self.object.take(), u64::from(self.content_bytes) + index.len() as u64);
         let object = self.intend(begun, self.hasher.finish(), size)?;
         let mut object = self.write_staged(object)?;
-        object.file = None;
+        if let Some(file) = object.file.take() {
+            file.finish()?;
+        }
         let (item, mut dirty) = (object.item, Dirty::default());
-        self.store.objects.seal(item.id, self.cache)?;
+        self.store.objects.seal(item.id)?;
         let place = self.store.publish(&item, &mut dirty, &Progress::default())?;
         dirty.sync()?;
         crash_point("store.pack_written");

@@ -4,22 +4,20 @@
 //! |---|---|
 //! | `drover-store` | the format, and an id that all servers of this directory share |
 //! | `servers/<guid>` | that this server's copies are here. Without it the disk is taken for unmounted |
-//! | `careful-deletes` | that some server cannot pin a directory by a handle, so only a winner finishes a deletion |
+//! | `careful-deletes` | that some server cannot pin a directory by a handle, so whoever deletes an object marks it first |
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, Write},
+    io::{ErrorKind, Write},
     path::Path,
 };
 
+use drover_durable::{FileSystem, sync_dir};
 use drover_proto::{Context, Fault, Result, text::Escaped};
 
 const FORMAT: u32 = 1;
 const MARKER: &str = "drover-store";
 pub const CAREFUL: &str = "careful-deletes";
-
-/// ext4, XFS, Btrfs, tmpfs, ZFS, F2FS and bcachefs. On these an open directory stays the same directory.
-const PINNING: [u32; 7] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0x2fc1_2fc1, 0xf2f5_2010, 0xca45_1a4e];
 
 /// The store's id.
 fn read_marker(root: &Path) -> Result<String> {
@@ -46,6 +44,13 @@ pub fn check(root: &Path, guid: &[u8]) -> Result<()> {
     })
 }
 
+pub fn other_servers(root: &Path, guid: &[u8]) -> Result<Vec<String>> {
+    let own = hex::encode(guid);
+    let mut servers = super::objects::entries(&root.join("servers"))?.unwrap_or_default();
+    servers.retain(|server| *server != own && server.len() == own.len() && hex::decode(server).is_ok());
+    Ok(servers)
+}
+
 /// Makes `root` a store if it is none, and this server one of its users. Returns the store's id.
 pub fn prepare(root: &Path, guid: &[u8]) -> Result<String> {
     let prepare = || {
@@ -59,18 +64,20 @@ pub fn prepare(root: &Path, guid: &[u8]) -> Result<String> {
         let probed = probe(&scratch);
         remove_probe(&scratch);
         probed?;
-        if !PINNING.contains(&(rustix::fs::statfs(root).map_err(io::Error::from)?.f_type as u32)) {
-            File::create(root.join(CAREFUL))?;
+        // Only on a local file system does an open directory stay the same directory.
+        if FileSystem::of(&File::open(root)?)? != FileSystem::Local {
+            drover_durable::write(&root.join(CAREFUL), b"")?;
         }
         let marker = File::options().create(true).append(true).open(root.join(MARKER))?;
         if marker.metadata()?.len() == 0 {
             let mut marker = File::options().write(true).open(root.join(MARKER))?;
             marker.write_all(format!("format {FORMAT}\nid {}\n", uuid::Uuid::new_v4().simple()).as_bytes())?;
+            drover_durable::sync_and_close(marker)?;
         }
-        marker.sync_all()?;
+        drover_durable::sync_and_close(marker)?;
         fs::create_dir_all(root.join("servers"))?;
-        File::create(root.join("servers").join(hex::encode(guid)))?;
-        root.join("servers").ancestors().try_for_each(|dir| match super::objects::sync_dir(dir) {
+        drover_durable::write(&root.join("servers").join(hex::encode(guid)), b"")?;
+        root.join("servers").ancestors().try_for_each(|dir| match sync_dir(dir) {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
             other => other,
         })?;
@@ -96,7 +103,7 @@ fn probe(scratch: &Path) -> Result<()> {
     for (dir, content) in [(&first, "1"), (&second, "2")] {
         fs::create_dir_all(dir.join("holders"))?;
         fs::write(dir.join("holders/holder"), "")?;
-        fs::write(dir.join("content"), content)?;
+        drover_durable::write(&dir.join("content"), content.as_bytes())?;
     }
     let intact = || {
         fs::read(target.join("content")).is_ok_and(|content| content == b"1") && target.join("holders/holder").exists()

@@ -1,12 +1,13 @@
-//! Deleting copies, settling intents, compacting packs, taking inventory, and rebuilding a lost database.
+//! Deleting copies, settling intents, compacting packs, and rebuilding a lost database.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
+    io,
     sync::Arc,
 };
 
 use drover_crashpoint::crash_point;
-use drover_proto::{Algorithm, Digest, Hasher, Result, text::Escaped};
+use drover_proto::{Algorithm, Context, Digest, Hasher, Result, text::Escaped};
 
 use super::{
     Item, OpenPack, Store,
@@ -35,8 +36,8 @@ impl Store {
         crash_point("store.forgotten");
         let mut intents = self.index.intents()?;
         intents.retain(|item| claim.ids.binary_search(&item.id).is_ok());
-        self.settle(&intents, false)?;
-        self.drop_dead_packs()?;
+        let settled = self.settle(&intents, false);
+        self.drop_dead_packs().and(settled)?;
         if claim.ids.len() == ids.len() { Ok(()) } else { Err(fence::busy()) }
     }
 
@@ -48,26 +49,40 @@ impl Store {
         self.check_present()?;
         let ids: Vec<_> = items.iter().map(|item| item.id).collect();
         let buried = self.index.db.read(|transaction| fence::buried(transaction, &ids))?;
-        let (mut dirty, mut settled) = (Dirty::default(), Vec::new());
+        let mut dirty = Dirty::default();
+        let mut settled = Vec::new();
+        let mut first_failure = None;
         for ((item, record), buried) in items.iter().zip(self.index.records(ids.iter().copied())?).zip(buried) {
             // A pack's intent goes in the commit that records it, so a pack that still has one has no record.
             let place = record.map(|(_, place)| place);
-            if place != Some(Place::Hashed) {
-                self.objects.unlink(item.id, &item.digest, &mut dirty)?;
-            }
             let resumable = keep_parts && !buried && item.id < PACK_IDS && item.size >= RESUMABLE_BYTES;
-            if place != Some(Place::Own) {
-                if resumable && self.objects.open(item, Place::Own)?.is_some() {
-                    continue;
-                }
-                self.objects.discard(item.id, &mut dirty)?;
+            match self.settle_one(item, place, resumable, &mut dirty) {
+                Ok(true) => settled.push(item.id),
+                Ok(false) => {}
+                // It keeps its intent, and the others go on.
+                Err(error) => first_failure = first_failure.or(Some((item.digest, error))),
             }
-            settled.push(item.id);
         }
         dirty.sync()?;
         self.check_present()?;
         crash_point("store.settled");
-        self.index.commit(Update { settled, ..Update::default() })
+        self.index.commit(Update { settled, ..Update::default() })?;
+        match first_failure {
+            Some((digest, error)) => Err(error).about(Escaped::path(&self.objects.hashed_dir(&digest))),
+            None => Ok(()),
+        }
+    }
+
+    /// Removes what `place`, from the item's record, does not account for. Returns false if a part is kept instead.
+    fn settle_one(&self, item: &Item, place: Option<Place>, resumable: bool, dirty: &mut Dirty) -> io::Result<bool> {
+        let keeps_part = resumable && place != Some(Place::Own) && self.objects.open(item, Place::Own)?.is_some();
+        if place != Some(Place::Own) && !keeps_part {
+            self.objects.discard(item.id, dirty)?;
+        }
+        if place != Some(Place::Hashed) {
+            self.objects.unlink(item.id, &item.digest, dirty)?;
+        }
+        Ok(!keeps_part)
     }
 
     /// What fails here keeps its intent, and is tried again at the next start, deletion or compaction.
@@ -125,8 +140,9 @@ impl Store {
     pub fn compact(self: &Arc<Self>) -> Result<bool> {
         let _compacting = self.compacting.lock();
         self.check_present()?;
-        self.settle_idle_packs()?;
-        self.drop_dead_packs()?;
+        if let Err(fault) = self.settle_idle_packs().and(self.drop_dead_packs()) {
+            tracing::warn!("a dead pack was not deleted yet: {fault}");
+        }
         let mut all: Vec<_> = self.index.memory.lock().packs.iter().map(|(number, pack)| (*number, *pack)).collect();
         // On a nearly full disk, those that free the most for the least room come first.
         all.sort_by_key(|(_, pack)| pack.live_bytes);
@@ -205,51 +221,13 @@ impl Store {
             Update { forget: adopted.map(|(item, _)| item.id).collect(), rebuild: Some(0), ..Update::default() }
         })
     }
-
-    /// The ids of all copies, whole or begun, and a line for each thing in the directories that no record explains.
-    /// What is being worked on is left out of the second, and deletions that others abandoned are finished.
-    pub fn inventory(&self) -> Result<(Vec<u64>, Vec<String>)> {
-        self.check_present()?;
-        let (mut found, mut strays) = (Vec::new(), Vec::new());
-        self.objects.walk(|entry| {
-            match entry {
-                Found::Own(id) => found.push((id, self.objects.own_dir(id))),
-                Found::Hashed { digest, holders, shared } => {
-                    let (holders, dir) = (holders.unwrap_or_default(), self.objects.hashed_dir(&digest));
-                    if holders.is_empty() && !shared && !self.objects.reap_abandoned(&digest)? {
-                        strays.push(format!("{} is half deleted, and can be removed by hand", Escaped::path(&dir)));
-                    }
-                    found.extend(holders.into_iter().map(|id| (id, dir.clone())));
-                }
-            }
-            Ok(())
-        })?;
-        let mut ids: Vec<_> = self.index.intents()?.iter().map(|item| item.id).collect();
-        let mut next = Some(0);
-        while let Some(first) = next {
-            let page = self.index.records_from(first, 10_000)?;
-            ids.extend(page.iter().map(|(item, _)| item.id));
-            next = page.last().map(|(item, _)| item.id + 1);
-        }
-        ids.sort_unstable();
-        let packs: HashSet<_> = self.index.memory.lock().packs.values().map(|pack| pack.item.id).collect();
-        found.retain(|(id, _)| ids.binary_search(id).is_err() && !packs.contains(id) && !self.claims.is_taken(*id));
-        strays.extend(
-            found
-                .into_iter()
-                .map(|(id, dir)| format!("{} has the holder {id}, which has no record", Escaped::path(&dir))),
-        );
-        let end = if self.rebuild() == 0 { PACK_IDS } else { SALVAGE_IDS };
-        ids.retain(|id| *id < end);
-        self.check_present().map(|()| (ids, strays))
-    }
 }
 
 /// What the directories say of this server's copies. An object's holders name their copies. A pack names only its
 /// contents, so each of those is held under a made-up id until the catalogue has claimed it.
 pub(super) fn rebuild(objects: &Objects) -> Result<Rebuilt> {
     let mut rebuilt = Rebuilt::default();
-    let mut recover = |id: u64, digest: Option<Digest>| {
+    let mut recover = |id: u64, digest: Option<Digest>| -> io::Result<()> {
         let place = if digest.is_some() { Place::Hashed } else { Place::Own };
         let Some(file) = objects.open(&Item { id, digest: digest.unwrap_or_default(), size: 0 }, place)? else {
             return Ok(());
@@ -265,11 +243,20 @@ pub(super) fn rebuild(objects: &Objects) -> Result<Rebuilt> {
         }
         Ok(())
     };
-    objects.walk(|found| match found {
-        Found::Own(id) => recover(id, None),
-        Found::Hashed { digest, holders, .. } => {
-            holders.into_iter().flatten().try_for_each(|id| recover(id, Some(digest)))
+    objects.walk(|found| {
+        let recovered = match found {
+            Found::Own(id) => recover(id, None),
+            Found::Hashed { digest, own_holders, .. } => {
+                own_holders.into_iter().try_for_each(|id| recover(id, Some(digest)))
+            }
+            Found::Unreadable { error, .. } => Err(error),
+        };
+        match recovered.map_err(super::unreadable) {
+            // It stays where it is. The scrub that follows finds its copies missing, and has them made again.
+            Err(fault) if fault.code == tonic::Code::DataLoss => tracing::warn!("an object is left out: {fault}"),
+            other => other.map_err(io::Error::other)?,
         }
+        Ok(())
     })?;
     rebuilt.packs.sort_by_key(PackRow::holder);
     let contents: BTreeSet<_> =

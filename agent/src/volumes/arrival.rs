@@ -21,7 +21,9 @@ impl Arrival {
     }
 
     pub async fn open(&self, job_id: &str) -> Result<()> {
-        Ok(tokio::fs::write(&self.0, job_id).await?)
+        let path = self.0.clone();
+        let job_id = job_id.to_owned();
+        drover_net::blocking(move || drover_trust::files::write_private(&path, job_id)).await
     }
 
     pub async fn close(&self) -> Result<()> {

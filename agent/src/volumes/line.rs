@@ -80,7 +80,7 @@ impl Line {
     }
 
     pub async fn end(&mut self) -> Result<()> {
-        self.say(Part::End(End {})).await
+        self.say(Part::End(End::default())).await
     }
 
     /// The driver's next bytes, or `None` at their end.

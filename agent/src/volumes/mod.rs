@@ -19,7 +19,7 @@ use drover_net::blocking;
 use drover_proto::{
     Fault, Result,
     text::Escaped,
-    v1::{self, PruneOrder, SnapshotOrder, SnapshotResult, StepPlan, Version, Volume, VolumeListing},
+    v1::{self, PruneOrder, SnapshotOrder, SnapshotResult, StepPlan, Unwritten, Version, Volume, VolumeListing},
     volume::{Marks, is_snapshot_of},
 };
 use line::Line;
@@ -35,7 +35,7 @@ trait Driver: Send + Sync {
     /// With `holds_of`, it also names Drover's holds.
     async fn list(&self, holds_of: &[String]) -> Result<VolumeListing>;
 
-    async fn snapshot(&self, name: &str, progress: &Progress) -> Result<SnapshotResult>;
+    async fn snapshot(&self, order: &SnapshotOrder, progress: &Progress) -> Result<SnapshotResult>;
 
     /// NOT_FOUND if the snapshot is gone.
     async fn hold(&self, snapshot: &Version, tag: &str) -> Result<()>;
@@ -62,6 +62,11 @@ trait Driver: Send + Sync {
     /// Unless it is `resumed`, it first drops what an earlier receive left. It never destroys anything else:
     /// ALREADY_EXISTS means that it would have had to.
     async fn receive(&self, plan: &StepPlan, resumed: bool, line: &mut Line) -> Result<()>;
+
+    /// What the last receive could not write.
+    async fn unwritten(&self) -> Result<Unwritten> {
+        Ok(Unwritten::default())
+    }
 
     /// Makes a volume that has received into a read-only replica, or for a restore into an ordinary volume.
     async fn finish_receiving(&self, restore: bool) -> Result<()>;
@@ -148,10 +153,10 @@ impl Volumes {
     }
 
     pub async fn snapshot(&self, order: SnapshotOrder, progress: &Progress) -> Result<SnapshotResult> {
-        let volume = order.volume.unwrap_or_default();
+        let volume = order.volume.clone().unwrap_or_default();
         let driver = self.driver(&volume).await?;
         check_word(&order.name)?;
-        let taken = driver.snapshot(&order.name, progress).await?;
+        let taken = driver.snapshot(&order, progress).await?;
         drover_crashpoint::crash_point("step.snapshot_taken");
         let snapshot = Version { name: order.name, guid: taken.guid, ..Version::default() };
         for job_id in &order.job_ids {

@@ -10,7 +10,7 @@ use drover_proto::{
     Fault, Result,
     v1::{
         data_client::DataClient,
-        receive_step_message::{Offer, Part},
+        receive_step_message::{End, Offer, Part},
         *,
     },
     volume::Marks,
@@ -104,10 +104,20 @@ impl Node {
         let mut line = None;
         let result = self.run_step(request, progress, &mut line).await;
         result.as_ref().err().inspect(|fault| tracing::warn!("the step failed: {fault}"));
-        StepResult { bytes_sent: line.map_or(0, |line| line.sent), problem: result.err().map(Into::into) }
+        let bytes_sent = line.map_or(0, |line| line.sent);
+        match result {
+            Ok(unwritten) => StepResult { bytes_sent, problem: None, unwritten },
+            Err(fault) => StepResult { bytes_sent, problem: Some(fault.into()), unwritten: None },
+        }
     }
 
-    async fn run_step(&self, request: StepRequest, progress: Progress, line: &mut Option<Line>) -> Result<()> {
+    /// Returns what the receiver could not write.
+    async fn run_step(
+        &self,
+        request: StepRequest,
+        progress: Progress,
+        line: &mut Option<Line>,
+    ) -> Result<Option<Unwritten>> {
         let plan = request.plan.unwrap_or_default();
         let (source, marks) = (plan.source.clone().unwrap_or_default(), Marks(&plan.job_id));
         let (driver, _lock) =
@@ -143,12 +153,13 @@ impl Node {
             line.end().await?;
             crash_point("step.sent");
         }
-        let Part::End(_) = line.hear().await? else { return Err(out_of_turn()) };
+        let Part::End(End { unwritten }) = line.hear().await? else { return Err(out_of_turn()) };
 
         crash_point("step.heard");
         move_cursor(&*driver, to, marks).await?;
         crash_point("step.cursor_moved");
-        unprotect(&*driver, to, &[], marks).await
+        unprotect(&*driver, to, &[], marks).await?;
+        Ok(unwritten)
     }
 
     pub async fn receive_step(
@@ -214,6 +225,6 @@ impl Node {
         listing.versions.retain(|version| version.name != arrived.name);
         clear(&*driver, &listing.versions, |_| vec![marks.last_received()]).await?;
         crash_point("step.receiver_done");
-        line.end().await
+        line.say(Part::End(End { unwritten: Some(driver.unwritten().await?) })).await
     }
 }

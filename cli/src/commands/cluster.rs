@@ -1,9 +1,9 @@
-//! `status`, `check`, `task` and `agent`.
+//! `status`, `check`, `clock`, `task` and `agent`.
 
 use clap::Subcommand;
 use drover_proto::{
     text::{count, printable},
-    units::Size,
+    units::{Size, Span, Time},
     v1::*,
 };
 use serde_json::{Value, json};
@@ -35,9 +35,20 @@ pub enum Command {
         #[arg(long)]
         deep: bool,
     },
+    /// The leader's clock, after it has jumped ahead
+    #[command(subcommand)]
+    Clock(ClockCommand),
     /// The work that agents are doing or waiting to do
     #[command(subcommand)]
     Task(TaskCommand),
+}
+
+#[derive(Subcommand)]
+pub enum ClockCommand {
+    /// Say that the clock is right, so that the rules and snapshots that have waited for that expire
+    ///
+    /// Example: drover clock accept --dry-run
+    Accept(DryRun),
 }
 
 #[derive(Subcommand)]
@@ -105,6 +116,7 @@ impl Command {
             Self::Status { link: true, .. } => super::status::link(session).await?,
             Self::Status { watch, .. } => super::status::show(session, watch).await?,
             Self::Check { deep } => return check(session, deep).await,
+            Self::Clock(ClockCommand::Accept(dry_run)) => return accept_clock(session, dry_run).await,
             Self::Task(TaskCommand::Ls) => {
                 session.out.list(session.client.tasks(Default::default()), task_json, TASK_COLUMNS).await?
             }
@@ -118,6 +130,24 @@ impl Command {
         }
         Ok(Exit::Done)
     }
+}
+
+async fn accept_clock(session: &mut Session, DryRun { dry_run }: DryRun) -> Outcome {
+    let accepted = session.client.accept_clock(AcceptClockRequest { dry_run }).await?;
+    let now = Time(accepted.time_ms);
+    let text = if accepted.jump_millis == 0 {
+        format!("the leader's clock says {now}, and is not in doubt")
+    } else {
+        let verb = if dry_run { "would accept" } else { "accepted" };
+        let jump = Span::from_millis(accepted.jump_millis);
+        let rules = count(accepted.expiring_rules.len() as u64, "rule");
+        format!("{verb} the jump of {jump} to {now}, which ends {rules} {}", accepted.expiring_rules.join(" "))
+    };
+    let fields = json!({
+        "time": time(accepted.time_ms), "jump_seconds": accepted.jump_millis / 1000,
+        "expiring_rules": accepted.expiring_rules, "dry_run": dry_run,
+    });
+    session.done(fields, text.trim_end())
 }
 
 async fn check(session: &mut Session, deep: bool) -> Outcome {

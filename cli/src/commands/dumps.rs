@@ -56,6 +56,9 @@ pub enum DumpCommand {
         /// Dump this scope, and give only ROOT
         #[arg(long)]
         scope: Option<String>,
+        /// Leave out the files that have no copy to read, and name them; otherwise the dump waits for them
+        #[arg(long)]
+        skip_unreadable: bool,
         /// Return when the dump is whole
         #[arg(long)]
         wait: bool,
@@ -122,19 +125,37 @@ pub enum LoadCommand {
     },
 }
 
-/// `\xNN` is a byte and `\\` a backslash, as names are shown.
+/// Reads a bound with the escapes that names and ranges are shown with.
 fn bound(text: &OsString) -> Result<Vec<u8>> {
-    let (mut rest, mut key) = (text.as_bytes(), Vec::new());
+    let mut key = Vec::new();
+    let mut rest = text.as_bytes();
     while let Some((&first, after)) = rest.split_first() {
-        let (byte, after) = match (first, after) {
-            (b'\\', [b'\\', after @ ..]) => (Some(b'\\'), after),
-            (b'\\', [b'x', high, low, after @ ..]) => (hex::decode([*high, *low]).ok().map(|byte| byte[0]), after),
-            _ => (Some(first).filter(|byte| *byte != b'\\'), after),
-        };
-        key.push(byte.ok_or_else(|| Fault::invalid("in a bound, a backslash begins \\xNN or \\\\"))?);
         rest = after;
+        if first == b'\\' {
+            let wrong = || Fault::invalid("in a bound, a backslash begins \\xNN or \\\\");
+            key.extend(escape(&mut rest).ok_or_else(wrong)?);
+        } else {
+            key.push(first);
+        }
     }
     Ok(key)
+}
+
+/// Reads what follows a backslash.
+fn escape(rest: &mut &[u8]) -> Option<Vec<u8>> {
+    Some(match rest.split_off_first()? {
+        b'\\' => b"\\".into(),
+        b'n' => b"\n".into(),
+        b'r' => b"\r".into(),
+        b't' => b"\t".into(),
+        b'x' => hex::decode(rest.split_off(..2)?).ok()?,
+        b'u' => {
+            let braced = rest.split_off(..=rest.iter().position(|byte| *byte == b'}')?)?;
+            let digits = std::str::from_utf8(braced).ok()?.strip_prefix('{')?.strip_suffix('}')?;
+            char::from_u32(u32::from_str_radix(digits, 16).ok()?)?.to_string().into()
+        }
+        _ => return None,
+    })
 }
 
 impl Server {
@@ -231,6 +252,7 @@ async fn verify(global: &Global, root: DumpRoot, job: &str) -> Outcome {
     out.document(&json!({
         "id": job, "ok": seen.problems.is_empty(), "range": range_json(&seen.range), "batches": seen.batches,
         "files": seen.files, "bytes": seen.bytes, "problems": seen.problems,
+        "skipped": seen.skipped.iter().map(|name| output::named(name, json!({}))).collect::<Value>(),
     }))?;
     seen.problems.iter().for_each(|problem| output::note(printable(problem)));
     anyhow::ensure!(
@@ -239,8 +261,14 @@ async fn verify(global: &Global, root: DumpRoot, job: &str) -> Outcome {
         seen.problems.len(),
         seen.batches
     );
-    out.line(format_args!("the dump is whole: {} of {}, {}", count(seen.files, "file"), Size(seen.bytes), seen.range))?;
-    Ok(Exit::Done)
+    let holds = format!("{} of {}, {}", count(seen.files, "file"), Size(seen.bytes), seen.range);
+    if seen.skipped.is_empty() {
+        out.line(format_args!("the dump is whole: {holds}"))?;
+        return Ok(Exit::Done);
+    }
+    seen.skipped.iter().for_each(|name| output::note(format_args!("skipped {}", Escaped(name))));
+    out.line(format_args!("the dump is undamaged, and lacks {}: {holds}", count(seen.skipped.len() as u64, "file")))?;
+    Ok(Exit::Partly)
 }
 
 impl DumpCommand {
@@ -262,7 +290,7 @@ impl DumpCommand {
                 session.client.clear_bulk_job(ClearBulkJobRequest { id: job.clone() }).await?;
                 session.done(json!({ "id": job }), format_args!("cleared {job}"))
             }
-            Self::Start { words, scope, wait, server } => {
+            Self::Start { words, scope, skip_unreadable, wait, server } => {
                 let (range, root) = match (scope, &words[..]) {
                     (None, [begin, end, root]) => (KeyRange::new(bound(begin)?, bound(end)?), root),
                     (Some(scope), [root]) => {
@@ -276,7 +304,11 @@ impl DumpCommand {
                     .exit(),
                 };
                 let (mut session, root) = (Session::open(global)?, Some(server.root(root)?));
-                let job = session.client.start_dump(StartDumpRequest { range: Some(range), root }).await?.job;
+                let job = session
+                    .client
+                    .start_dump(StartDumpRequest { range: Some(range), root, skip_unreadable })
+                    .await?
+                    .job;
                 follow(&mut session, job.unwrap_or_default(), wait).await
             }
         }

@@ -2,15 +2,18 @@
 
 use std::{
     ffi::OsString,
-    fs::File,
+    fs::{File, Permissions},
     io,
-    os::unix::ffi::{OsStrExt, OsStringExt},
+    os::{
+        fd::AsFd,
+        unix::{ffi::OsStringExt, fs::PermissionsExt},
+    },
     path::{Path, PathBuf},
 };
 
 use anyhow::Context;
 use clap::{Args, Subcommand};
-use drover_client::{GetOptions, PutOptions, Skipped};
+use drover_client::{GetOptions, PutOptions, PutReport, Skipped};
 use drover_net::blocking;
 use drover_proto::{
     Digest, Fault, Name,
@@ -19,13 +22,14 @@ use drover_proto::{
     units::{Size, Time},
     v1::*,
 };
+use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
 use super::{DryRun, Outcome, Session, rules};
 use crate::{
     Exit, args,
     output::{self, As, Column, named, optional},
-    waiting::showing,
+    waiting::{STUCK_PATIENCE, showing},
 };
 
 #[derive(Subcommand)]
@@ -40,7 +44,7 @@ pub enum Command {
     Get {
         #[arg(value_parser = args::name())]
         name: Name,
-        /// Becomes the file or the tree; - is stdout
+        /// Becomes the file or the tree; - is stdout, and a pipe or device is written into
         dest: PathBuf,
         /// Read from this location
         #[arg(long, value_name = "LOCATION")]
@@ -52,15 +56,18 @@ pub enum Command {
     Ls {
         /// A file, directory, dataset or container, or a scope as `scope:`; without it, all datasets and containers
         name: Option<OsString>,
-        /// Also show modes, times and the state of each copy
+        /// Also show modes, times, the state of each copy, and what each trigger waits for
         #[arg(short, long)]
         long: bool,
         /// Show where the files can be read straight from S3
         #[arg(long, conflicts_with = "long")]
         url: bool,
-        /// Only files with a copy that has failed, and why
+        /// Only files with a copy that has failed or cannot be made now, and why; without a name, in every scope
         #[arg(long)]
         failed: bool,
+        /// Only files that cannot be read now; without a name, in every scope
+        #[arg(long)]
+        unreadable: bool,
     },
     /// Remove names with their copies and rules, for good
     ///
@@ -91,7 +98,7 @@ pub struct Put {
     copies: Option<u32>,
     #[command(flatten)]
     shape: rules::Shape,
-    /// Return once the name's rules are met
+    /// Return once the name's rules are met, and wait for a full transient location to drain
     #[arg(long)]
     wait: bool,
     /// Remove the files that the directory no longer has
@@ -100,7 +107,10 @@ pub struct Put {
     /// Read every file, also those that look unchanged
     #[arg(long, visible_alias = "checksum")]
     rehash: bool,
-    /// Leave out what matches, such as '*.tmp', 'cache/' or '/build'
+    /// Take the directory as it is, although it has lost all its files or a disk that was mounted in it
+    #[arg(long)]
+    force: bool,
+    /// Leave out what matches, as in rsync: '*.tmp', 'cache/' or '/build'
     #[arg(long, value_name = "PATTERN")]
     exclude: Vec<String>,
     #[command(flatten)]
@@ -125,18 +135,15 @@ impl Command {
         match self {
             Self::Put(put) => put.run(session).await,
             Self::Get { name, dest, from } => get(session, &name, &dest, from).await,
-            Self::Ls { name: None, .. } => {
+            Self::Ls { name: None, failed: false, unreadable: false, .. } => {
                 super::collections::list(session, CollectionKind::Unspecified, ListCollectionsRequest::default()).await
             }
-            Self::Ls { name: Some(name), long, url, failed } => {
-                let request = ListFilesRequest {
-                    name: name.into_vec().into(),
-                    page_size: 5000,
-                    failed,
-                    ..ListFilesRequest::default()
-                };
+            Self::Ls { name, long, url, failed, unreadable } => {
+                let request = ListFilesRequest { page_size: 5000, failed, unreadable, ..ListFilesRequest::default() };
                 let columns = if failed {
                     FAILED
+                } else if unreadable && !long {
+                    UNREADABLE
                 } else if url {
                     URLS
                 } else if long {
@@ -144,8 +151,7 @@ impl Command {
                 } else {
                     SHORT
                 };
-                session.out.list(session.client.files(request), file_json, columns).await?;
-                Ok(Exit::Done)
+                list(session, name, request, columns).await
             }
             Self::Rm { names, recursive, dry_run: DryRun { dry_run } } => {
                 remove(session, &names, recursive, dry_run).await
@@ -161,22 +167,15 @@ impl Put {
             (self.copies.is_some() || self.shape.is_given()).then(|| self.shape.spec(self.copies.unwrap_or(1)));
         (options.to, options.exclude) = (self.to, self.exclude);
         (options.delete, options.rehash, options.dry_run) = (self.delete, self.rehash, self.dry_run.dry_run);
-        // The digest is needed before the bytes, so stdin goes through a temporary file.
-        let spool = || -> io::Result<_> {
-            let mut file = tempfile::NamedTempFile::new()?;
-            io::copy(&mut io::stdin(), &mut file).map(|_| file)
-        };
-        let spooled = if is_standard(&self.path) {
-            Some(blocking(spool).await.context("cannot keep stdin in TMPDIR")?)
-        } else {
-            None
-        };
-        let path = spooled.as_ref().map_or(&*self.path, |file| file.path());
-        if spooled.is_some() && self.name.is_directory() {
-            return Err(Fault::invalid("stdin needs the name of a file, with no final slash").into());
+        options.force = self.force;
+        if self.wait {
+            options.wait_for_landing = Some(session.deadline.map_or(STUCK_PATIENCE, |(_, timeout)| timeout.0 * 2));
         }
-        let report = showing("sending", &options.progress, session.client.put(path, &self.name, &options)).await?;
-        drop(spooled);
+        let report = if is_standard(&self.path) {
+            put_stdin(session, &self.name, &options).await?
+        } else {
+            showing("sending", &options.progress, session.client.put(&self.path, &self.name, &options)).await?
+        };
         output::warn(&report.warnings);
         let (skipped, mut exit) = report_skipped(&report.skipped);
         let deleted = if self.delete { format!(", {} deleted", report.deleted) } else { String::new() };
@@ -222,23 +221,51 @@ async fn get(session: &mut Session, name: &Name, dest: &Path, from: Option<Strin
 
 /// No byte is printed before all have passed the digest, so the file goes through a temporary one.
 async fn get_to_stdout(session: &mut Session, name: &Name, options: &GetOptions) -> Outcome {
-    let entry = session.client.stat(StatRequest { name: name.to_wire() }).await?.entry;
-    if !matches!(entry, Some(stat_response::Entry::File(_))) {
-        return Err(Fault::invalid(format!("{name} is not a file, so it cannot go to stdout")).into());
+    let (mut file, _) = showing("receiving", &options.progress, session.client.get_to_temporary(name, options)).await?;
+    let print = move || {
+        let mut stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+        io::copy(&mut file, &mut stdout)?;
+        drover_durable::finish_stream(stdout)
+    };
+    blocking(print).await.context("cannot write to stdout")?;
+    Ok(Exit::Done)
+}
+
+/// The digest is needed before the bytes, so stdin goes through a temporary file. That has no name, so nothing stays
+/// behind however the process ends.
+fn spool_stdin() -> anyhow::Result<File> {
+    let no_room = || format!("cannot keep stdin in {}, which is TMPDIR", Escaped::path(&std::env::temp_dir()));
+    let mut file = tempfile::tempfile().with_context(no_room)?;
+    // The stored file gets this mode.
+    let _ = file.set_permissions(Permissions::from_mode(0o600));
+    io::copy(&mut io::stdin(), &mut file).with_context(no_room)?;
+    file.try_clone().and_then(drover_durable::finish_stream).with_context(no_room)?;
+    Ok(file)
+}
+
+async fn put_stdin(session: &Session, name: &Name, options: &PutOptions) -> anyhow::Result<PutReport> {
+    if name.is_directory() {
+        return Err(Fault::invalid("stdin needs the name of a file, with no final slash").into());
     }
-    let dir = tempfile::tempdir().context("cannot make a directory in TMPDIR")?;
-    let path = dir.path().join("file");
-    showing("receiving", &options.progress, session.client.get(name, &path, options)).await?;
-    let print = move || match path.read_link() {
-        Ok(target) => io::Write::write_all(&mut io::stdout(), target.as_os_str().as_bytes()),
-        Err(_) => {
-            std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
-            let mut file = File::open(&path)?;
-            drop(dir);
-            io::copy(&mut file, &mut io::stdout()).map(drop)
+    let file = blocking(spool_stdin).await?;
+    if file.metadata()?.len() == 0 {
+        output::warn(&[format!("stdin was empty, so {name} gets 0 bytes; did the command that feeds it fail?")]);
+    }
+    Ok(showing("sending", &options.progress, session.client.put_open_file(file, name, options)).await?)
+}
+
+/// The files of a name, or without one those of every scope.
+async fn list(session: &mut Session, name: Option<OsString>, request: ListFilesRequest, columns: &[Column]) -> Outcome {
+    let names: Vec<Vec<u8>> = match name {
+        Some(name) => vec![name.into_vec()],
+        None => {
+            let scopes = session.client.scopes(ListScopesRequest::default());
+            scopes.map_ok(|scope| format!("{}:", scope.name).into()).try_collect().await?
         }
     };
-    blocking(move || print().and_then(|()| io::Write::flush(&mut io::stdout()))).await?;
+    let client = session.client.clone();
+    let files_of = |name: Vec<u8>| client.files(ListFilesRequest { name: name.into(), ..request.clone() });
+    session.out.list(stream::iter(names).flat_map(files_of), file_json, columns).await?;
     Ok(Exit::Done)
 }
 
@@ -277,8 +304,10 @@ const LONG: &[Column] = &[
     ("MODIFIED", "/mtime", As::Text),
     ("PRIMARY", "/primary", As::Text),
     ("COPIES", "/copy_states", As::Text),
+    ("TRIGGERS", "/trigger_summaries", As::Text),
     NAME,
 ];
+const UNREADABLE: &[Column] = &[SIZE, ("COPIES", "/copy_states", As::Text), ("AWAY", "/unreachable", As::Text), NAME];
 const URLS: &[Column] = &[NAME, ("URLS", "/urls", As::Text)];
 const FAILED: &[Column] = &[NAME, ("FAILURES", "/failures", As::Text)];
 
@@ -288,6 +317,12 @@ fn file_json(file: &FileInfo) -> Value {
     let by_location = |value: &dyn Fn(&CopyInfo) -> Option<Value>| -> Value {
         file.copies.iter().filter_map(|copy| Some((copy.location.clone(), value(copy)?))).collect()
     };
+    let mut failures = by_location(&|copy| (!copy.reason.is_empty()).then(|| copy.reason.clone().into()));
+    for rule in &file.unplaced {
+        failures[format!("rule {rule}")] = "no location can take a copy now".into();
+    }
+    let trigger = |trigger: &TriggerInfo| json!({ "waits_for": trigger.waits_for, "action": trigger.action });
+    let summary = |trigger: &TriggerInfo| format!("waits for {}, then will {}", trigger.waits_for, trigger.action);
     named(
         &spec.name,
         json!({
@@ -301,7 +336,9 @@ fn file_json(file: &FileInfo) -> Value {
             "version": format!("{:x}", file.version),
             "primary": optional(&file.primary),
             "copy_states": by_location(&|copy| Some(word(copy.state().as_str_name()).into())),
-            "failures": by_location(&|copy| (!copy.reason.is_empty()).then(|| copy.reason.clone().into())),
+            "failures": failures,
+            "triggers": file.triggers.iter().map(trigger).collect::<Value>(),
+            "trigger_summaries": file.triggers.iter().map(summary).collect::<Value>(),
             "urls": file.copies.iter().filter(|copy| !copy.url.is_empty()).map(|copy| &*copy.url).collect::<Value>(),
         }),
     )

@@ -134,10 +134,10 @@ pub struct Traits {
     /// Reads take the lowest; the default is 0 for a disk and 100 for S3
     #[arg(long, value_name = "N")]
     read_cost: Option<u32>,
-    /// A transient location refuses puts above this; the default is 90% of its capacity
+    /// A transient location refuses puts above this; the default is 90% of its capacity, or of its disk
     #[arg(long, value_name = "SIZE")]
     high_mark: Option<Size>,
-    /// It takes them again below this; the default is 70% of its capacity
+    /// It takes them again below this; the default is 70% of its capacity, or of its disk
     #[arg(long, value_name = "SIZE")]
     low_mark: Option<Size>,
 }
@@ -161,10 +161,11 @@ impl Traits {
 }
 
 fn scrub_json(scrub: &ScrubInfo) -> Value {
-    let ScrubInfo { started_ms, finished_ms, copies, bytes, corrupt, missing, uncatalogued, findings } = scrub;
+    let ScrubInfo { started_ms, finished_ms, copies, bytes, corrupt, missing, uncatalogued, findings, .. } = scrub;
     json!({
         "started": time(*started_ms), "finished": time(*finished_ms), "copies": copies, "bytes": bytes,
         "corrupt": corrupt, "missing": missing, "uncatalogued": uncatalogued, "findings": findings,
+        "archived": scrub.archived, "unchecked": scrub.unchecked, "deep": scrub.deep,
     })
 }
 
@@ -184,7 +185,7 @@ pub fn location_json(location: &LocationInfo) -> Value {
         "high_mark_bytes": limit(spec.high_mark_bytes), "low_mark_bytes": limit(spec.low_mark_bytes),
         "copies": location.copies, "pending_copies": location.pending_copies, "pending_bytes": location.pending_bytes,
         "oldest_pending": time(location.oldest_pending_ms), "failed_copies": location.failed_copies,
-        "garbage_copies": location.garbage_copies,
+        "garbage_copies": location.garbage_copies, "warnings": location.warnings,
         "trouble": output::trouble(location.trouble.as_ref()), "scrub": location.scrub.as_ref().map(scrub_json),
     })
 }
@@ -225,6 +226,8 @@ const FIELDS: &[Column] = &[
     ("copies failed", "/failed_copies", As::Text),
     ("copies to delete", "/garbage_copies", As::Text),
     ("last scrub", "/scrub/finished", As::Text),
+    ("scrub reads contents", "/scrub/deep", As::Text),
+    ("warnings", "/warnings", As::Text),
 ];
 
 async fn fetch(session: &Session, name: &str) -> Result<LocationInfo, Fault> {
@@ -352,7 +355,9 @@ impl Add {
             high_mark_bytes: traits.high_mark_bytes.unwrap_or(0),
             low_mark_bytes: traits.low_mark_bytes.unwrap_or(0),
         };
-        Ok(session.client.add_location(AddLocationRequest { spec: Some(spec) }).await?.location.unwrap_or_default())
+        let added = session.client.add_location(AddLocationRequest { spec: Some(spec) }).await?;
+        output::warn(&added.warnings);
+        Ok(added.location.unwrap_or_default())
     }
 }
 
@@ -390,12 +395,16 @@ async fn scrub(session: &mut Session, request: StartScrubRequest, waits: bool) -
         at.scrub.as_ref().filter(|scrub| scrub.finished_ms == 0).map(|scrub| (scrub.bytes, at.used_bytes))
     };
     let location = wait(session, &name, "scrubbing", progress).await?;
-    let ScrubInfo { copies, bytes, corrupt, missing, uncatalogued, findings, .. } =
+    let ScrubInfo { copies, bytes, corrupt, missing, uncatalogued, findings, archived, unchecked, .. } =
         location.scrub.clone().unwrap_or_default();
     findings.iter().try_for_each(|finding| session.out.line(printable(finding)))?;
     let (copies, bytes) = (count(copies, "copy"), Size(bytes));
-    let text = format!(
+    let mut text = format!(
         "scrubbed {name}: {copies} of {bytes}; {corrupt} corrupt, {missing} missing, {uncatalogued} uncatalogued"
     );
-    session.done(location_json(&location), text)
+    if archived + unchecked > 0 {
+        text += &format!(", {archived} archived, {unchecked} that could not be checked");
+    }
+    session.out.result(&location_json(&location), text)?;
+    Ok(if archived + unchecked > 0 { Exit::Partly } else { Exit::Done })
 }

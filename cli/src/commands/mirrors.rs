@@ -48,6 +48,12 @@ pub enum Command {
         /// Return once every target has it, or has failed
         #[arg(long)]
         wait: bool,
+        /// Take a directory as it is, although it has lost all its files or a disk that was mounted in it
+        #[arg(long)]
+        force: bool,
+        /// Read every file of a directory, also those that look unchanged
+        #[arg(long, visible_alias = "checksum")]
+        rehash: bool,
     },
     /// List jobs, a row for each target
     ///
@@ -175,6 +181,7 @@ pub fn target_rows(mirror: &MirrorInfo) -> Vec<Value> {
             "state": own_state.unwrap_or(word(target.state().as_str_name())), "snapshot": optional(&target.snapshot),
             "lag_seconds": (!target.snapshot.is_empty()).then_some(target.lag_millis / 1000), "last_success": time(target.last_success_ms),
             "total_bytes_sent": target.bytes_sent, "notes": target.notes, "trouble": output::trouble(target.trouble.as_ref()),
+            "skipped": target.skipped, "skipped_count": target.skipped_count,
         })
     };
     mirror.targets.iter().map(row).collect()
@@ -214,11 +221,13 @@ fn show(session: &mut Session, mirror: &MirrorInfo) -> Outcome {
     session.out.record(&mirror_json(mirror), FIELDS)?;
     session.out.line("")?;
     session.out.table(&target_rows(mirror), &COLUMNS[1..])?;
+    mirror.skipped.iter().try_for_each(|line| session.out.line(format_args!("skipped {}", printable(line))))?;
     for target in &mirror.targets {
         let trouble =
             target.trouble.iter().map(|trouble| format!("{} (since {})", trouble.reason, Time(trouble.since_ms)));
         trouble
             .chain(target.notes.clone())
+            .chain(target.skipped.iter().map(|line| format!("not written: {line}")))
             .try_for_each(|line| session.out.line(format_args!("{}: {}", shown(&target.volume), printable(&line))))?;
     }
     Ok(Exit::Done)
@@ -278,6 +287,9 @@ async fn conclude(session: &mut Session, started: Option<MirrorInfo>, waits: boo
             )),
             _ => {
                 good += 1;
+                for line in &after.skipped {
+                    output::note(format_args!("skipped at {to}: {}", printable(line)));
+                }
                 session.out.line(format_args!("{to} has {}; {} sent", after.snapshot, Size(sent)))?;
             }
         }
@@ -289,8 +301,9 @@ async fn conclude(session: &mut Session, started: Option<MirrorInfo>, waits: boo
     if !waits {
         session.out.line(format_args!("mirror {} is running", value["name"].as_str().unwrap_or_default()))?;
     }
+    let is_whole = mirror.skipped_count == 0 && mirror.targets.iter().all(|target| target.skipped_count == 0);
     Ok(match () {
-        () if !waits || (over && good == mirror.targets.len() && mirror.skipped_count == 0) => Exit::Done,
+        () if !waits || (over && good == mirror.targets.len() && is_whole) => Exit::Done,
         () if good > 0 => Exit::Partly,
         () => Exit::Failed,
     })
@@ -447,10 +460,10 @@ impl Command {
                     client.update_mirror(UpdateMirrorRequest { name: job, paused, ..Default::default() }).await?.mirror;
                 (mirror, if paused == Some(true) { "paused" } else { "resumed" })
             }
-            Self::Run { job, wait } => {
+            Self::Run { job, wait, force, rehash } => {
                 return conclude(
                     session,
-                    client.run_mirror(RunMirrorRequest { name: job }).await?.mirror,
+                    client.run_mirror(RunMirrorRequest { name: job, force, rehash }).await?.mirror,
                     wait,
                     Value::Null,
                 )

@@ -66,6 +66,7 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
     out.document(&json!({
         "verdict": &status.verdict, "cluster": status.cluster_id, "leader": status.leader, "term": status.term,
         "files": status.files, "bytes": status.bytes, "files_behind": status.files_behind, "files_lost": status.files_lost,
+        "files_unreadable": status.files_unreadable,
         "rules": status.rules, "agents": status.agents, "agents_online": status.agents_online,
         "tasks_queued": status.tasks_queued, "tasks_running": status.tasks_running,
         "attention": status.attention, "unfinished_rules": unfinished, "locations": places,

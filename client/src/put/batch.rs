@@ -1,6 +1,6 @@
 //! Sees a batch through: read, plan, upload, commit, and whatever must be tried again.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{fs::File, path::PathBuf, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use drover_net::{Backoff, blocking};
@@ -12,6 +12,7 @@ use tonic::Code;
 
 use super::{
     PutReport,
+    landing::Stuck,
     stream::{self, Sent},
 };
 use crate::{Client, LARGE_BYTES, Progress, Skipped};
@@ -26,16 +27,33 @@ pub struct Job {
     /// For a single file.
     pub rule: Option<RuleSpec>,
     pub dry_run: bool,
+    pub wait_for_landing: Option<Duration>,
     pub progress: Progress,
+}
+
+#[derive(Clone)]
+pub enum Origin {
+    Path(PathBuf),
+    Open(Arc<File>),
 }
 
 #[derive(Clone)]
 pub struct Wanted {
     pub name: Name,
-    pub path: PathBuf,
+    pub origin: Origin,
+    pub mount_point: bool,
     pub kind: FileKind,
     /// The content that the name has now, which need not be sent.
     pub old: Option<Digest>,
+}
+
+impl Wanted {
+    fn read(&self, algorithm: Algorithm) -> Result<Local> {
+        match &self.origin {
+            Origin::Path(path) => Local::read(path, self.kind, algorithm, LARGE_BYTES),
+            Origin::Open(file) => Local::read_open(file, algorithm, LARGE_BYTES),
+        }
+    }
 }
 
 type Read = (Wanted, Local);
@@ -53,6 +71,7 @@ fn spec((wanted, local): &Read) -> FileSpec {
         mtime_seconds,
         mtime_nanos,
         stamp,
+        mount_point: wanted.mount_point,
     }
 }
 
@@ -77,12 +96,7 @@ impl Job {
         let mut report = PutReport::default();
         for round in 1..=ROUNDS {
             let algorithm = self.algorithm;
-            let read_all = move || {
-                wanted
-                    .into_iter()
-                    .map(|file| (Local::read(&file.path, file.kind, algorithm, LARGE_BYTES), file))
-                    .collect::<Vec<_>>()
-            };
+            let read_all = move || wanted.into_iter().map(|file| (file.read(algorithm), file)).collect::<Vec<_>>();
             let mut files = Vec::new();
             for (local, file) in blocking(read_all).await {
                 match local {
@@ -117,7 +131,9 @@ impl Job {
     /// Uploads and commits, and returns the files that were refused. A batch that finds no room is tried in halves,
     /// so that a nearly full location still takes what it can.
     async fn store(&self, files: Vec<Read>, report: &mut PutReport) -> Result<Vec<(Wanted, Fault)>> {
-        let (mut parts, mut refused) = (vec![files], Vec::new());
+        let mut parts = vec![files];
+        let mut refused = Vec::new();
+        let mut stuck = Stuck::default();
         while let Some(mut files) = parts.pop().filter(|files| !files.is_empty()) {
             let mut landed = Landed::default();
             if let Err(fault) = self.land(&files, &mut landed).await {
@@ -129,11 +145,20 @@ impl Job {
                         .commit_upload(CommitUploadRequest { abandoned, ..CommitUploadRequest::default() })
                         .await;
                 }
-                if fault.code != Code::ResourceExhausted || files.len() == 1 {
-                    return Err(fault);
+                match (fault.code, &files[..]) {
+                    (Code::ResourceExhausted, [_, _, ..]) => {
+                        parts.push(files.split_off(files.len() / 2));
+                        parts.push(files);
+                    }
+                    (Code::ResourceExhausted, _) if self.landing_may_drain(&mut stuck).await? => {
+                        self.client.coordinators.outage().note(fault);
+                        parts.push(files);
+                    }
+                    (Code::FailedPrecondition, [(file, local)]) if self.exceeds_landing(local.size).await? => {
+                        refused.push((file.clone(), fault));
+                    }
+                    _ => return Err(fault),
                 }
-                parts.push(files.split_off(files.len() / 2));
-                parts.push(files);
                 continue;
             }
             report.bytes_sent += landed.bytes_sent;

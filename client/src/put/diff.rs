@@ -2,20 +2,34 @@
 
 use bytes::Bytes;
 use drover_proto::{Digest, Result, v1::FileSpec};
-use drover_tree::{Excludes, Scan};
+use drover_tree::{Excludes, Scan, Substance, is_at_or_below};
 use futures::{TryStreamExt, stream::BoxStream};
 use tonic::Code;
 
 use super::PutOptions;
 
+/// An entry that is new, or may have changed.
+pub struct Changed {
+    /// Its position in the scan.
+    pub at: u32,
+    /// The digest that its name has now.
+    pub old: Option<Box<Digest>>,
+}
+
 #[derive(Default)]
 pub struct Diff {
-    /// Positions in the scan, each with the digest that its name has now.
-    pub changed: Vec<(u32, Option<Box<Digest>>)>,
+    pub changed: Vec<Changed>,
     /// With `delete`: names that the tree no longer has.
     pub gone: Vec<Bytes>,
     /// Those of them that must go first, because a file has become a directory or the reverse.
     pub in_the_way: Vec<Bytes>,
+    /// The most that any name amounts to which the tree no longer has, with or without `delete`.
+    pub lost: Substance,
+    /// Without `force`: the paths whose disks are away. The empty path is the root. Nothing at or below one is among
+    /// what is changed or gone.
+    pub absent: Vec<Vec<u8>>,
+    /// With `force` and without `delete`: mount points that the tree no longer has, as plain directories.
+    pub former_mount_points: Vec<FileSpec>,
 }
 
 pub async fn compare(
@@ -25,7 +39,8 @@ pub async fn compare(
     excludes: &Excludes,
     options: &PutOptions,
 ) -> Result<Diff> {
-    let (mut diff, mut local) = (Diff::default(), (0..).zip(&scan.entries).peekable());
+    let mut diff = Diff::default();
+    let mut local = (0..).zip(&scan.entries).peekable();
     loop {
         let spec = match listing.try_next().await {
             Ok(Some(spec)) => spec,
@@ -34,21 +49,49 @@ pub async fn compare(
         };
         // A file that was attached from elsewhere is not the tree's.
         let Some(path) = spec.name.strip_prefix(prefix) else { continue };
-        while let Some((at, _)) = local.next_if(|(_, entry)| *entry.path < *path) {
-            diff.changed.push((at, None));
+        if spec.mount_point && !options.force && !excludes.covers(path) && !diff.is_absent(path) {
+            diff.absent.extend(scan.absent_disk(path));
         }
-        match local.next_if(|(_, entry)| *entry.path == *path) {
-            Some((_, entry)) if entry.stamp == spec.stamp && !options.rehash => {}
-            Some((at, _)) => diff.changed.push((at, Digest::parse(&spec.digest).ok().map(Box::new))),
-            None if !options.delete || scan.is_unknown(path) || excludes.covers(path) => {}
-            None => {
-                let clashes = scan.has(&[path, b"/"].concat())
-                    || (0..path.len()).any(|end| path[end] == b'/' && scan.has(&path[..end]));
-                // A copy, so that the whole page is not kept for it.
-                if clashes { &mut diff.in_the_way } else { &mut diff.gone }.push(Bytes::copy_from_slice(&spec.name));
+        while let Some((at, _)) = local.next_if(|(_, entry)| *entry.path < *path) {
+            diff.changed.push(Changed { at, old: None });
+        }
+        if let Some((at, entry)) = local.next_if(|(_, entry)| *entry.path == *path) {
+            if options.rehash || entry.stamp != spec.stamp || entry.is_mount_point != spec.mount_point {
+                diff.changed.push(Changed { at, old: Digest::parse(&spec.digest).ok().map(Box::new) });
+            }
+        } else if !scan.is_unknown(path) && !excludes.covers(path) && !diff.is_absent(path) {
+            diff.lost = diff.lost.max(Substance::of(path, spec.kind(), spec.size));
+            if options.delete {
+                diff.add_gone(scan, path, &spec.name);
+            } else if spec.mount_point && !options.dry_run {
+                diff.former_mount_points.push(FileSpec { mount_point: false, ..spec.clone() });
             }
         }
     }
-    diff.changed.extend(local.map(|(at, _)| (at, None)));
+    diff.changed.extend(local.map(|(at, _)| Changed { at, old: None }));
+    diff.spare_absent(scan, prefix);
     Ok(diff)
+}
+
+impl Diff {
+    fn is_absent(&self, path: &[u8]) -> bool {
+        self.absent.iter().any(|top| is_at_or_below(path, top))
+    }
+
+    fn add_gone(&mut self, scan: &Scan, path: &[u8], name: &[u8]) {
+        let is_now_a_directory = scan.has(&[path, b"/"].concat());
+        let lies_below_a_file = (0..path.len()).any(|end| path[end] == b'/' && scan.has(&path[..end]));
+        let list = if is_now_a_directory || lies_below_a_file { &mut self.in_the_way } else { &mut self.gone };
+        // A copy, so that the whole page is not kept for it.
+        list.push(Bytes::copy_from_slice(name));
+    }
+
+    /// What is in a bare mount point must not take the place of what is on its disk.
+    fn spare_absent(&mut self, scan: &Scan, prefix: &[u8]) {
+        for top in &self.absent {
+            self.changed.retain(|changed| !is_at_or_below(&scan.entries[changed.at as usize].path, top));
+            self.gone.retain(|name| !is_at_or_below(&name[prefix.len()..], top));
+            self.in_the_way.retain(|name| !is_at_or_below(&name[prefix.len()..], top));
+        }
+    }
 }

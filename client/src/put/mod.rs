@@ -1,25 +1,31 @@
-//! Puts a file or a tree. [`diff`] finds what has changed, [`batch`] sees some files through to their commit, and
-//! [`stream`] speaks to an agent.
+//! Puts a file or a tree. [`diff`] finds what has changed, [`batch`] sees some files through to their commit,
+//! [`stream`] speaks to an agent, and [`landing`] waits for room.
 
 mod batch;
 mod diff;
+mod landing;
 mod stream;
 
 use std::{
     ffi::OsStr,
+    fs::File,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 
-use batch::{Job, Wanted};
+use batch::{Job, Origin, Wanted};
+use diff::{Changed, Diff};
 use drover_net::blocking;
 use drover_proto::{Context, Digest, Fault, Name, Result, limits::BATCH_ITEMS, text::Escaped, v1::*};
-use drover_tree::{Excludes, kind_of, stamp_of};
+use drover_tree::{Excludes, Scan, disk_is_away, kind_of, looks_absent, stamp_of};
 use futures::TryStreamExt;
 use tonic::Code;
 
 use crate::{Batcher, Client, InFlight, Progress, Skipped};
+
+const FORCE: &str = "--force";
 
 #[derive(Clone, Default)]
 #[non_exhaustive]
@@ -34,6 +40,10 @@ pub struct PutOptions {
     pub rehash: bool,
     /// Patterns of paths to leave out. What they match is not deleted either.
     pub exclude: Vec<String>,
+    /// Take the tree as it is, although it has lost all its files or a disk that was mounted in it.
+    pub force: bool,
+    /// When a transient location is full, wait for it to drain, unless nothing has moved for this long.
+    pub wait_for_landing: Option<Duration>,
     /// Count what would be done, and do none of it.
     pub dry_run: bool,
     pub progress: Progress,
@@ -77,14 +87,20 @@ impl Client {
             Some(FileKind::Directory) => self.put_tree(real, &Name::parse_trimmed(name.as_bytes())?, options).await,
             Some(_) if name.is_directory() => {
                 let inside = Name::parse(&[name.as_bytes(), path.file_name().unwrap_or_default().as_bytes()].concat())?;
-                self.put_file(real, &meta, &inside, options).await
+                self.put_file(Origin::Path(real), &meta, &inside, options).await
             }
-            Some(_) => self.put_file(real, &meta, name, options).await,
+            Some(_) => self.put_file(Origin::Path(real), &meta, name, options).await,
             None => Err(Fault::invalid(format!(
                 "{} is a socket, pipe or device; pipe it to `drover put -`",
                 Escaped::path(path)
             ))),
         }
+    }
+
+    /// Stores the content of an open regular file, which need not have a path, as [`Client::put`] does.
+    pub async fn put_open_file(&self, file: File, name: &Name, options: &PutOptions) -> Result<PutReport> {
+        let meta = file.metadata()?;
+        self.put_file(Origin::Open(Arc::new(file)), &meta, name, options).await
     }
 
     async fn begin(&self, name: &Name, tree: bool, report: &mut PutReport, options: &PutOptions) -> Result<Arc<Job>> {
@@ -100,20 +116,22 @@ impl Client {
         let begun = self.begin_put(request).await?;
         report.name = name.clone();
         let algorithm = begun.algorithm().into();
-        (report.rule_id, report.warnings) = (Some(begun.rule_id).filter(|id| !id.is_empty()), begun.warnings);
+        report.rule_id = Some(begun.rule_id).filter(|id| !id.is_empty());
+        report.warnings.extend(begun.warnings);
         Ok(Arc::new(Job {
             client: self.clone(),
             algorithm,
             to,
             rule: rule.filter(|_| !tree),
             dry_run: options.dry_run,
+            wait_for_landing: options.wait_for_landing,
             progress: options.progress.clone(),
         }))
     }
 
     async fn put_file(
         &self,
-        path: PathBuf,
+        origin: Origin,
         meta: &std::fs::Metadata,
         name: &Name,
         options: &PutOptions,
@@ -126,13 +144,15 @@ impl Client {
         };
         options.progress.expect(meta.len());
         let digest = old.as_ref().and_then(|old| Digest::parse(&old.digest).ok());
+        let wanted = Wanted { name: name.clone(), origin, kind: FileKind::Regular, old: digest, mount_point: false };
         report.add(match old.filter(|old| old.stamp == stamp_of(meta) && !options.rehash) {
-            // Only its rule may be new.
-            Some(unchanged) if !options.dry_run => {
-                job.commit(vec![(unchanged, false)], Vec::new(), Vec::new()).await?.0
-            }
-            Some(_) => PutReport::default(),
-            None => job.put(vec![Wanted { name: name.clone(), path, kind: FileKind::Regular, old: digest }]).await?,
+            Some(_) if options.dry_run => PutReport::default(),
+            // Only its rule may be new, unless its copies have gone out of reach just now.
+            Some(unchanged) => match job.commit(vec![(unchanged, false)], Vec::new(), Vec::new()).await?.0 {
+                done if done.skipped.iter().all(|skipped| skipped.why.code != Code::Aborted) => done,
+                _ => job.put(vec![wanted]).await?,
+            },
+            None => job.put(vec![wanted]).await?,
         });
         // A file that was changing is worth another try, and any other failure of the only file is the put's.
         match report.skipped.pop_if(|skipped| skipped.why.code != Code::Aborted) {
@@ -154,26 +174,40 @@ impl Client {
         report.skipped.extend(
             scan.skipped.iter().map(|(path, why)| Skipped { name: [&prefix[..], path].concat(), why: why.clone() }),
         );
+        report.warnings.extend_from_slice(excludes.warnings());
         let diff = diff::compare(&scan, &prefix, listing, &excludes, options).await?;
-        if scan.entries.len() == 1 && !diff.gone.is_empty() {
-            return Err(Fault::refused(format!(
-                "{} is empty, as a disk is when it is not mounted, so nothing is deleted; `drover rm -r {name}` removes it all",
-                Escaped::path(&root)
-            )));
+        guard_against_absence(&root, &scan, &diff, options, &mut report)?;
+        for path in &diff.absent {
+            report.skipped.push(Skipped { name: [&prefix[..], path].concat(), why: disk_is_away(FORCE) });
         }
+
         let job = self.begin(name, true, &mut report, options).await?;
-        options.progress.expect(diff.changed.iter().map(|(at, _)| scan.entries[*at as usize].size).sum());
+        options.progress.expect(diff.changed.iter().map(|changed| scan.entries[changed.at as usize].size).sum());
 
         report.deleted = self.delete(&diff.in_the_way, options).await?;
+        for specs in diff.former_mount_points.chunks(BATCH_ITEMS) {
+            let specs = specs.iter().map(|spec| (spec.clone(), false)).collect();
+            report.add(job.commit(specs, Vec::new(), Vec::new()).await?.0);
+        }
+
         let (mut batcher, mut running) = (Batcher::new(), InFlight::new());
         let mut changed = diff.changed.into_iter().peekable();
-        while let Some((at, old)) = changed.next() {
+        while let Some(Changed { at, old }) = changed.next() {
             let entry = &scan.entries[at as usize];
             let full_name = [&prefix[..], &entry.path].concat();
             // With a final slash, a path would follow a symlink that has taken a directory's place.
             let path = root.join(OsStr::from_bytes(entry.path.strip_suffix(b"/").unwrap_or(&entry.path)));
             let ready = match Name::parse(&full_name) {
-                Ok(name) => batcher.push(Wanted { name, path, kind: entry.kind, old: old.map(|old| *old) }, entry.size),
+                Ok(name) => {
+                    let wanted = Wanted {
+                        name,
+                        origin: Origin::Path(path),
+                        kind: entry.kind,
+                        old: old.map(|old| *old),
+                        mount_point: entry.is_mount_point,
+                    };
+                    batcher.push(wanted, entry.size)
+                }
                 Err(why) => {
                     report.skipped.push(Skipped { name: full_name, why });
                     None
@@ -188,7 +222,7 @@ impl Client {
         }
         // Last, so that a file which was renamed is never without a name.
         let sockets = scan.skipped.iter().filter(|(_, why)| why.code == Code::InvalidArgument).count();
-        if report.skipped.len() == sockets {
+        if report.skipped.len() == sockets + diff.absent.len() {
             report.deleted += self.delete(&diff.gone, options).await?;
         } else if !diff.gone.is_empty() {
             report
@@ -208,4 +242,27 @@ impl Client {
         }
         Ok(deleted)
     }
+}
+
+/// Refuses a tree that looks like the mount point of a disk that is away.
+fn guard_against_absence(
+    root: &Path,
+    scan: &Scan,
+    diff: &Diff,
+    options: &PutOptions,
+    report: &mut PutReport,
+) -> Result<()> {
+    let has_lost_all = !options.force && diff.lost > scan.substance();
+    if has_lost_all && options.delete {
+        return Err(looks_absent(root, "is empty of the files that it had", FORCE));
+    }
+    if diff.absent.iter().any(Vec::is_empty) {
+        return Err(looks_absent(root, "is not a mount point, and was one at the last put", FORCE));
+    }
+    if has_lost_all {
+        report
+            .warnings
+            .push(format!("{} is empty of the files that it had; is its disk mounted?", Escaped::path(root)));
+    }
+    Ok(())
 }

@@ -105,7 +105,8 @@ impl State {
 
     pub fn tend_accounts(&mut self) {
         self.replies.remove_where(|reply| reply.expires < self.now);
-        self.tokens.remove_where(|token| token.is_long_expired(self.now));
+        let now = self.undoubted_now();
+        self.tokens.remove_where(|token| token.is_long_expired(now));
     }
 
     pub fn who_am_i(&mut self, caller: &Caller, _: WhoAmIRequest) -> Result<WhoAmIResponse> {

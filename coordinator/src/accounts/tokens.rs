@@ -45,7 +45,7 @@ pub struct TokenRecord {
 record!(TokenRecord, "tokens/", id: String);
 
 impl TokenRecord {
-    pub(super) fn is_long_expired(&self, now: Time) -> bool {
+    pub fn is_long_expired(&self, now: Time) -> bool {
         self.expires.is_some_and(|expires| expires + Span::from_millis(REMEMBER_MILLIS) < now)
     }
 

@@ -53,6 +53,7 @@ fn needs(service: &str, method: &str) -> Option<Needs> {
         ) => admin,
         ("drover.v1.Cluster", "GetStatus" | "ListTasks" | "GetTask" | "ListAgents") => reader,
         ("drover.v1.Cluster", "Check" | "SetBandwidth" | "RemoveAgent" | "ExportMetadata") => admin,
+        ("drover.v1.Cluster", "AcceptClock") => admin,
         ("drover.v1.Mirrors", "GetMirror" | "ListMirrors" | "WaitMirror") => reader,
         ("drover.v1.Mirrors", "AddMirror" | "UpdateMirror" | "RunMirror" | "ListSnapshots" | "PruneMirror") => admin,
         ("drover.v1.Mirrors", "ResolveMirror" | "RestoreMirror" | "RemoveMirror") => admin,

@@ -159,6 +159,7 @@ service! {
         get_task(GetTaskRequest) -> GetTaskResponse;
         list_agents(ListAgentsRequest) -> ListAgentsResponse;
         remove_agent(RemoveAgentRequest) -> RemoveAgentResponse;
+        accept_clock(AcceptClockRequest) -> AcceptClockResponse;
     }
 
     async fn check(&self, request: Request<CheckRequest>) -> Reply<CheckResponse> {
@@ -346,7 +347,7 @@ async fn remove((session, request): (Session, RemoveRequest)) -> Result<RemoveRe
             if let Some(first) = request.names.first() {
                 state.audit(format_args!("{} names from {}", request.names.len(), drover_proto::text::Escaped(first)));
             }
-            let done = (!state.remove_some(removal)).then_some(removal.summary);
+            let done = (!state.remove_some(caller, removal)?).then_some(removal.summary);
             done.inspect(|summary| state.keep_reply(caller, summary));
             Ok(done)
         });
@@ -356,12 +357,12 @@ async fn remove((session, request): (Session, RemoveRequest)) -> Result<RemoveRe
     }
 }
 
-/// Has an agent try a location, and returns the id of its store.
-async fn prepare(leader: &Leader, agent: &str, location: &Location, existing: bool) -> Result<String> {
+/// Has an agent try a location.
+async fn prepare(leader: &Leader, agent: &str, location: &Location, existing: bool) -> Result<PrepareResponse> {
     let request =
         PrepareRequest { term: leader.peek(|state| state.term)?, location: Some(location.config()), existing };
     let answer = leader.ask(agent, PREPARE_TIME, async |mut worker| worker.prepare(request).await).await;
-    Ok(answer.map_err(final_fault).about(format_args!("agent {agent}"))?.store_id)
+    answer.map_err(final_fault).about(format_args!("agent {agent}"))
 }
 
 async fn add_location(session: &Session, request: AddLocationRequest) -> Result<AddLocationResponse> {
@@ -375,11 +376,21 @@ async fn add_location(session: &Session, request: AddLocationRequest) -> Result<
             break;
         }
     }
-    location.store_id = prepared?;
+    let PrepareResponse { store_id, mut warnings } = prepared?;
+    location.store_id = store_id;
     let (name, agent) = (location.name.clone(), location.agent.clone());
     session.run_once(|state| state.insert_location(location)).await?;
     leader.wake(&agent).await;
     let look = |state: &mut State| Ok(state.location_info(state.location(&name)?));
     let info = wait(leader, LONGEST_WAIT_MILLIS, look, |info| info.online || info.trouble.is_some()).await?;
-    Ok(AddLocationResponse { location: Some(info) })
+    warnings.extend(info.warnings.iter().cloned());
+    warnings.sort();
+    warnings.dedup();
+    if leader.peek(|state| state.location(&name).is_ok_and(|location| state.has_strange_servers(location)))? {
+        warnings.push(format!(
+            "another cluster, or a location that is gone, has used this store; what it holds there is left alone, and \
+             `drover location scrub {name} --wait` says how much that is"
+        ));
+    }
+    Ok(AddLocationResponse { location: Some(info), warnings })
 }

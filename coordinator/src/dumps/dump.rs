@@ -8,11 +8,12 @@ use std::{
 use bytes::Bytes;
 use drover_proto::{
     Fault, Name, Result, limits,
+    text::Escaped,
     v1::{dump_entry::Record, *},
 };
 use prost::Message;
 
-use super::{BulkWork, Part};
+use super::{BulkJob, BulkWork, Part};
 use crate::{
     files::File,
     state::{State, ids::*},
@@ -84,8 +85,13 @@ impl State {
         DumpEntry { record: Some(record), name: name.to_wire(), parents, rules: rules.collect() }
     }
 
-    /// The first names of a range, up to a batch's worth.
-    fn read_batch(&self, range: &KeyRange, agent: &str, salt: u64) -> Result<NextBatchResponse> {
+    /// Whether a dump that may leave files out leaves out this one. It waits for a location that is not heard from yet.
+    fn is_beyond_reach(&self, file: &File) -> bool {
+        file.size > 0 && file.copies.iter().all(|copy| !copy.is_complete() || self.is_offline(copy.location))
+    }
+
+    /// The first names of a range, up to a batch's worth. Its part has only the names that are skipped.
+    fn read_batch(&self, job: &BulkJob, range: &KeyRange, agent: &str, salt: u64) -> Result<NextBatchResponse> {
         let most = limits::BATCH_ITEMS + 1;
         let collections = self.collections.range::<[u8], _>((Included(&range.begin[..]), Excluded(&range.end[..])));
         let mut names: BTreeMap<_, _> =
@@ -94,11 +100,17 @@ impl State {
         let (mut batch, mut items, mut content_bytes, mut entry_bytes) =
             (NextBatchResponse::default(), Vec::new(), 0, 0);
         for (index, (name, found)) in names.into_iter().enumerate() {
-            content_bytes += found.map_or(0, |file| file.size);
+            let is_skipped = job.skip_unreadable && found.is_ok_and(|file| self.is_beyond_reach(file));
+            content_bytes += if is_skipped { 0 } else { found.map_or(0, |file| file.size) };
             let full = content_bytes > self.settings.dump_batch.0 || entry_bytes > ENTRY_BYTES;
             if index == limits::BATCH_ITEMS || (index > 0 && full) {
                 batch.cut_short = true;
                 break;
+            }
+            if is_skipped {
+                entry_bytes += name.as_bytes().len();
+                batch.part.get_or_insert_default().skipped.push(name.to_wire());
+                continue;
             }
             let entry = match found {
                 Ok(file) => {
@@ -107,11 +119,14 @@ impl State {
                         let is_own = |id| self.locations.get(&id).is_some_and(|at| at.agent == agent && !at.is_s3());
                         copies.sort_by_key(|copy| !is_own(copy.location));
                         if copies.is_empty() {
-                            return Err(Fault::refused(format!("{name} has no good copy; put it again, or remove it")));
+                            return Err(Fault::refused(format!(
+                                "{name} has {}; a dump with --skip-unreadable goes on without it",
+                                file.why_no_copy()
+                            )));
                         }
-                        items.push((index, name, file, copies));
+                        items.push((batch.entries.len(), name, file, copies));
                     }
-                    let spec = FileSpec { name: Bytes::new(), stamp: 0, ..file.to_spec(name) };
+                    let spec = FileSpec { name: Bytes::new(), stamp: 0, mount_point: false, ..file.to_spec(name) };
                     self.dump_entry(name, Record::File(spec), &file.parents)
                 }
                 Err(found) => {
@@ -129,7 +144,7 @@ impl State {
 
     /// Records the batch that an agent has written, and gives it the next. A repeat changes only the version.
     pub fn next_batch(&mut self, agent: &str, request: NextBatchRequest) -> Result<NextBatchResponse> {
-        let (id, _, work) = self.bulk_attempt(agent, request.order)?;
+        let (id, job, work) = self.bulk_attempt(agent, request.order)?;
         let mut range = work.range();
         let mut part =
             work.part.clone().filter(|_| !work.load).ok_or_else(|| Fault::invalid("the task has no batches"))?;
@@ -151,13 +166,20 @@ impl State {
             let done = done
                 .filter(|_| written.task == part.task)
                 .ok_or_else(|| Fault::invalid("the batch is not the task's"))?;
+            // An agent of an earlier release does not pass them back.
+            let skipped = std::mem::take(&mut part.skipped);
+            for name in &skipped {
+                self.omit(format_args!("{}: it had no copy to read, and is left out", Escaped(name)));
+            }
+            let is_dumped = |name: &Name| skipped.binary_search_by(|other| other[..].cmp(name.as_bytes())).is_err();
             let (files, bytes) = self
                 .files_between(&done)
+                .filter(|(name, _)| is_dumped(name))
                 .fold((0, 0), |(files, bytes), (_, file)| (files + u64::from(!file.is_directory()), bytes + file.size));
             self.edit_job(|job| {
                 (job.files, job.done_bytes, job.batches) = (job.files + files, job.done_bytes + bytes, job.batches + 1)
             });
-            self.bulk_parts.insert(Part(written));
+            self.bulk_parts.insert(Part(DumpPart { skipped, ..written }));
             (range.begin, part.batch) = (done.end, part.batch + 1);
             self.tasks.edit(&id).into_iter().for_each(|task| task.trouble = None);
         }
@@ -170,10 +192,14 @@ impl State {
         }
         let batch = (range.begin < range.end).then(|| match self.cluster.dumps_off {
             true => Err(Fault::refused("the dump mode is off")),
-            false => self.read_batch(&range, agent, id.0),
+            false => self.read_batch(&job, &range, agent, id.0),
         });
         part.version = if matches!(batch, Some(Ok(_))) { self.new_id() } else { 0 };
         part.range = Some(range);
+        part.skipped = match &batch {
+            Some(Ok(NextBatchResponse { part: Some(read), .. })) => read.skipped.clone(),
+            _ => Vec::new(),
+        };
         if let Some(task) = self.tasks.edit(&id) {
             task.work = Some(Work::Bulk(BulkWork { part: Some(part.clone()), ..work }));
         }
@@ -183,7 +209,15 @@ impl State {
     pub fn list_parts(&mut self, agent: &str, request: ListPartsRequest) -> Result<ListPartsResponse> {
         self.bulk_attempt(agent, request.order)?;
         let mut rest = self.bulk_parts.range((Included(request.page_token), Unbounded));
-        let parts = rest.by_ref().take(PAGE_PARTS).map(|(_, part)| part.0.clone()).collect();
+        let mut parts = Vec::new();
+        let mut bytes = 0;
+        while parts.len() < PAGE_PARTS
+            && bytes < ENTRY_BYTES
+            && let Some((_, Part(part))) = rest.next()
+        {
+            bytes += part.encoded_len();
+            parts.push(part.clone());
+        }
         Ok(ListPartsResponse { parts, next_page_token: rest.next().map(|(key, _)| key.clone()).unwrap_or_default() })
     }
 

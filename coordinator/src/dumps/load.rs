@@ -39,7 +39,7 @@ impl State {
             .collect()
     }
 
-    fn omit(&mut self, text: impl std::fmt::Display) {
+    pub(super) fn omit(&mut self, text: impl std::fmt::Display) {
         self.edit_job(|job| job.problems += 1);
         if self.omissions.len() < OMISSIONS_KEPT {
             let id = self.new_id();
@@ -119,6 +119,9 @@ impl State {
                 }
                 if job.replace || !old.is_some_and(|old| self.is_within_reach(&old)) {
                     self.name_file(&caller, &name, file.clone(), &mut || receipts.take(&name, &file))?;
+                    // As at a put, it joins the datasets that it lies below. Of its own, the dump has said enough.
+                    let is_older = |id: &CollectionId| id.0 < job.first_id && !parents.contains(id);
+                    parents.extend(self.parents_for(&name).into_iter().filter(is_older).collect::<Vec<_>>());
                 }
                 let named = self.catalogue.get(name.as_bytes()).map(|file| File { parents, ..file.clone() });
                 self.store_file(&name, named);
@@ -169,6 +172,9 @@ impl State {
                 let id = self.new_id();
                 self.deferred.insert(Deferred { id, entry: DumpEntry { parents: Vec::new(), ..entry } });
             }
+        }
+        for name in work.part.iter().flat_map(|part| &part.skipped).filter(|name| job.range.contains(name)) {
+            self.omit(format_args!("{}: the dump lacks it, because it had no copy to read", Escaped(name)));
         }
         if !result.damage.is_empty() {
             self.omit(format_args!("{}; the names {} are not loaded", result.damage, work.range()));

@@ -63,6 +63,11 @@ pub struct BulkJob {
     pub problems: u64,
     #[prost(uint64, tag = "17")]
     pub damaged: u64,
+    #[prost(bool, tag = "18")]
+    pub skip_unreadable: bool,
+    /// The collections with a lower id were there before the job.
+    #[prost(uint64, tag = "19")]
+    pub first_id: u64,
 }
 record!(BulkJob, "bulk/job/", id: String);
 
@@ -93,7 +98,7 @@ pub struct Deferred {
 }
 record!(Deferred, "bulk/deferred/", id: u64);
 
-/// Something that a load left out.
+/// Something that a job left out.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Omission {
     #[prost(uint64, tag = "1")]
@@ -160,7 +165,7 @@ impl State {
         let is_over = |task: &Task, work: &BulkWork| {
             !task.running
                 && if task.attempt > 0 {
-                    task.trouble.as_ref().is_none_or(|trouble| trouble.next_try <= self.now)
+                    task.trouble.as_ref().is_none_or(|trouble| self.is_time_to_retry(trouble.next_try))
                 } else {
                     self.is_silent(&work.agent)
                 }

@@ -60,7 +60,17 @@ impl State {
             return Err(fault("the agents do not answer"));
         }
         let (id, cursor, account) = (self.new_bulk_id(), range.begin.clone(), account.into());
-        Ok(BulkJob { id, root, range, agents, account, created: self.now, cursor, ..BulkJob::default() })
+        Ok(BulkJob {
+            id,
+            root,
+            range,
+            agents,
+            account,
+            created: self.now,
+            cursor,
+            first_id: self.cluster.next_id,
+            ..BulkJob::default()
+        })
     }
 
     /// The check and the record are one commit, so two jobs cannot both get in.
@@ -103,6 +113,7 @@ async fn keep_able(leader: &Leader, job: &mut BulkJob, step: Step) -> Result<Vec
 pub async fn dump(session: &Session, request: StartDumpRequest) -> Result<StartDumpResponse> {
     let (leader, range) = (&*session.leader, request.range.unwrap_or_default());
     let job = leader.access(|state| state.new_job(&session.caller.account, request.root, range)).await?;
+    let job = BulkJob { range: job.range.with_whole_names(), skip_unreadable: request.skip_unreadable, ..job };
     let (mut first, mut marked) = (String::new(), Ok(()));
     let in_bucket = matches!(job.root.place()?, Place::Bucket { .. });
     // Only some agents may have keys for a bucket. A directory must be open to all.

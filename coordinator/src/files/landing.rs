@@ -11,7 +11,7 @@ use drover_proto::{
 use super::File;
 use crate::{
     accounts::Caller,
-    locations::Location,
+    locations::{Location, Marks},
     rules::{Judge, Rule},
     state::{State, ids::*, table::record},
 };
@@ -218,12 +218,14 @@ impl State {
                 drover_proto::Digest::of(Algorithm::Blake3, &[home.unwrap_or_default(), at.name.as_bytes()].concat());
             (self.room(at).left(self.index.load(at.id)) < bytes, at.transient, at.is_s3(), held * 4 < bytes, draw)
         });
-        let landing = |wanted: &Vec<LocationId>| {
+        let landing = |(wanted, (_, file)): (&Vec<LocationId>, &(Name, File))| {
+            let can_hold = |at: &Location| self.marks(at).is_none_or(|marks| file.size <= marks.high);
             let targets = || wanted.iter().filter_map(|id| open.iter().find(|at| at.id == *id));
-            let transient = open.iter().filter(|at| at.transient && !wanted.is_empty()).min_by_key(|at| at.full);
+            let transient =
+                open.iter().filter(|at| at.transient && !wanted.is_empty() && can_hold(at)).min_by_key(|at| at.full);
             targets().find(|at| !at.is_s3()).or(transient).or(targets().next()).unwrap_or(&open[0]).id
         };
-        Ok(wanted.iter().map(landing).collect())
+        Ok(wanted.iter().zip(files).map(landing).collect())
     }
 
     /// Refuses bytes that a location has no room for. Reservations count, so concurrent puts cannot overshoot.
@@ -232,7 +234,9 @@ impl State {
         self.reopen_if_drained(id);
         let location = &self.locations[&id];
         let (name, used) = (location.name.clone(), self.occupied(id));
-        if let Some((high, low)) = location.marks().filter(|(high, _)| location.full || used + bytes > *high) {
+        if let Some(Marks { high, low }) =
+            self.marks(location).filter(|marks| location.full || used + bytes > marks.high)
+        {
             if bytes > high && single {
                 return Err(Fault::refused(format!(
                     "{} is more than the high mark of {name}, {}",

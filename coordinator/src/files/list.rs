@@ -8,7 +8,7 @@ use std::{
 
 use drover_proto::{Fault, Name, Result, check_label, v1::*};
 
-use super::{Collection, File, no_such_name};
+use super::{Collection, File, Replica, no_such_name};
 use crate::{
     accounts::Caller,
     page,
@@ -64,9 +64,15 @@ impl State {
     }
 
     pub fn list_files(&mut self, _: &Caller, request: ListFilesRequest) -> Result<ListFilesResponse> {
-        let has_failed = |file: &File| file.copies.iter().any(|copy| copy.state() == CopyState::Failed);
-        let wanted =
-            |file: &File| (request.directories || !file.is_directory()) && (!request.failed || has_failed(file));
+        if request.brief && self.awaits_reports() {
+            // Its caller would send every file again.
+            return Err(Fault::unavailable("the leader is new, and has yet to hear from the agents"));
+        }
+        let wanted = |file: &File| {
+            (request.directories || !file.is_directory())
+                && (!request.failed || self.lacks_a_copy(file))
+                && (!request.unreadable || !self.is_within_reach(file))
+        };
         let rows = self.files_named(&request)?.filter(|(_, file)| wanted(file)).map(|(name, file)| {
             let info = if request.brief {
                 brief_info(name, file, self.is_within_reach(file))
@@ -79,16 +85,36 @@ impl State {
         Ok(ListFilesResponse { files, next_page_token })
     }
 
+    /// Whether a copy that is wanted has failed, or cannot be made now.
+    fn lacks_a_copy(&self, file: &File) -> bool {
+        let is_held_up = |copy: &Replica| copy.state() == CopyState::Failed || self.why_not_made(copy).is_some();
+        !file.unmet.is_empty() || file.copies.iter().any(is_held_up)
+    }
+
+    fn why_not_made(&self, copy: &Replica) -> Option<String> {
+        if let Some(failure) = copy.failure.and_then(|id| self.failures.get(&id)) {
+            return Some(failure.reason.clone());
+        }
+        if copy.is_complete() {
+            return None;
+        }
+        self.offline_trouble(copy.location).map(|trouble| trouble.reason)
+    }
+
     fn file_info(&self, name: &Name, file: &File) -> FileInfo {
         let copies = file.copies.iter().map(|copy| CopyInfo {
             location: self.location_name(copy.location).into(),
-            state: copy.state,
+            state: if copy.archived && copy.state() == CopyState::Failed {
+                CopyState::Archived.into()
+            } else {
+                copy.state
+            },
             rules: copy.locks.iter().map(ToString::to_string).collect(),
-            reason: copy.failure.and_then(|id| self.failures.get(&id)).map(|f| f.reason.clone()).unwrap_or_default(),
+            reason: self.why_not_made(copy).unwrap_or_default(),
             url: self
                 .locations
                 .get(&copy.location)
-                .filter(|_| copy.is_complete())
+                .filter(|_| copy.is_complete() || copy.archived)
                 .and_then(|at| at.url_of(name, copy.id))
                 .unwrap_or_default(),
             online: self.is_online(copy.location),
@@ -97,7 +123,9 @@ impl State {
         copies.sort_by(|a, b| a.location.cmp(&b.location));
         let primary = file.primary.or_else(|| Some(file.copies.iter().find(|copy| copy.is_complete())?.location));
         let primary = primary.map(|id| self.location_name(id).into()).unwrap_or_default();
-        FileInfo { spec: Some(file.to_spec(name)), version: file.version, copies, primary }
+        let triggers = file.triggers.iter().map(|trigger| self.trigger_info(trigger, file)).collect();
+        let unplaced = file.unmet.iter().map(ToString::to_string).collect();
+        FileInfo { spec: Some(file.to_spec(name)), version: file.version, copies, primary, triggers, unplaced }
     }
 
     fn collection_info(&self, collection: &Collection) -> CollectionInfo {

@@ -90,7 +90,7 @@ impl State {
             Some((location, None)) => {
                 Err(Fault::not_found(format!("it has no copy at {}", self.location_name(location))))
             }
-            _ if !file.has_good_copy() => Err(Fault::corrupt("it has no good copy; put it again, or remove it")),
+            _ if !file.has_good_copy() => Err(Fault::corrupt(format!("it has {}", file.why_no_copy()))),
             _ => Ok(self.readable(file, salt)),
         }
     }

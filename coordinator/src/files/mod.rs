@@ -56,6 +56,8 @@ pub struct File {
     pub triggers: Vec<Trigger>,
     #[prost(message, optional, tag = "13")]
     pub primary: Option<LocationId>,
+    #[prost(bool, tag = "14")]
+    pub mount_point: bool,
 }
 
 /// A copy of a file version at one location, complete or to be made.
@@ -80,9 +82,12 @@ pub struct Replica {
     /// Failures so far, with those of the copies that it replaces.
     #[prost(uint32, tag = "8")]
     pub attempts: u32,
-    /// It was complete and then found bad. What is left of it is kept unless a good copy exists.
+    /// It was complete and then found bad. What is left of it is kept until another copy is known to be good.
     #[prost(bool, tag = "9")]
     pub damaged: bool,
+    /// It is damaged only in that its bucket has archived it. It is not replaced or deleted unasked.
+    #[prost(bool, tag = "10")]
+    pub archived: bool,
 }
 
 /// Why some copies failed. They share the record, because one outage can fail a million.
@@ -92,7 +97,7 @@ pub struct Failure {
     pub id: FailureId,
     #[prost(string, tag = "2")]
     pub reason: String,
-    /// If not, another location would do no better.
+    /// True if the destination caused the failure, so that another location may succeed.
     #[prost(bool, tag = "3")]
     pub of_destination: bool,
 }
@@ -148,7 +153,11 @@ impl Replica {
 
     pub fn mark_complete(&mut self, now: Time) {
         self.set_state(CopyState::Completed);
-        (self.since, self.failure, self.attempts, self.damaged) = (now, None, 0, false);
+        self.since = now;
+        self.failure = None;
+        self.attempts = 0;
+        self.damaged = false;
+        self.archived = false;
     }
 
     pub fn mark_pending(&mut self) {
@@ -185,14 +194,15 @@ impl File {
             FileKind::Directory => Digest::default(),
             _ => Digest::parse(&spec.digest).map_err(|fault| fault.about(&name))?,
         };
-        let FileSpec { size, mode, mtime_seconds, mtime_nanos, stamp, .. } = *spec;
-        Ok((name, Self { kind: kind.into(), size, digest, mode, mtime_seconds, mtime_nanos, stamp, ..Self::default() }))
+        let FileSpec { size, mode, mtime_seconds, mtime_nanos, stamp, mount_point, .. } = *spec;
+        let kind = kind.into();
+        Ok((name, Self { kind, size, digest, mode, mtime_seconds, mtime_nanos, stamp, mount_point, ..Self::default() }))
     }
 
     pub fn to_spec(&self, name: &Name) -> FileSpec {
-        let Self { kind, size, mode, mtime_seconds, mtime_nanos, stamp, .. } = *self;
+        let Self { kind, size, mode, mtime_seconds, mtime_nanos, stamp, mount_point, .. } = *self;
         let digest = if self.is_directory() { Default::default() } else { self.digest.to_wire() };
-        FileSpec { name: name.to_wire(), kind, size, digest, mode, mtime_seconds, mtime_nanos, stamp }
+        FileSpec { name: name.to_wire(), kind, size, digest, mode, mtime_seconds, mtime_nanos, stamp, mount_point }
     }
 
     pub fn is_directory(&self) -> bool {
@@ -209,7 +219,22 @@ impl File {
 
     /// Whether a copy that is wanted is not complete.
     pub fn is_behind(&self) -> bool {
-        !self.unmet.is_empty() || !self.copies.iter().all(Replica::is_complete)
+        let is_spare_archive = |copy: &Replica| copy.archived && copy.locks.is_empty();
+        !self.unmet.is_empty() || !self.copies.iter().all(|copy| copy.is_complete() || is_spare_archive(copy))
+    }
+
+    /// Whether no copy is left, not even in an archive.
+    pub fn is_lost(&self) -> bool {
+        !self.copies.iter().any(|copy| copy.is_complete() || copy.archived)
+    }
+
+    /// Why a file without a good copy has none, and the way out.
+    pub fn why_no_copy(&self) -> &'static str {
+        if self.is_lost() {
+            "no good copy; put it again, or remove it"
+        } else {
+            "only archived copies; restore one in its bucket and scrub that location, or put the file again"
+        }
     }
 
     pub fn copy_at(&self, location: LocationId) -> Option<&Replica> {
@@ -247,9 +272,9 @@ impl State {
         }
     }
 
-    /// Whether a file is known to be safe. A copy at a location that is away may be gone.
+    /// Whether a file can be read now. A copy at a location that is away, or not heard from yet, may be gone.
     pub fn is_within_reach(&self, file: &File) -> bool {
-        file.is_directory() || file.copies.iter().any(|copy| copy.is_complete() && !self.is_offline(copy.location))
+        file.is_directory() || file.copies.iter().any(|copy| copy.is_complete() && self.is_online(copy.location))
     }
 
     /// Ends a file version.

@@ -5,7 +5,7 @@ use std::{
     ops::Bound::{Included, Unbounded},
 };
 
-use drover_proto::{Fault, Name, Result, limits::BATCH_ITEMS, v1::*};
+use drover_proto::{Context, Fault, Name, Result, limits::BATCH_ITEMS, v1::*};
 
 use super::{no_such_name, parse_names};
 use crate::{
@@ -22,6 +22,8 @@ pub struct Removal {
     /// Each with the version that was checked. One that has been put again since is left alone.
     files: Vec<(Name, u64)>,
     collections: Vec<(Name, CollectionId)>,
+    /// The ids of all its collections, which may go although they are closed.
+    going: HashSet<CollectionId>,
     pub summary: RemoveResponse,
 }
 
@@ -78,12 +80,13 @@ impl State {
         rules.extend(self.rules_above(&parents));
         self.check_unlocked(caller, rules)?;
         let files = files.into_iter().rev().map(|(name, file)| (name.clone(), file.version)).collect();
-        Ok(Removal { files, collections: collections.into_iter().collect(), summary })
+        Ok(Removal { files, collections: collections.into_iter().collect(), going, summary })
     }
 
     /// Does a bounded part of a removal, and says whether any is left. Collections go last, so a removal that is
     /// cut short can be repeated by the same name.
-    pub fn remove_some(&mut self, removal: &mut Removal) -> bool {
+    pub fn remove_some(&mut self, caller: &Caller, removal: &mut Removal) -> Result<bool> {
+        self.check_next_step(caller, removal).about("the removal has stopped, and what is left of it stays")?;
         let mut budget = BATCH_ITEMS;
         for (name, version) in removal.files.split_off(removal.files.len().saturating_sub(budget)) {
             budget -= 1;
@@ -106,7 +109,23 @@ impl State {
         if removal.files.is_empty() && removal.summary.collections > 0 {
             self.forget_orphaned_groups();
         }
-        !(removal.files.is_empty() && removal.collections.is_empty())
+        Ok(!(removal.files.is_empty() && removal.collections.is_empty()))
+    }
+
+    /// A rule may have been locked, or a collection closed, since the last step.
+    fn check_next_step(&self, caller: &Caller, removal: &Removal) -> Result<()> {
+        let files = removal.files.iter().rev().take(BATCH_ITEMS).map(|(name, _)| name);
+        let collections = removal.collections.iter().rev().take(BATCH_ITEMS).map(|(name, _)| name);
+        let mut rules = HashSet::<RuleId>::new();
+        let mut parents = HashSet::<CollectionId>::new();
+        for name in files.chain(collections) {
+            rules.extend(self.index.rules_on(name.as_bytes()));
+            parents.extend(self.parents_of(name).unwrap_or_default());
+        }
+        let parents: Vec<_> = parents.into_iter().collect();
+        self.check_open(caller, &parents, &removal.going)?;
+        rules.extend(self.rules_above(&parents));
+        self.check_unlocked(caller, rules)
     }
 
     fn delete_collection(&mut self, name: &Name) {

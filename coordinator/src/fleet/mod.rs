@@ -14,7 +14,11 @@ use crate::{
     accounts::Caller,
     page,
     state::{State, table::record},
+    tasks::tidy,
 };
+
+/// Of one location.
+const MOST_WARNINGS: usize = 8;
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Agent {
@@ -115,7 +119,10 @@ impl State {
             agent.address = request.address.clone();
         }
         request.version = printable(&drover_proto::text::shorten(&request.version, 64));
-        request.locations.iter_mut().for_each(|health| health.problem = crate::tasks::tidy(&health.problem));
+        for health in &mut request.locations {
+            health.problem = tidy(&health.problem);
+            health.warnings = health.warnings.iter().take(MOST_WARNINGS).map(|warning| tidy(warning)).collect();
+        }
         let cancel = self.reconcile_tasks(name, &request);
         self.hear_from(name, request);
         let agent = &self.agents[name];

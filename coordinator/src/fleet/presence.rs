@@ -146,6 +146,12 @@ impl State {
         self.live.uptime < self.settings.agent_timeout.0
     }
 
+    /// Whether some location is unheard, and the term so young that its agent's first heartbeat may be on its way.
+    pub fn awaits_reports(&self) -> bool {
+        let patience = (self.settings.heartbeat.0 * 2).clamp(Duration::from_secs(1), Duration::from_secs(5));
+        self.live.uptime < patience && self.locations.keys().any(|id| self.is_unheard(*id))
+    }
+
     pub fn is_answering(&self, agent: &str) -> bool {
         self.live.fleet.contact(agent).is_some() && !self.is_silent(agent)
     }

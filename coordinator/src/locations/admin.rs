@@ -42,8 +42,8 @@ impl Location {
             check_attribute_key(key)?;
             limits::at_most("bytes in an attribute's value", value.len(), limits::TEXT_BYTES)?;
         }
-        match self.marks() {
-            Some((high, low)) if low > high => Err(Fault::invalid("the low mark is above the high mark")),
+        match self.marks(0) {
+            Some(marks) if marks.low > marks.high => Err(Fault::invalid("the low mark is above the high mark")),
             None if self.high_mark > 0 || self.low_mark > 0 => Err(Fault::invalid(
                 "marks are for a transient location, and a low mark needs a high mark or a capacity",
             )),
@@ -100,7 +100,7 @@ impl State {
         self.audit(&location.name);
         let info = self.location_info(&location);
         self.locations.insert(location);
-        Ok(AddLocationResponse { location: Some(info) })
+        Ok(AddLocationResponse { location: Some(info), warnings: Vec::new() })
     }
 
     /// A change of agent must have been tried with that agent first.

@@ -63,6 +63,13 @@ pub struct Location {
 }
 record!(Location, "locations/", id: LocationId);
 
+/// A transient location refuses puts above the high mark, until its use is below the low one.
+#[derive(Clone, Copy, Default)]
+pub struct Marks {
+    pub high: u64,
+    pub low: u64,
+}
+
 /// What limits a location, less what uploads have reserved.
 #[derive(Clone, Copy)]
 pub struct Room {
@@ -116,12 +123,13 @@ impl Location {
         Some(format!("s3://{}/{}", url.bucket, url.key(&self.guid, name, copy.0)))
     }
 
-    /// The high and low marks of a transient location that has a limit.
-    pub fn marks(&self) -> Option<(u64, u64)> {
+    /// The marks of a transient location. `disk_bytes` is what its disk has for it, or 0 if that is not known.
+    fn marks(&self, disk_bytes: u64) -> Option<Marks> {
         let share = |bytes: u64, parts: u128, of: u128| (u128::from(bytes) * parts / of) as u64;
-        let high = if self.high_mark > 0 { self.high_mark } else { share(self.capacity, 9, 10) };
+        let room = if self.capacity > 0 { self.capacity } else { disk_bytes };
+        let high = if self.high_mark > 0 { self.high_mark } else { share(room, 9, 10) };
         let low = if self.low_mark > 0 { self.low_mark } else { share(high, 7, 9) };
-        (self.transient && high > 0).then_some((high, low))
+        (self.transient && high > 0).then_some(Marks { high, low })
     }
 
     pub fn check_accepts_puts(&self) -> Result<()> {
@@ -192,11 +200,27 @@ impl State {
         }
     }
 
+    pub fn marks(&self, location: &Location) -> Option<Marks> {
+        let disk_bytes = self.health(location).and_then(|health| Some(health.free_bytes? + health.stored_bytes));
+        location.marks(disk_bytes.unwrap_or(0))
+    }
+
+    /// Whether a server GUID, in hex, is that of a location in use.
+    pub fn is_own_server(&self, guid: &str) -> bool {
+        let guid = hex::decode(guid).unwrap_or_default();
+        self.locations.values().any(|at| at.guid == guid && at.state() != LocationState::Lost)
+    }
+
+    /// Whether its store has been used by another cluster, or by a location that is gone.
+    pub fn has_strange_servers(&self, location: &Location) -> bool {
+        self.health(location).is_some_and(|health| !health.other_servers.iter().all(|guid| self.is_own_server(guid)))
+    }
+
     /// Lets a full transient location take puts again once it is below its low mark.
     pub fn reopen_if_drained(&mut self, id: LocationId) {
         let location = &self.locations[&id];
         if location.full
-            && location.marks().is_none_or(|(_, low)| self.occupied(id) < low.max(1))
+            && self.marks(location).is_none_or(|marks| self.occupied(id) < marks.low.max(1))
             && let Some(location) = self.locations.edit(&id)
         {
             location.full = false;
@@ -247,7 +271,7 @@ impl State {
     pub fn location_info(&self, location: &Location) -> LocationInfo {
         let (id, health) = (location.id, self.health(location));
         let Location { name, agent, backend, attributes, transient, .. } = location.clone();
-        let (high_mark_bytes, low_mark_bytes) = location.marks().unwrap_or_default();
+        let Marks { high: high_mark_bytes, low: low_mark_bytes } = self.marks(location).unwrap_or_default();
         let (backend, capacity_bytes, read_cost) = (Some(backend), location.capacity, Some(location.read_cost()));
         let spec = LocationSpec {
             name,
@@ -285,7 +309,8 @@ impl State {
             failed_copies: load.failed,
             garbage_copies: self.live.queue.garbage(id).copies,
             full: location.full,
-            scrub: location.scrub.as_ref().map(|scrub| scrub.info.clone()),
+            scrub: location.scrub.as_ref().map(|scrub| ScrubInfo { deep: scrub.deep, ..scrub.info.clone() }),
+            warnings: health.map(|health| health.warnings.clone()).unwrap_or_default(),
         }
     }
 

@@ -1,7 +1,10 @@
 //! Scrubs: a pass over a location's copies in name order, a task at a time, and then a look for what the catalogue
 //! does not know. Also the checks of single copies that are suspected, or that a file is about to depend on.
 
-use std::ops::Bound::Excluded;
+use std::{
+    collections::{BTreeSet, HashMap},
+    ops::Bound::Excluded,
+};
 
 use drover_proto::{
     Fault, Name, Result,
@@ -9,15 +12,18 @@ use drover_proto::{
     v1::{copy_verdict::Kind, *},
 };
 
+use super::Location;
 use crate::{
     accounts::Caller,
     files::{File, Replica},
     rules::Judge,
     state::{State, ids::*},
-    tasks::{ScrubWork, Work, take_batch},
+    tasks::{ScrubWork, Task, Work, take_batch},
 };
 
 const FINDINGS: usize = 100;
+const ARCHIVED: &str = "its bucket has archived it; restore it there and scrub the location, or have it sent again with \
+                        `drover rule retry`";
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Scrub {
@@ -63,6 +69,17 @@ impl State {
         }
     }
 
+    fn abandon_scrub(&mut self, id: LocationId) {
+        let is_its_step =
+            |task: &Task| matches!(&task.work, Some(Work::Scrub(work)) if work.of_pass && work.location == id);
+        for task in self.tasks.keys_where(is_its_step) {
+            self.remove_task(task);
+        }
+        if let Some(location) = self.locations.edit(&id) {
+            location.scrub = None;
+        }
+    }
+
     fn scrub_mut(&mut self, id: LocationId) -> Option<&mut Scrub> {
         self.locations.edit(&id)?.scrub.as_mut()
     }
@@ -73,6 +90,10 @@ impl State {
             return Err(Fault::refused(format!("location {} is lost", location.name)));
         }
         let id = location.id;
+        // One that has not read the copies, or is past them, would not tell the caller how they are now.
+        if location.scrub.as_ref().is_some_and(|scrub| scrub.is_running() && (scrub.passed || !scrub.deep)) {
+            self.abandon_scrub(id);
+        }
         self.begin_scrub(id, true);
         if let Some(scrub) = self.scrub_mut(id) {
             scrub.collect |= request.collect_uncatalogued;
@@ -81,18 +102,20 @@ impl State {
         Ok(StartScrubResponse { location: Some(self.location_info(&self.locations[&id])) })
     }
 
-    /// Reading a bucket costs money, so only a scrub that was asked for does that.
+    /// Reading a bucket costs money, so a scheduled scrub does that only if the settings say so.
     pub(super) fn scrub_if_due(&mut self, id: LocationId) {
         let location = &self.locations[&id];
         if !self.is_online(id) || location.scrub.as_ref().is_some_and(Scrub::is_running) {
             return;
         }
         let last = location.scrub.as_ref().map_or(location.created, |scrub| Time(scrub.info.finished_ms));
-        let due = !self.settings.scrub_every.0.is_zero() && last + self.settings.scrub_every <= self.now;
+        let due = !self.settings.scrub_every.0.is_zero()
+            && (last + self.settings.scrub_every <= self.now || self.is_in_the_future(last));
+        let is_used_disk = location.scrub.is_none() && self.has_strange_servers(location);
         let matched = location.scrub.as_ref().map_or(0, |scrub| scrub.rebuild);
         let rebuilt = self.health(location).is_some_and(|health| ![0, matched].contains(&health.rebuild));
-        if due || rebuilt {
-            self.begin_scrub(id, !location.is_s3());
+        if due || rebuilt || is_used_disk {
+            self.begin_scrub(id, !location.is_s3() || self.settings.scrub_deep_buckets);
         }
     }
 
@@ -116,7 +139,13 @@ impl State {
         let items =
             names.iter().filter_map(|name| self.scrub_item(name, self.catalogue.get(name.as_bytes())?, location));
         let copies: Vec<_> = items.collect();
-        (!copies.is_empty()).then_some(Work::Scrub(ScrubWork { location, copies, deep, of_pass: false }))
+        (!copies.is_empty()).then_some(Work::Scrub(ScrubWork {
+            location,
+            copies,
+            deep,
+            of_pass: false,
+            is_retry: false,
+        }))
     }
 
     /// The next task of a running pass, which has none now.
@@ -129,54 +158,81 @@ impl State {
             self.scrub_mut(location)?.passed = true;
             return None;
         }
-        Some(Work::Scrub(ScrubWork { location, copies, deep: scrub.deep, of_pass: true }))
+        Some(Work::Scrub(ScrubWork { location, copies, deep: scrub.deep, of_pass: true, is_retry: false }))
     }
 
     /// Marks bad copies, which their rules then replace, and notes when the others were seen to be good.
     pub fn finish_scrub(&mut self, work: &ScrubWork, result: &CopiesResult) {
+        let verdicts: HashMap<_, _> = result.verdicts.iter().map(|verdict| (verdict.id, verdict)).collect();
         let mut judge = Judge::default();
+        let mut archive = None;
         for item in &work.copies {
             let Some((name, file)) = self.catalogue.entry(&item.name) else { continue };
-            let Some(copy) = scrubbable(file, work.location).filter(|copy| copy.id.0 == item.id) else { continue };
-            let verdict = result.verdicts.iter().find(|verdict| verdict.id == item.id);
-            // A pass that rewrote every record would cost more than the reading.
-            let changes = match verdict {
-                Some(_) => copy.is_complete(),
-                None => {
-                    if copy.damaged {
-                        work.deep
-                    } else {
-                        !work.of_pass
-                    }
-                }
+            let Some(mut copy) = scrubbable(file, work.location).filter(|copy| copy.id.0 == item.id).cloned() else {
+                continue;
             };
-            let (name, mut file) = (name.clone(), file.clone());
+            let name = name.clone();
+            let mut file = file.clone();
+            let verdict = verdicts.get(&item.id);
             if let Some(verdict) = verdict {
-                tracing::warn!(location = self.location_name(work.location), %name, "bad copy: {}", verdict.message);
-                if let Some(scrub) = Some(work.location).filter(|_| work.of_pass).and_then(|id| self.scrub_mut(id)) {
-                    *(if verdict.kind() == Kind::Missing {
-                        &mut scrub.info.missing
-                    } else {
-                        &mut scrub.info.corrupt
-                    }) += 1;
-                    scrub.note(format!("{name}: {}", verdict.message));
-                }
+                self.note_verdict(work, &name, verdict);
             }
-            if let Some(copy) = file.copy_mut(CopyId(item.id)).filter(|_| changes) {
-                if verdict.is_some() {
+            match verdict.map(|verdict| verdict.kind()) {
+                Some(Kind::Failed) => continue,
+                Some(Kind::Archived) if copy.archived => continue,
+                Some(Kind::Archived) => {
+                    let failure = *archive.get_or_insert_with(|| self.add_failure(ARCHIVED, true));
+                    copy.set_state(CopyState::Failed);
+                    copy = Replica { failure: Some(failure), damaged: true, archived: true, since: self.now, ..copy };
+                }
+                Some(_) if copy.damaged && !copy.archived => continue,
+                Some(_) => {
                     copy.mark_pending();
-                    (copy.damaged, copy.since) = (true, self.now);
-                } else {
-                    copy.mark_complete(self.now);
+                    copy = Replica { damaged: true, archived: false, since: self.now, ..copy };
                 }
-                judge.file(self, &name, file);
+                // Only its bytes can clear a copy whose bytes were wrong.
+                None if copy.damaged && !copy.archived && !work.deep => continue,
+                // A pass that rewrote every record would cost more than the reading.
+                None if !copy.damaged && work.of_pass => continue,
+                None => copy.mark_complete(self.now),
             }
+            if let Some(stored) = file.copy_mut(copy.id) {
+                *stored = copy;
+            }
+            judge.file(self, &name, file);
         }
-        if let Some(scrub) = Some(work.location).filter(|_| work.of_pass).and_then(|id| self.scrub_mut(id)) {
+        if let Some(scrub) = self.pass_of(work) {
             scrub.info.copies += work.copies.len() as u64;
             scrub.info.bytes += work.copies.iter().map(|copy| copy.size).sum::<u64>();
             scrub.after = work.copies.last().map(|copy| copy.name.to_vec()).unwrap_or_default();
         }
+    }
+
+    /// The scrub that `work` is a step of.
+    fn pass_of(&mut self, work: &ScrubWork) -> Option<&mut Scrub> {
+        if work.of_pass { self.scrub_mut(work.location) } else { None }
+    }
+
+    fn note_verdict(&mut self, work: &ScrubWork, name: &Name, verdict: &CopyVerdict) {
+        tracing::warn!(location = self.location_name(work.location), %name, "bad copy: {}", verdict.message);
+        let Some(scrub) = self.pass_of(work) else { return };
+        let counter = match verdict.kind() {
+            Kind::Missing => &mut scrub.info.missing,
+            Kind::Archived => &mut scrub.info.archived,
+            Kind::Failed => &mut scrub.info.unchecked,
+            _ => &mut scrub.info.corrupt,
+        };
+        *counter += 1;
+        scrub.note(format!("{name}: {}", verdict.message));
+    }
+
+    /// The locations at which copies could not be checked, so that nobody knows whether they are good.
+    pub fn unverifiable_locations(&self) -> BTreeSet<LocationId> {
+        let has_unchecked = |at: &Location| at.scrub.as_ref().is_some_and(|scrub| scrub.info.unchecked > 0);
+        let has_failed = |task: &&Task| task.trouble.as_ref().is_some_and(|trouble| trouble.attempts > 0);
+        let scrubs = self.tasks.values().filter(|task| matches!(task.work, Some(Work::Scrub(_))));
+        let failing = scrubs.filter(has_failed).filter_map(Task::location);
+        failing.chain(self.locations.keys_where(has_unchecked)).collect()
     }
 
     /// The locations whose scrub waits for its inventory.
@@ -192,6 +248,10 @@ impl State {
         let fate = if scrub.collect { "collected" } else { "kept" };
         scrub.info.finished_ms = now.0;
         scrub.info.uncatalogued = (unknown.copies.len() + unknown.strays.len()) as u64;
+        for share in &unknown.other_servers {
+            scrub.info.uncatalogued += share.objects;
+            scrub.note(crate::check::describe_share(share));
+        }
         unknown
             .copies
             .iter()

@@ -2,7 +2,7 @@
 
 use drover_proto::{Fault, Result, check_label, limits, v1::*};
 
-use super::{Mirror, Target, keep};
+use super::{Mirror, Operation, Target, keep};
 use crate::{accounts::Caller, state::State};
 
 const MOST_TARGETS: usize = 64;
@@ -149,14 +149,23 @@ impl State {
             )));
         }
         mirror.run_wanted += 1;
+        mirror.rehash |= request.rehash;
         for target in &mut mirror.targets {
             target.trouble.take_if(|_| !target.diverged);
         }
+        mirror.force |= request.force;
         self.mirrors.insert(mirror);
+        if request.force {
+            // It may be what the guards have refused. The forced one takes its place.
+            let snapshots = self.tasks_of(&name).filter(|(_, operation)| matches!(operation, Operation::Snapshot(_)));
+            for task in snapshots.map(|(task, _)| task.id).collect::<Vec<_>>() {
+                self.remove_task(task);
+            }
+        }
         for task in self.tasks_of(&name).map(|(task, _)| task.id).collect::<Vec<_>>() {
             self.tasks.edit(&task).into_iter().for_each(|task| task.trouble = None);
         }
-        self.audit(&name);
+        self.audit(format_args!("{name}{}", if request.force { " by force" } else { "" }));
         Ok(RunMirrorResponse { mirror: Some(self.mirror_info(&self.mirrors[&name])) })
     }
 

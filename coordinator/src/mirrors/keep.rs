@@ -88,6 +88,10 @@ pub fn parse(retention: &Retention) -> Result<Vec<Keep>> {
     retention.rules.iter().map(|rule| rule.parse()).collect()
 }
 
+pub fn goes_by_age(retention: &Retention) -> bool {
+    retention.rules.iter().any(|rule| rule.trim_start().starts_with("grid"))
+}
+
 impl Keep {
     /// `snapshots` are newest first.
     fn kept<'a>(&self, snapshots: &[&'a Version]) -> Vec<&'a Version> {
@@ -98,7 +102,7 @@ impl Keep {
             }
             Self::Grid(grid) => {
                 let bucket_of = |snapshot: &Version| {
-                    let mut age = snapshots[0].created_ms.abs_diff(snapshot.created_ms);
+                    let mut age = snapshots[0].created_ms.saturating_sub(snapshot.created_ms).max(0) as u64;
                     for (group, buckets) in grid.iter().enumerate() {
                         let Some(older) = age.checked_sub(buckets.count * buckets.millis) else {
                             return Some((group, age / buckets.millis));
@@ -126,7 +130,8 @@ impl Keep {
 /// The `candidates` that no rule keeps, oldest first. With no rules they all stay, and the newest always does.
 pub fn unkept<'a>(rules: &[Keep], candidates: impl Iterator<Item = &'a Version>) -> Vec<&'a Version> {
     let mut snapshots: Vec<_> = candidates.filter(|_| !rules.is_empty()).collect();
-    snapshots.sort_by_key(|snapshot| std::cmp::Reverse((snapshot.created_ms, snapshot.order)));
+    // By the volume's own history, since a snapshot that was taken under a wrong clock would be the newest for ever.
+    snapshots.sort_by_key(|snapshot| std::cmp::Reverse((snapshot.order, snapshot.created_ms)));
     let kept: HashSet<_> = rules.iter().flat_map(|rule| rule.kept(&snapshots)).map(|snapshot| snapshot.guid).collect();
     snapshots.into_iter().skip(1).rev().filter(|snapshot| !kept.contains(&snapshot.guid)).collect()
 }

@@ -59,6 +59,14 @@ pub struct Mirror {
     /// Its one step copies `snapshot`, and then it removes itself.
     #[prost(bool, tag = "15")]
     restores: bool,
+    /// What has been asked of the next snapshot.
+    #[prost(bool, tag = "16")]
+    force: bool,
+    #[prost(bool, tag = "17")]
+    rehash: bool,
+    /// When the last snapshot was started. `last_started` never goes back, whatever the clock does, and this does.
+    #[prost(message, optional, tag = "18")]
+    scheduled: Option<Time>,
 }
 record!(Mirror, "mirrors/", name: String);
 
@@ -86,6 +94,12 @@ pub struct Target {
     bytes_sent: u64,
     #[prost(string, repeated, tag = "10")]
     notes: Vec<String>,
+    /// What could not be written of `settled`.
+    #[prost(message, optional, tag = "11")]
+    unwritten: Option<Unwritten>,
+    /// Its last step failed in a way that the snapshot itself may have caused, as by not fitting.
+    #[prost(bool, tag = "12")]
+    skips_to_newest: bool,
 }
 
 /// A task of a mirror, at one agent.
@@ -116,13 +130,17 @@ impl Mirror {
         [&self.source].into_iter().chain(self.targets.iter().map(|target| &target.volume))
     }
 
+    pub fn prunes_by_age(&self) -> bool {
+        !self.removing && (keep::goes_by_age(&self.keep) || keep::goes_by_age(&self.keep_remote))
+    }
+
     fn target_mut(&mut self, job_id: &str) -> Option<&mut Target> {
         self.targets.iter_mut().find(|target| target.job_id == job_id)
     }
 
     fn next_run(&self) -> Option<Time> {
         (self.every_millis > 0 && !self.paused && !self.removing)
-            .then(|| self.last_started + Span::from_millis(self.every_millis))
+            .then(|| self.scheduled.unwrap_or(self.last_started) + Span::from_millis(self.every_millis))
     }
 }
 
@@ -181,6 +199,7 @@ impl State {
             () if target.last_success.is_none() => TargetState::New,
             () => TargetState::Ok,
         };
+        let unwritten = target.unwritten.clone().unwrap_or_default();
         TargetInfo {
             volume: Some(target.volume.clone()),
             job_id: target.job_id.clone(),
@@ -196,6 +215,8 @@ impl State {
             step_bytes,
             notes: target.notes.clone(),
             run: target.run_done,
+            skipped: unwritten.lines,
+            skipped_count: unwritten.count,
         }
     }
 

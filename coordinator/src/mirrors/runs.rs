@@ -2,6 +2,7 @@
 
 use drover_proto::{
     Fault, Result,
+    text::count,
     v1::{report_request::Outcome, *},
     volume::{is_snapshot_of, snapshot_name},
 };
@@ -9,7 +10,8 @@ use tonic::Code;
 
 use super::{
     Mirror, MirrorWork, Operation, Target, keep,
-    steps::{self, Next},
+    steps::{self, Earlier, Next},
+    surveys::overlapping,
 };
 use crate::{
     state::{self, State},
@@ -28,40 +30,37 @@ pub struct Survey {
     run: u64,
 }
 
-impl Mirror {
-    /// The snapshots of one side that its keep rules let go and that nothing needs. Holds keep the rest in any case.
-    pub(super) fn to_prune(&self, of_source: bool, listing: &VolumeListing) -> Vec<Version> {
-        let rules = keep::parse(if of_source { &self.keep } else { &self.keep_remote }).unwrap_or_default();
-        let cursor = |target: &Target| {
-            Some(
-                listing
-                    .versions
-                    .iter()
-                    .find(|version| Some(version.guid) == target.settled.as_ref().map(|s| s.guid))?
-                    .order,
-            )
-        };
-        // A target needs everything after its cursor. One that has none needs only the snapshot that it holds.
-        let replicated = self
-            .targets
-            .iter()
-            .filter(|target| of_source && !target.diverged)
-            .filter_map(cursor)
-            .min()
-            .unwrap_or(u64::MAX);
-        let candidates = listing
-            .versions
-            .iter()
-            .filter(|version| !version.bookmark && (self.prune_all || is_snapshot_of(&self.name, &version.name)));
-        let unkept = keep::unkept(&rules, candidates).into_iter();
-        unkept
-            .filter(|snapshot| snapshot.hold_count == 0 && (snapshot.order <= replicated || snapshot.set_aside))
-            .cloned()
-            .collect()
+impl Target {
+    /// Whether a snapshot that is taken now is the one that its next step will send. Only that one needs a hold.
+    fn is_ready_for_next(&self, run_taken: u64) -> bool {
+        !self.diverged && self.run_done >= run_taken && (self.settled.is_some() || self.begun.is_none())
     }
 }
 
 impl State {
+    /// The snapshots of one side that its keep rules let go, and that are no end of a step.
+    pub(super) fn to_prune(&self, mirror: &Mirror, volume: &Volume, listing: &VolumeListing) -> Vec<Version> {
+        let retention = if *volume == mirror.source { &mirror.keep } else { &mirror.keep_remote };
+        if self.doubts_clock() && keep::goes_by_age(retention) {
+            return Vec::new();
+        }
+        let rules = keep::parse(retention).unwrap_or_default();
+        // A step that has been planned takes its holds only when it starts.
+        let is_planned = |guid: u64| {
+            let is_its_end = |plan: &StepPlan| plan.to == guid || plan.from == Some(guid);
+            self.tasks_of(&mirror.name)
+                .any(|(_, operation)| matches!(operation, Operation::Step(plan) if is_its_end(plan)))
+        };
+        let is_candidate =
+            |version: &&Version| !version.bookmark && (mirror.prune_all || is_snapshot_of(&mirror.name, &version.name));
+        let unkept = keep::unkept(&rules, listing.versions.iter().filter(is_candidate)).into_iter();
+        unkept.filter(|snapshot| snapshot.hold_count == 0 && !is_planned(snapshot.guid)).cloned().collect()
+    }
+
+    fn prune_by_rules(&mut self, mirror: &Mirror, volume: &Volume, listing: &VolumeListing) {
+        self.prune_side(&mirror.name, volume, &self.to_prune(mirror, volume, listing));
+    }
+
     fn add_operation(&mut self, mirror: &str, agent: &str, run: u64, operation: Operation) {
         self.add_task(Work::Mirror(MirrorWork {
             mirror: mirror.into(),
@@ -90,7 +89,10 @@ impl State {
 
     /// Starts the snapshots that are due, and forgets the jobs whose removal is done.
     pub fn plan_mirrors(&mut self) {
-        let is_due = |mirror: &Mirror| mirror.next_run().is_some_and(|time| time <= self.now);
+        let is_due = |mirror: &Mirror| {
+            let was_ahead = mirror.scheduled.is_some_and(|time| self.is_in_the_future(time));
+            mirror.next_run().is_some_and(|time| time <= self.now || was_ahead)
+        };
         for name in self.mirrors.keys_where(|mirror| {
             mirror.removing || is_due(mirror) || (mirror.run_wanted > mirror.run_taken && !mirror.paused)
         }) {
@@ -113,14 +115,17 @@ impl State {
                 let job_ids = mirror
                     .targets
                     .iter()
-                    .filter(|target| !target.diverged && (target.settled.is_some() || target.begun.is_none()))
+                    .filter(|target| target.is_ready_for_next(mirror.run_taken))
                     .map(|target| target.job_id.clone())
                     .collect();
                 let order = SnapshotOrder {
                     volume: Some(mirror.source.clone()),
                     name: snapshot_name(&name, mirror.last_started),
                     job_ids,
+                    force: std::mem::take(&mut mirror.force),
+                    rehash: std::mem::take(&mut mirror.rehash),
                 };
+                mirror.scheduled = Some(now);
                 let (agent, run) = (mirror.source.agent.clone(), mirror.run_wanted);
                 self.add_operation(&name, &agent, run, Operation::Snapshot(order));
             }
@@ -136,7 +141,7 @@ impl State {
             .flat_map(|mirror| mirror.targets.iter().map(move |target| (mirror, target)));
         let is_due = |(mirror, target): &(&Mirror, &Target)| {
             target.run_done < mirror.run_taken
-                && target.trouble.as_ref().is_none_or(|trouble| trouble.next_try <= self.now)
+                && target.trouble.as_ref().is_none_or(|trouble| self.is_time_to_retry(trouble.next_try))
                 && self.step_task(&mirror.name, &target.job_id).is_none()
         };
         let survey = |(mirror, target): (&Mirror, &Target)| Survey {
@@ -150,23 +155,39 @@ impl State {
     }
 
     /// Acts on what the two sides of a survey have listed.
-    pub fn take_survey(&mut self, survey: &Survey, listings: Result<(VolumeListing, VolumeListing)>) {
+    pub fn take_survey(&mut self, survey: &Survey, sender: Result<VolumeListing>, receiver: Result<VolumeListing>) {
         let Some(mirror) = self.mirrors.get(&survey.mirror).filter(|mirror| !mirror.removing).cloned() else { return };
-        let Some(target) = mirror.targets.iter().find(|target| target.job_id == survey.job_id) else { return };
-        let (sender, receiver) = match listings {
-            Ok((sender, _)) if !sender.exists && !mirror.restores => {
-                return self.step_failed(
-                    &mirror.name,
-                    &survey.job_id,
-                    survey.run,
-                    Fault::not_found(format!("{} does not exist", mirror.source)),
-                );
+        let obstacle = match (&sender, &receiver) {
+            (Err(fault), _) | (_, Err(fault)) => Some(Fault::unavailable(&fault.message)),
+            _ if mirror.restores => None,
+            (Ok(sender), _) if !sender.exists => {
+                Some(Fault::not_found(format!("the source {} does not exist", mirror.source)))
             }
-            Ok(listings) => listings,
-            Err(fault) => {
-                return self.step_failed(&mirror.name, &survey.job_id, survey.run, Fault::unavailable(fault.message));
+            (Ok(sender), Ok(receiver)) if steps::overlap(sender, receiver) => {
+                Some(overlapping(&survey.target, &mirror.source))
             }
+            _ => None,
         };
+        if let Some(fault) = obstacle {
+            self.step_failed(&mirror.name, &survey.job_id, survey.run, fault);
+        } else if let (Ok(sender), Ok(receiver)) = (&sender, &receiver) {
+            self.plan_step(&mirror, survey, sender, receiver);
+        }
+
+        // Pruning follows a run. A target that is in trouble never ends its run, and must not let the disks fill.
+        let target = self.mirrors[&mirror.name].targets.iter().find(|target| target.job_id == survey.job_id);
+        let Some(target) = target.filter(|target| target.trouble.is_some()) else { return };
+        let may_be_full = target.skips_to_newest && !target.diverged && target.settled.is_some();
+        if let Ok(sender) = &sender {
+            self.prune_by_rules(&mirror, &mirror.source, sender);
+        }
+        if may_be_full && let Ok(receiver) = &receiver {
+            self.prune_by_rules(&mirror, &survey.target, receiver);
+        }
+    }
+
+    fn plan_step(&mut self, mirror: &Mirror, survey: &Survey, sender: &VolumeListing, receiver: &VolumeListing) {
+        let Some(target) = mirror.targets.iter().find(|target| target.job_id == survey.job_id) else { return };
         let [settled, begun] =
             [&target.settled, &target.begun].map(|snapshot| snapshot.as_ref().map(|snapshot| snapshot.guid));
         let own_snapshot =
@@ -174,9 +195,9 @@ impl State {
         let next = if mirror.restores {
             Next::Step { from: None, to: &own_snapshot }
         } else {
-            steps::next(&sender, &receiver, settled, begun)
+            steps::next(sender, receiver, Earlier { settled, begun, skips_to_newest: target.skips_to_newest })
         };
-        let (now, sides) = (self.now, [("the source", &sender), ("the target", &receiver)]);
+        let (now, sides) = (self.now, [("the source", sender), ("the target", receiver)]);
         let Some(target) = self.mirrors.edit(&mirror.name).and_then(|mirror| mirror.target_mut(&survey.job_id)) else {
             return;
         };
@@ -201,7 +222,7 @@ impl State {
             }
             Next::UpToDate
                 if survey.run == mirror.run_taken
-                    && !steps::snapshots(&receiver).any(|snapshot| snapshot.guid == mirror.snapshot.guid) =>
+                    && !steps::snapshots(receiver).any(|snapshot| snapshot.guid == mirror.snapshot.guid) =>
             {
                 // The run's snapshot was destroyed or found damaged before it got there, so the run needs another.
                 self.step_failed(
@@ -218,8 +239,9 @@ impl State {
             Next::UpToDate => {
                 (target.run_done, target.last_success, target.trouble, target.diverged) =
                     (survey.run, Some(now), None, false);
-                self.prune_side(&mirror.name, &survey.target, &mirror.to_prune(false, &receiver));
-                self.prune_side(&mirror.name, &mirror.source, &mirror.to_prune(true, &sender));
+                target.skips_to_newest = false;
+                self.prune_by_rules(mirror, &survey.target, receiver);
+                self.prune_by_rules(mirror, &mirror.source, sender);
             }
         }
     }
@@ -251,14 +273,26 @@ impl State {
                 taken.skipped = taken.skipped.iter().take(100).map(|line| tidy(line)).collect();
                 (mirror.run_taken, mirror.snapshot_name, mirror.snapshot) = (work.run, order.name, taken);
             }
-            (Some(Operation::Step(plan)), Outcome::Step(StepResult { bytes_sent, problem })) => {
+            (Some(Operation::Step(plan)), Outcome::Step(StepResult { bytes_sent, problem, unwritten })) => {
                 let restores = mirror.restores;
                 let Some(target) = mirror.target_mut(&plan.job_id) else { return Ok(()) };
                 target.bytes_sent = target.bytes_sent.saturating_add(bytes_sent);
                 self.live.fleet.note_throughput(self.now, bytes_sent);
-                if let Some(problem) = problem {
-                    self.step_failed(&work.mirror, &plan.job_id, work.run, problem.into());
+                let unwritten = unwritten.filter(|unwritten| unwritten.count > 0).map(|unwritten| Unwritten {
+                    lines: unwritten.lines.iter().take(100).map(|line| tidy(line)).collect(),
+                    ..unwritten
+                });
+                let incomplete_restore = unwritten.as_ref().filter(|_| restores).map(|unwritten| {
+                    let paths = count(unwritten.count, "path");
+                    Fault::refused(format!("all is restored but for {paths}: {}", unwritten.lines.join("; ")))
+                });
+                if let Some(fault) = problem.map(Fault::from).or(incomplete_restore) {
+                    // A step that was only cut goes on with the same snapshot, so that it can resume.
+                    target.skips_to_newest = !fault.is_transient();
+                    self.step_failed(&work.mirror, &plan.job_id, work.run, fault);
                 } else {
+                    target.unwritten = unwritten;
+                    target.skips_to_newest = false;
                     (target.settled, target.trouble, target.diverged) = (target.begun.clone(), None, false);
                     if restores {
                         self.cluster.restored.truncate(REMEMBERED_RESTORES - 1);

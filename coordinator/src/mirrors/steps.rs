@@ -19,16 +19,32 @@ pub fn snapshots(listing: &VolumeListing) -> impl DoubleEndedIterator<Item = &Ve
     listing.versions.iter().filter(|version| !version.bookmark && !version.set_aside)
 }
 
-/// `settled` is the snapshot of the last step that was wound down, and `begun` that of the last that was planned.
-pub fn next<'a>(
-    sender: &'a VolumeListing,
-    receiver: &'a VolumeListing,
-    settled: Option<u64>,
-    begun: Option<u64>,
-) -> Next<'a> {
+/// How a target's earlier steps went.
+#[derive(Default)]
+pub struct Earlier {
+    /// The snapshot of the last step that was wound down.
+    pub settled: Option<u64>,
+    /// That of the last step that was planned.
+    pub begun: Option<u64>,
+    /// That step failed, perhaps because of its snapshot, so the next goes straight to the newest.
+    pub skips_to_newest: bool,
+}
+
+/// Whether one directory is, or lies in, the other.
+pub fn overlap(a: &VolumeListing, b: &VolumeListing) -> bool {
+    let contains = |outer: &VolumeListing, inner: &VolumeListing| {
+        !outer.identity.is_empty()
+            && (outer.identity == inner.identity || inner.identities_above.contains(&outer.identity))
+    };
+    contains(a, b) || contains(b, a)
+}
+
+pub fn next<'a>(sender: &'a VolumeListing, receiver: &'a VolumeListing, earlier: Earlier) -> Next<'a> {
+    let Earlier { settled, begun, skips_to_newest } = earlier;
     let Some(tip) = snapshots(receiver).next_back() else {
         // A first send that was cut goes on, although there are newer snapshots by now.
-        let resumed = snapshots(sender).find(|snapshot| receiver.partial && Some(snapshot.guid) == begun);
+        let goes_on = receiver.partial && !skips_to_newest;
+        let resumed = snapshots(sender).find(|snapshot| goes_on && Some(snapshot.guid) == begun);
         return match resumed.or(snapshots(sender).next_back()) {
             _ if receiver.occupied => Next::Diverged("it has data and no snapshot".into()),
             Some(to) => Next::Step { from: None, to },
@@ -55,9 +71,9 @@ pub fn next<'a>(
     if settled != Some(tip.guid) {
         return Next::Step { from: None, to: tip };
     }
-    snapshots(sender)
-        .find(|snapshot| snapshot.order > ancestor.order)
-        .map_or(Next::UpToDate, |to| Next::Step { from: Some(tip.guid), to })
+    let mut later = snapshots(sender).filter(|snapshot| snapshot.order > ancestor.order);
+    let to = if skips_to_newest { later.next_back() } else { later.next() };
+    to.map_or(Next::UpToDate, |to| Next::Step { from: Some(tip.guid), to })
 }
 
 #[cfg(test)]
@@ -80,7 +96,11 @@ mod tests {
     }
 
     fn plan(sender: &str, receiver: VolumeListing, settled: u64) -> String {
-        match next(&listing(sender), &receiver, Some(settled), Some(2)) {
+        match next(
+            &listing(sender),
+            &receiver,
+            Earlier { settled: Some(settled), begun: Some(2), ..Earlier::default() },
+        ) {
             Next::Step { from, to } => format!("{}>{}", from.map_or(String::new(), |from| from.to_string()), to.guid),
             Next::UpToDate => "done".into(),
             Next::Diverged(why) => why,

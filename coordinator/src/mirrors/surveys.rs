@@ -33,12 +33,12 @@ pub async fn run(leader: &Arc<Leader>) -> Result<Infallible> {
         for survey in due {
             let (surveyor, busy) = (leader.clone(), busy.clone());
             leader.spawn(async move {
-                let listings = tokio::try_join!(
+                let (sender, receiver) = tokio::join!(
                     list(&surveyor, &survey.source, Vec::new()),
                     list(&surveyor, &survey.target, Vec::new())
                 );
                 let take = |state: &mut State| {
-                    state.take_survey(&survey, listings);
+                    state.take_survey(&survey, sender, receiver);
                     busy.lock().remove(&survey.job_id)
                 };
                 let _ = surveyor.change(take).await;
@@ -61,18 +61,28 @@ fn shown(volume: Volume, versions: Result<Vec<Version>>) -> VolumeSnapshots {
     }
 }
 
+pub(super) fn overlapping(volume: &Volume, other: &Volume) -> Fault {
+    Fault::invalid(format!("{volume} overlaps {other}: they are on one host, and one lies in the other"))
+}
+
 /// An agent that is away is no reason to refuse. Its volume is checked by the first run.
 pub async fn add(session: &Session, request: AddMirrorRequest) -> Result<AddMirrorResponse> {
     let spec = request.spec.unwrap_or_default();
     let mirror = session.leader.peek(|state| state.new_mirror(spec.clone(), false))??;
+    let mut listed: Vec<(Volume, VolumeListing)> = Vec::new();
     for (volume, listing) in list_all(&session.leader, &mirror, false).await {
-        match listing {
-            Ok(listing) if volume == mirror.source && !listing.exists => {
-                return Err(Fault::not_found(format!("{volume} does not exist")));
-            }
-            Err(fault) if !fault.is_transient() => return Err(fault),
-            _ => {}
+        let listing = match listing {
+            Ok(listing) => listing,
+            Err(fault) if fault.is_transient() => continue,
+            Err(fault) => return Err(fault),
+        };
+        if volume == mirror.source && !listing.exists {
+            return Err(Fault::not_found(format!("{volume} does not exist")));
         }
+        if let Some((other, _)) = listed.iter().find(|(_, other)| steps::overlap(other, &listing)) {
+            return Err(overlapping(&volume, other));
+        }
+        listed.push((volume, listing));
     }
     session
         .run_once(|state| {
@@ -100,8 +110,8 @@ pub async fn prune(session: &Session, request: PruneMirrorRequest) -> Result<Pru
                 .targets
                 .iter()
                 .any(|target| target.volume == volume && (target.diverged || target.settled.is_none()));
-            let doomed = listing
-                .map(|listing| if diverged { Vec::new() } else { mirror.to_prune(volume == mirror.source, &listing) });
+            let doomed =
+                listing.map(|listing| if diverged { Vec::new() } else { state.to_prune(&mirror, &volume, &listing) });
             if !request.dry_run {
                 state.prune_side(&mirror.name, &volume, doomed.as_deref().unwrap_or_default());
                 state.audit(&mirror.name);
@@ -148,6 +158,7 @@ pub async fn resolve(session: &Session, request: ResolveMirrorRequest) -> Result
         let mut mirror = state.live_mirror(&request.name)?;
         if let Some(target) = mirror.target_mut(&target.job_id) {
             (target.diverged, target.trouble, target.settled, target.begun) = Default::default();
+            target.unwritten = None;
         }
         mirror.run_wanted += 1;
         state.audit(format_args!("{} of {} is set aside", target.volume, mirror.name));

@@ -142,7 +142,9 @@ impl Judge {
             } else if !locked {
                 copy.locks.push(rule.id);
             }
-            if repairing && copy.state() == CopyState::Failed && taken.contains(&copy.location) {
+            // A rule that is new to a copy does not inherit its failure.
+            let is_due = (repairing || !locked) && taken.contains(&copy.location);
+            if is_due && copy.state() == CopyState::Failed && !copy.archived {
                 copy.mark_pending();
             }
         }
@@ -166,11 +168,13 @@ impl Judge {
         let retry = self.repairing_drain;
         let is_rescue = |copy: &&Replica| {
             let under_way = copy.state() == CopyState::Pending && !state.is_offline(copy.location);
-            stranded && !draining(copy) && (under_way || !retry)
+            stranded && !draining(copy) && !copy.archived && (under_way || !retry)
         };
         let rescue = file.copies.iter().find(is_rescue).map(|copy| copy.id);
-        let needless = |copy: &Replica| copy.locks.is_empty() && !copy.is_complete() && (good || !copy.damaged);
-        state.unlink_copies(name, file, |copy| needless(copy) && Some(copy.id) != rescue);
+        let is_spare = |copy: &&Replica| copy.locks.is_empty() && !copy.is_complete() && Some(copy.id) != rescue;
+        let spare = file.copies.iter().filter(is_spare);
+        let needless: Vec<_> = spare.filter(|copy| state.may_drop(name, file, copy)).map(|copy| copy.id).collect();
+        state.unlink_copies(name, file, |copy| needless.contains(&copy.id));
         if stranded && rescue.is_none() {
             let anywhere = || Policy::new(state, Rule { copies: 1, expression: "*".into(), ..Rule::default() });
             let policy = self.policies.entry(RuleId(0)).or_insert_with(|| Rc::new(anywhere())).clone();
@@ -179,7 +183,12 @@ impl Judge {
             Wish { policy: &policy, group: None, profile: &profile, shun: &[], coming: &[] }
                 .place(state, &mut taken, &mut rng);
             if let Some(location) = taken.pop() {
-                file.copies.push(Replica::new(CopyId(state.new_id()), location, CopyState::Pending, state.now));
+                match file.copies.iter_mut().find(|copy| copy.location == location) {
+                    Some(kept) => kept.mark_pending(),
+                    None => {
+                        file.copies.push(Replica::new(CopyId(state.new_id()), location, CopyState::Pending, state.now))
+                    }
+                }
             }
         }
         for copy in &mut file.copies {
@@ -232,7 +241,8 @@ fn trouble_with(state: &State, policy: &Policy, file: &File, taken: &[LocationId
     }
     taken.iter().find_map(|id| {
         let failure = state.failures.get(&file.copy_at(*id)?.failure?)?;
-        Some(format!("the copy to {} failed: {}", state.location_name(*id), failure.reason))
+        let how = if file.copy_at(*id)?.archived { "cannot be read" } else { "failed" };
+        Some(format!("the copy to {} {how}: {}", state.location_name(*id), failure.reason))
     })
 }
 

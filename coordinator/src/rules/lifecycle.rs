@@ -10,6 +10,7 @@ use drover_proto::{
 use super::{Rule, expression::Expression, plan::Plan};
 use crate::{
     accounts::Caller,
+    files::{File, Replica},
     locations::check_attribute_key,
     state::{self, State, ids::*},
 };
@@ -196,9 +197,25 @@ impl State {
 
     pub fn retry_rule(&mut self, caller: &Caller, request: RetryRuleRequest) -> Result<RetryRuleResponse> {
         let id = self.own_rule(caller, &request.id)?.id;
+        self.resend_archived(id);
         self.start_repair(id);
         self.audit(format_args!("rule {id}"));
         Ok(RetryRuleResponse { rule: Some(self.rule_info(&self.rules[&id])) })
+    }
+
+    /// A bucket would archive a copy again, and charge for it each time, so this is done only when it is asked for.
+    fn resend_archived(&mut self, id: RuleId) {
+        let stuck = self.index.tallies.get(&id).into_iter().flat_map(|tally| &tally.stuck);
+        let is_archived = |copy: &Replica| copy.archived && copy.locks.contains(&id);
+        let can_resend = |(_, file): &(&Name, &File)| file.has_good_copy() && file.copies.iter().any(is_archived);
+        let names: Vec<_> = self.catalogue.each(stuck).filter(can_resend).map(|(name, _)| name.clone()).collect();
+        for name in names {
+            let Some(mut file) = self.catalogue.get(name.as_bytes()).cloned() else { continue };
+            for copy in file.copies.iter_mut().filter(|copy| is_archived(copy)) {
+                copy.mark_pending();
+            }
+            self.store_file(&name, Some(file));
+        }
     }
 
     pub fn remove_rule(&mut self, caller: &Caller, request: RemoveRuleRequest) -> Result<RemoveRuleResponse> {
@@ -275,15 +292,13 @@ impl State {
     /// Expires rules, repairs the stuck ones whose time has come, and clears trouble that is over.
     pub fn tend_rules(&mut self) {
         let now = self.now;
-        for id in
-            self.rules.keys_where(|rule| !rule.removed && !rule.locked && rule.expires.is_some_and(|at| at <= now))
-        {
+        for id in self.rules.keys_where(|rule| !rule.removed && !rule.locked && self.has_expired(rule)) {
             tracing::info!(rule = %id, "the rule has expired");
             self.retire_rule(id);
         }
         for id in self.rules.keys_where(|rule| !rule.removed && !rule.suspended && rule.trouble.is_some()) {
             let locks = self.lock_counts(id);
-            let due = self.rules[&id].trouble.as_ref().is_some_and(|trouble| trouble.next_try <= now);
+            let due = self.rules[&id].trouble.as_ref().is_some_and(|trouble| self.is_time_to_retry(trouble.next_try));
             let stuck = self.index.tallies.get(&id).is_some_and(|tally| !tally.stuck.is_empty());
             if stuck && due {
                 if let Some(trouble) = self.rules.edit(&id).and_then(|rule| rule.trouble.as_mut()) {

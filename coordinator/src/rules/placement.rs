@@ -85,6 +85,11 @@ impl Profile {
         profile
     }
 
+    /// Counts all of the contents as being at `location`.
+    pub fn expect_content_at(&mut self, location: LocationId) {
+        self.alike.insert(location, self.seen);
+    }
+
     pub fn missing_at(&self, location: LocationId) -> u64 {
         self.bytes - self.present.get(&location).copied().unwrap_or(0)
     }

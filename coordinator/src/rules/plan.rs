@@ -1,8 +1,8 @@
 //! Plans a whole rule before any of it is applied, so that it can be shown, or refused whole.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use drover_proto::{Fault, Result, v1::Placement};
+use drover_proto::{Digest, Fault, Result, v1::Placement};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 
 use super::{
@@ -29,9 +29,24 @@ struct Planner<'a> {
     policy: Policy,
     booked: BTreeMap<LocationId, Booked>,
     placements: BTreeMap<LocationId, Placement>,
+    /// Where the contents that have been placed by themselves are to go.
+    contents: HashMap<Digest, Vec<LocationId>>,
 }
 
 impl Planner<'_> {
+    /// When the rule is applied, a file is drawn to where its content has gone under another name. So it is here.
+    fn place_alone(&mut self, file: &File) -> Result<()> {
+        let mut profile = Profile::of(file, &self.state.index);
+        for location in self.contents.get(&file.digest).into_iter().flatten() {
+            profile.expect_content_at(*location);
+        }
+        let taken = self.place(&profile, &mut draw_for(self.policy.rule.id, file))?;
+        let places = self.contents.entry(file.digest).or_default();
+        places.extend(taken);
+        places.sort_unstable();
+        places.dedup();
+        Ok(())
+    }
     fn place(&mut self, profile: &Profile, rng: &mut impl Rng) -> Result<Vec<LocationId>> {
         let (policy, index) = (&self.policy, &self.state.index);
         let booked = |id| self.booked.get(&id).copied().unwrap_or_default();
@@ -89,6 +104,17 @@ impl State {
         })
     }
 
+    /// The files of `datasets`, each once, in the order in which a review comes to them.
+    fn files_as_reviewed<'a>(&'a self, datasets: &'a [CollectionId]) -> impl Iterator<Item = &'a File> {
+        datasets.iter().flat_map(move |dataset| {
+            let is_new = move |file: &&File| {
+                let parents = file.parents.iter().filter(|id| datasets.binary_search(id).is_ok());
+                !file.is_directory() && parents.min() == Some(dataset)
+            };
+            self.catalogue.each(self.members(*dataset).iter()).map(|(_, file)| file).filter(is_new)
+        })
+    }
+
     /// Decides where a rule's copies would go, if its name were to hold at least `expected_bytes`.
     /// A rule that exists is planned as if its locks were released.
     pub fn plan_rule(&mut self, rule: &Rule, expected_bytes: u64) -> Result<Plan> {
@@ -106,7 +132,13 @@ impl State {
         }
         let own_locks = self.index.tallies.get(&rule.id).into_iter().flat_map(|tally| &tally.locks);
         let booked = own_locks.map(|(id, counts)| (*id, Booked { locked: -i128::from(counts.bytes), arriving: 0 }));
-        let mut planner = Planner { state: self, policy, booked: booked.collect(), placements: BTreeMap::new() };
+        let mut planner = Planner {
+            state: self,
+            policy,
+            booked: booked.collect(),
+            placements: BTreeMap::new(),
+            contents: HashMap::new(),
+        };
 
         let datasets = self.datasets_under(&rule.name);
         let mut keys: Vec<_> = datasets.iter().filter_map(|dataset| rule.group_for(*dataset)).collect();
@@ -122,8 +154,8 @@ impl State {
             groups.push(Group { rule: rule.id, dataset, locations, expected_bytes });
         }
         if keys.is_empty() {
-            for file in self.catalogue.get(rule.name.as_bytes()).into_iter().chain(self.group_files(&datasets, WHOLE)) {
-                planner.place(&Profile::of(file, &self.index), &mut draw_for(rule.id, file))?;
+            for file in self.catalogue.get(rule.name.as_bytes()).into_iter().chain(self.files_as_reviewed(&datasets)) {
+                planner.place_alone(file)?;
             }
         }
         if planner.placements.is_empty() {

@@ -167,7 +167,10 @@ impl State {
             return;
         }
         let mut cursor = self.live.reviewer.cursors.remove(&id).unwrap_or_else(|| match &subject {
-            Some(Subject::Name(name)) => Cursor { datasets: self.datasets_under(name), ..Cursor::default() },
+            // In the order in which a rule is planned, or its files would not find the room that they were given.
+            Some(Subject::Name(name)) => {
+                Cursor { datasets: self.datasets_under(name).into_iter().rev().collect(), ..Cursor::default() }
+            }
             _ => Cursor::default(),
         });
         let (mut names, mut judge) = (Vec::new(), Judge::default());

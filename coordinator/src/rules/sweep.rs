@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// A verification older than this is repeated, as when something held the sweep up for long.
-pub(super) const FRESH: Span = Span(Duration::from_secs(3600));
+const FRESH: Span = Span(Duration::from_secs(3600));
 
 #[derive(Default)]
 pub struct Sweeper {
@@ -46,6 +46,31 @@ impl Sweeper {
 }
 
 impl State {
+    /// Whether a copy has been seen to be good since `moment`, and lately.
+    pub(super) fn is_verified_since(&self, copy: &Replica, moment: Time) -> bool {
+        // A time that was read from a clock that was ahead says nothing.
+        let moment = if self.is_in_the_future(moment) { Time(0) } else { moment };
+        copy.since >= moment && copy.since + FRESH >= self.now && !self.is_in_the_future(copy.since)
+    }
+
+    /// Whether a copy that is neither complete nor locked may go. If it was complete once, it may be all that is left
+    /// of the file, so another must have been verified since. That is asked for if need be.
+    pub(super) fn may_drop(&mut self, name: &Name, file: &File, copy: &Replica) -> bool {
+        if !copy.damaged {
+            return true;
+        }
+        if copy.archived && !self.is_draining(copy.location) {
+            return false;
+        }
+        let within_reach = file.copies.iter().filter(|other| other.is_complete() && self.is_online(other.location));
+        let Some(survivor) = within_reach.max_by_key(|other| other.since) else { return false };
+        let is_verified = self.is_verified_since(survivor, copy.since);
+        if !is_verified {
+            self.ask_to_verify(survivor.location, name, false);
+        }
+        is_verified
+    }
+
     /// When an unlocked copy may go.
     fn falls_due(&self, file: &File, copy: &Replica) -> Option<Time> {
         let unlocked = copy.unlocked.filter(|_| copy.is_complete() && copy.locks.is_empty())?;
@@ -58,6 +83,10 @@ impl State {
 
     /// When there may next be something to drop from this file.
     pub fn next_sweep(&self, file: &File) -> Option<Time> {
+        let is_remnant = |copy: &Replica| copy.damaged && !copy.archived && copy.locks.is_empty();
+        if file.copies.iter().any(is_remnant) && file.has_good_copy() {
+            return Some(Time(0));
+        }
         if file.copies.iter().filter(|copy| copy.is_complete()).count() < 2 {
             return None;
         }
@@ -113,7 +142,7 @@ impl State {
             .filter(|copy| copy.id != survivor.id)
             .filter_map(|copy| Some((copy.id, due(copy)?)))
             .collect();
-        if doomed.iter().any(|(_, due)| survivor.since < *due || survivor.since + FRESH < self.now) {
+        if !doomed.iter().all(|(_, due)| self.is_verified_since(survivor, *due)) {
             return self.ask_to_verify(survivor.location, name, false);
         }
         self.unlink_copies(name, &mut file, |copy| doomed.iter().any(|(id, _)| *id == copy.id));

@@ -2,10 +2,12 @@
 //!
 //! A new condition or action is a variant here and an arm in the match that goes with it.
 
-use drover_proto::Name;
+use drover_proto::{Name, v1::TriggerInfo};
 
-use super::sweep::FRESH;
-use crate::{files::File, state::State};
+use crate::{
+    files::{File, Replica},
+    state::{State, ids::LocationId},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
 #[repr(i32)]
@@ -67,22 +69,67 @@ impl State {
         let targets = file.copies.iter().filter(|copy| !copy.locks.is_empty());
         let landed = file.copies.iter().filter(|copy| self.is_transient(copy.location));
         if let Some(newest) = targets.clone().max_by_key(|copy| copy.since)
-            && landed.clone().any(|copy| newest.since < copy.since || newest.since + FRESH < self.now)
+            && !landed.clone().all(|copy| self.is_verified_since(newest, copy.since))
         {
             self.ask_to_verify(newest.location, name, false);
             return false;
         }
-        let primary = targets.filter_map(|copy| {
+        let primary = self.next_primary(file);
+        let landed: Vec<_> = landed.map(|copy| copy.id).collect();
+        self.unlink_copies(name, file, |copy| landed.contains(&copy.id));
+        file.primary = primary;
+        true
+    }
+
+    /// Of the locations that the file's rules want, a preferred one, and else the cheapest to read.
+    fn next_primary(&self, file: &File) -> Option<LocationId> {
+        let targets = file.copies.iter().filter(|copy| !copy.locks.is_empty());
+        let ranked = targets.filter_map(|copy| {
             let location = self.locations.get(&copy.location)?;
             let preferred =
                 copy.locks.iter().any(|rule| self.rules.get(rule).is_some_and(|rule| rule.prefer == location.name));
             Some((!preferred, location.read_cost(), location.id))
         });
-        let primary = primary.min().map(|(_, _, id)| id);
-        let landed: Vec<_> = landed.map(|copy| copy.id).collect();
-        self.unlink_copies(name, file, |copy| landed.contains(&copy.id));
-        file.primary = primary;
-        true
+        ranked.min().map(|(_, _, id)| id)
+    }
+
+    pub fn trigger_info(&self, trigger: &Trigger, file: &File) -> TriggerInfo {
+        let waits_for = match trigger.on() {
+            Condition::Never => "a condition that this release does not know".into(),
+            Condition::ReplicationCompleted => self.awaited_replication(file),
+        };
+        let action = match trigger.action() {
+            Action::Nothing => "do nothing".into(),
+            Action::TransitionLocation => {
+                let landings = self.places_of(file, |copy| self.is_transient(copy.location));
+                let primary = self.next_primary(file).map_or("a target", |id| self.location_name(id));
+                format!("make {primary} the primary and delete the copy at {landings}")
+            }
+        };
+        TriggerInfo { waits_for, action }
+    }
+
+    fn awaited_replication(&self, file: &File) -> String {
+        let is_awaited =
+            |copy: &Replica| !copy.locks.is_empty() && !(copy.is_complete() && self.is_online(copy.location));
+        let awaited = self.places_of(file, is_awaited);
+        if !awaited.is_empty() {
+            format!("replication to {awaited}")
+        } else if !file.unmet.is_empty() {
+            "replication, which has no location yet".into()
+        } else if file.copies.iter().all(|copy| copy.locks.is_empty()) {
+            "a rule and its replication".into()
+        } else {
+            "a replica to be verified".into()
+        }
+    }
+
+    /// The locations of some of a file's copies, as a person would list them.
+    fn places_of(&self, file: &File, wanted: impl Fn(&Replica) -> bool) -> String {
+        let copies = file.copies.iter().filter(|copy| wanted(copy));
+        let mut names: Vec<_> = copies.map(|copy| self.location_name(copy.location)).collect();
+        names.sort_unstable();
+        names.join(" and ")
     }
 
     /// Forgets a transition that has nothing left to leave.

@@ -1,6 +1,6 @@
 //! Counters and indexes. None is stored: each is a sum over the base records, kept up by one function.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, hash_map::Entry};
 
 use drover_proto::{Digest, Name, v1::CopyState};
 
@@ -82,6 +82,8 @@ pub struct Index {
     pub bytes: u64,
     pub files_behind: u64,
     pub files_lost: u64,
+    /// For each set of locations, in order, how many files have their complete copies at just those.
+    files_by_places: HashMap<Vec<LocationId>, u64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -147,7 +149,14 @@ impl Index {
         sign.add(&mut self.files, 1);
         sign.add(&mut self.bytes, file.size);
         sign.add(&mut self.files_behind, file.is_behind().into());
-        sign.add(&mut self.files_lost, (!file.has_good_copy()).into());
+        sign.add(&mut self.files_lost, file.is_lost().into());
+        let mut places: Vec<_> =
+            file.copies.iter().filter(|copy| copy.is_complete()).map(|copy| copy.location).collect();
+        places.sort_unstable();
+        match self.files_by_places.entry(places) {
+            Entry::Occupied(files) if sign == Sign::Minus && *files.get() == 1 => drop(files.remove()),
+            files => sign.add(files.or_default(), 1),
+        }
         for parent in &file.parents {
             let members = self.members.entry(*parent).or_default();
             sign.add(&mut members.files, 1);
@@ -231,6 +240,11 @@ impl Index {
         if usage.is_empty() {
             self.usage.remove(account);
         }
+    }
+
+    pub fn files_unreadable(&self, is_online: impl Fn(LocationId) -> bool) -> u64 {
+        let out_of_reach = self.files_by_places.iter().filter(|(places, _)| !places.iter().any(|id| is_online(*id)));
+        out_of_reach.map(|(_, files)| files).sum()
     }
 
     pub fn used_by(&self, account: &str, location: LocationId) -> u64 {

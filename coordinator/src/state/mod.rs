@@ -29,6 +29,7 @@ use table::{Stored, Table, record};
 use crate::{
     Home, Settings,
     accounts::{Account, Reply, Scope, TokenRecord},
+    clock::{Clock, Reading},
     dumps::{BulkJob, Deferred, Omission, Part},
     files::{Collection, Failure, File, Upload},
     fleet::{Agent, Fleet},
@@ -57,6 +58,8 @@ pub struct Cluster {
     /// The latest restores that succeeded, newest first. Their jobs go, just as cancelled ones do.
     #[prost(string, repeated, tag = "6")]
     pub restored: Vec<String>,
+    #[prost(message, optional, tag = "7")]
+    pub clock: Option<Clock>,
 }
 record!(Cluster, "cluster/", id: String);
 
@@ -86,6 +89,7 @@ pub struct Live {
     pub address: String,
     /// Time as the leader has lived it. It does not jump with the clock, nor while the process is frozen.
     pub uptime: Duration,
+    pub clock: Option<Reading>,
     pub fleet: Fleet,
     pub notices: Notices,
     pub queue: Queue,

@@ -74,7 +74,7 @@ impl State {
             let Ok(agent) = self.agent_for(task) else { continue };
             let (all, own) =
                 (in_cluster.entry(task.kind()).or_default(), on_agent.entry((agent, task.kind())).or_default());
-            let due = task.trouble.as_ref().is_none_or(|trouble| trouble.next_try <= self.now);
+            let due = task.trouble.as_ref().is_none_or(|trouble| self.is_time_to_retry(trouble.next_try));
             if due && *all < task.cluster_limit(&self.settings) && *own < self.slots(agent, task.kind()) {
                 (*all, *own) = (*all + 1, *own + 1);
                 starting.push((task.id, agent.to_owned()));

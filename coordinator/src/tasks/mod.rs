@@ -96,6 +96,9 @@ pub struct ScrubWork {
     /// A step of the location's scrub, and not a check of single copies.
     #[prost(bool, tag = "4")]
     pub of_pass: bool,
+    /// Its copies could not be checked last time. Other checks do not wait for it.
+    #[prost(bool, tag = "5")]
+    pub is_retry: bool,
 }
 
 impl Task {
@@ -253,7 +256,9 @@ impl Queue {
             }
             Some(Work::Scrub(work)) if work.of_pass => step(&mut backlog.scrub_steps),
             Some(Work::Scrub(work)) => {
-                step(&mut backlog.verifications);
+                if !work.is_retry {
+                    step(&mut backlog.verifications);
+                }
                 work.copies.iter().for_each(|copy| mark(&mut self.verifying, copy.id));
             }
             Some(Work::Collect(_)) => {

@@ -1,17 +1,17 @@
 //! Takes agents' reports into the catalogue.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use drover_proto::{
     Fault, Result,
     v1::{copy_verdict::Kind, report_request::Outcome, *},
 };
 
-use super::{DedupWork, Work, tidy};
+use super::{DedupWork, ScrubWork, Work, tidy};
 use crate::{
     files::Failure,
     rules::Judge,
-    state::{State, ids::*},
+    state::{self, State, ids::*},
 };
 
 impl State {
@@ -37,7 +37,18 @@ impl State {
             }
             (Some(Work::Scrub(work)), Outcome::Copies(mut result)) => {
                 result.verdicts.iter_mut().for_each(|verdict| verdict.message = tidy(&verdict.message));
+                let trouble = task.trouble.clone();
                 self.finish_scrub(&work, &result);
+                let unchecked = result.verdicts.iter().find(|verdict| verdict.kind() == Kind::Failed);
+                if let Some(verdict) = unchecked
+                    && !work.of_pass
+                    && let Some(retry) = self.verify_again(id, &work, &result, trouble.clone())
+                {
+                    let why = Fault::unavailable(format!("a copy cannot be checked: {}", verdict.message));
+                    self.requeue(retry, &why, None);
+                } else if trouble.is_some() {
+                    self.note_outcome(work.location, None);
+                }
             }
             (Some(Work::Collect(work)), Outcome::Copies(_)) => {
                 // A location that failed only to delete has recovered. One that failed to write has yet to show it.
@@ -63,6 +74,39 @@ impl State {
             self.live.queue.counts.entry(task.kind()).or_default().done += 1;
         }
         Ok(ReportResponse {})
+    }
+
+    /// Replaces a verification by one of just the copies that it could not check, so that whatever waits for those
+    /// gets another try.
+    fn verify_again(
+        &mut self,
+        done: TaskId,
+        work: &ScrubWork,
+        result: &CopiesResult,
+        trouble: Option<state::Trouble>,
+    ) -> Option<TaskId> {
+        let unchecked = result.verdicts.iter().filter(|verdict| verdict.kind() == Kind::Failed);
+        let unchecked: HashSet<_> = unchecked.map(|verdict| verdict.id).collect();
+        let is_in_catalogue = |copy: &CopyRef| {
+            let stored = self.catalogue.get(&copy.name).and_then(|file| file.copy_at(work.location));
+            stored.is_some_and(|stored| stored.id.0 == copy.id)
+        };
+        let again = work.copies.iter().filter(|copy| unchecked.contains(&copy.id) && is_in_catalogue(copy));
+        let copies: Vec<_> = again.cloned().collect();
+        if copies.is_empty() {
+            return None;
+        }
+        self.remove_task(done);
+        let id = self.add_task(Work::Scrub(ScrubWork { copies, is_retry: true, ..work.clone() }));
+        self.tasks.edit(&id)?.trouble = trouble;
+        Some(id)
+    }
+
+    /// The record goes again unless a copy refers to it by the end of this access.
+    pub fn add_failure(&mut self, reason: &str, of_destination: bool) -> FailureId {
+        let id = FailureId(self.new_id());
+        self.failures.insert(Failure { id, reason: tidy(reason), of_destination });
+        id
     }
 
     fn finish_dedup(&mut self, work: &DedupWork, result: CopiesResult) {
@@ -93,11 +137,9 @@ impl State {
                     let of_destination = verdict.kind() == Kind::Failed;
                     let reason =
                         if has_source || of_destination { &*verdict.message } else { "the file has no good copy" };
-                    let failure = *failures.entry((reason, of_destination)).or_insert_with(|| {
-                        let id = FailureId(self.new_id());
-                        self.failures.insert(Failure { id, reason: tidy(reason), of_destination });
-                        id
-                    });
+                    let failure = *failures
+                        .entry((reason, of_destination))
+                        .or_insert_with(|| self.add_failure(reason, of_destination));
                     copy.set_state(CopyState::Failed);
                     (copy.failure, copy.attempts) = (Some(failure), copy.attempts.saturating_add(1));
                 }

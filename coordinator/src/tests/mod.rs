@@ -272,7 +272,7 @@ impl Sim {
     pub fn remove(&mut self, name: &str) -> Result<()> {
         let request = RemoveRequest { names: vec![wire(name)], recursive: true, ..Default::default() };
         let mut removal = self.state.plan_removal(&self.caller, &request)?;
-        while self.access(|state, _| state.remove_some(&mut removal)) {}
+        while self.access(|state, caller| state.remove_some(caller, &mut removal))? {}
         Ok(())
     }
 

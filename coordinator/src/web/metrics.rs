@@ -15,6 +15,7 @@ impl State {
             ("file_bytes", "Their size.", status.bytes),
             ("files_behind", "Files below their wanted copies.", status.files_behind),
             ("files_lost", "Files with no good copy.", status.files_lost),
+            ("files_unreadable", "Files that cannot be read now.", status.files_unreadable),
             ("agents", "Agents that have joined.", status.agents),
             ("agents_online", "Agents that answer.", status.agents_online),
             ("tasks_queued", "Tasks that wait.", status.tasks_queued),

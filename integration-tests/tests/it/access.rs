@@ -32,7 +32,7 @@ const READER: &str = "Stat ListFiles ListCollections Locate SuspectCopies GetRul
 const USER: &str = "BeginPut PlanUpload CommitUpload Remove AddCollection SetClosed Attach Detach AddRule UpdateRule RetryRule \
     RemoveRule AddSubscription RemoveSubscription SetScope";
 const ADMIN: &str = "AddLocation UpdateLocation DeclareLost StartScrub RemoveLocation AddAccount SetRole ListAccounts RemoveAccount \
-    AddToken SetQuota Check SetBandwidth RemoveAgent ExportMetadata AddMirror UpdateMirror RunMirror ListSnapshots PruneMirror \
+    AddToken SetQuota Check SetBandwidth RemoveAgent AcceptClock ExportMetadata AddMirror UpdateMirror RunMirror ListSnapshots PruneMirror \
     ResolveMirror RestoreMirror RemoveMirror SetDumpMode StartDump StartLoad ClearBulkJob";
 const AGENT: &str = "Renew Heartbeat Report NextBatch ListParts PlanLoad";
 const COORDINATOR: &str = "Wake Prepare Dedup Collect Scrub Inspect Inventory ListVolume Snapshot Step Prune SetAside \

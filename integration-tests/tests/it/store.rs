@@ -10,7 +10,7 @@ use std::{
 
 use drover_agent::{
     Progress,
-    store::{self, Store},
+    store::{self, Inventory, Store},
 };
 use drover_integration_tests::{
     disks::Disk,
@@ -64,7 +64,7 @@ impl Site {
         for (id, number) in held.into_iter().filter_map(|(id, number)| Some((id, number?))) {
             assert_eq!(read(&store, id, &content(number as usize)), Ok(()), "{case}: copy {id}");
         }
-        store.remove(&store.inventory().unwrap().0).unwrap();
+        store.remove(&store.inventory().unwrap().ids).unwrap();
     }
 }
 
@@ -212,7 +212,7 @@ fn a_large_copy_goes_on_after_a_restart(site: &Site) {
     }
     let store = site.open(1);
     assert_eq!((put(&store, &[(1, large.clone())]), read(&store, 1, &large)), (Ok(1 << 20), Ok(())));
-    assert_eq!(store.inventory(), Ok((vec![1, 2], Vec::new())));
+    assert_eq!(store.inventory(), Ok(Inventory { ids: vec![1, 2], ..Inventory::default() }));
     store.remove(&[1, 2]).unwrap();
     assert!(trees::is_empty_store(&site.root));
 }
@@ -223,7 +223,7 @@ fn a_lost_database_is_rebuilt_from_the_directories(site: &Site) {
     let store = site.open(1);
     assert!([(1, 0), (2, 1), (4, 1)].iter().all(|(id, number)| read(&store, *id, &content(*number)).is_ok()));
     store.finish_rebuild(store.rebuild()).unwrap();
-    let (ids, strays) = store.inventory().unwrap();
+    let Inventory { ids, strays, .. } = store.inventory().unwrap();
     assert!(matches!((&ids[..], &strays[..]), ([1, 2, 4, _unclaimed], [])), "{ids:?} {strays:?}");
 }
 

@@ -3,11 +3,14 @@
 use std::path::Path;
 
 use drover_localdb::LocalDb;
-use drover_proto::{Fault, Result, v1::Version};
+use drover_proto::{
+    Fault, Result,
+    v1::{Unwritten, Version},
+};
 use prost::Message;
 use redb::{ReadableTable, TableDefinition};
 
-use super::manifest::Root;
+use super::manifest::{Node, Root};
 
 const HISTORY: TableDefinition<(), &[u8]> = TableDefinition::new("history");
 /// By guid.
@@ -46,12 +49,50 @@ pub struct History {
     /// Something has been dropped since the store was last swept.
     #[prost(bool, tag = "8")]
     pub has_garbage: bool,
+    /// The paths of `shown` that could not be written or removed, in order and without final slashes.
+    #[prost(bytes = "vec", repeated, tag = "9")]
+    pub unwritten_paths: Vec<Vec<u8>>,
+    /// The same, as it is reported.
+    #[prost(message, optional, tag = "10")]
+    pub unwritten: Option<Unwritten>,
+    /// What earlier snapshots have left at those paths, in order.
+    #[prost(message, repeated, tag = "11")]
+    pub leftovers: Vec<Node>,
+    /// The directories of the target path on which something was mounted at the last step.
+    #[prost(bytes = "vec", repeated, tag = "12")]
+    pub mount_points: Vec<Vec<u8>>,
+    /// The target's file system has given a file another mode than it was told to, as FAT does.
+    #[prost(bool, tag = "13")]
+    pub ignores_modes: bool,
+}
+
+/// A path and the directories that it lies in, each without a final slash.
+pub fn and_those_above(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (1..=path.len()).filter(|end| matches!(path.get(*end), None | Some(b'/'))).map(|end| &path[..end])
 }
 
 impl History {
     pub fn find(&mut self, version: &Version) -> Option<&mut Version> {
         let key = |version: &Version| (version.name.clone(), version.guid, version.bookmark);
         self.entries.iter_mut().map(|entry| &mut entry.version).find(|other| key(other) == key(version))
+    }
+
+    /// Whether the last step left this path, or a directory above it, as it was.
+    pub fn could_not_write(&self, path: &[u8]) -> bool {
+        let is_listed = |path: &[u8]| self.unwritten_paths.binary_search_by(|other| other[..].cmp(path)).is_ok();
+        !self.unwritten_paths.is_empty() && and_those_above(path).any(is_listed)
+    }
+
+    /// Forgets what the target path holds, once that has been moved away.
+    pub fn forget_shown(&mut self) {
+        *self = Self {
+            format: self.format,
+            entries: std::mem::take(&mut self.entries),
+            last_order: self.last_order,
+            receiving: self.receiving,
+            has_garbage: self.has_garbage,
+            ..Self::default()
+        };
     }
 
     pub fn push(&mut self, version: Version, lineage: u64) {

@@ -3,7 +3,10 @@
 //! A page ends where a path or a chunk's digest says so, and not after a count. So a change to the tree changes only
 //! the pages that it touches, and the others are neither stored nor sent again.
 
-use drover_proto::{Fault, Result, v1::FileKind};
+use drover_proto::{
+    Fault, Result,
+    v1::{FileKind, SnapshotResult},
+};
 use drover_tree::Attributes;
 use prost::Message;
 
@@ -23,6 +26,12 @@ pub struct Root {
     pub created_ms: i64,
     #[prost(message, repeated, tag = "4")]
     pub pages: Vec<Chunk>,
+    /// The directories on which something was mounted, also those that were away and are kept as they were.
+    #[prost(bytes = "vec", repeated, tag = "5")]
+    pub mount_points: Vec<Vec<u8>>,
+    /// What was reported when it was taken, for an order that is repeated.
+    #[prost(message, optional, tag = "6")]
+    pub result: Option<SnapshotResult>,
 }
 
 /// A file, symlink or directory. A file with very many chunks takes several rows of the same path.

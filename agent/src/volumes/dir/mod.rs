@@ -1,12 +1,16 @@
 //! The `dir` driver: snapshots of any directory.
 //!
 //! A snapshot is a [`manifest`] whose contents are [`chunks`] in a dedup store, and the [`ledger`] lists them with
-//! their holds and bookmarks. [`take`] makes one, [`transfer`] moves one, and [`show`] writes one out as files.
+//! their holds and bookmarks. [`source`] decides on one, [`take`] reads it, [`transfer`] moves it, and [`show`] writes
+//! it out as files, unless [`drift`] finds that somebody has changed the target.
 
 mod chunks;
+mod drift;
+mod identity;
 mod ledger;
 mod manifest;
 mod show;
+mod source;
 mod take;
 #[cfg(test)]
 mod tests;
@@ -15,7 +19,7 @@ mod transfer;
 use std::{
     collections::HashSet,
     fs,
-    os::unix::{ffi::OsStrExt, fs::MetadataExt},
+    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -26,8 +30,7 @@ use drover_net::blocking;
 use drover_proto::{
     Context, Fault, Result,
     text::Escaped,
-    units::Time,
-    v1::{SnapshotResult, StepPlan, Version, VolumeListing},
+    v1::{SnapshotOrder, SnapshotResult, StepPlan, Unwritten, Version, VolumeListing},
 };
 use ledger::{History, Ledger};
 use manifest::Root;
@@ -37,10 +40,61 @@ use tonic::Code;
 use super::{Driver, line::Line};
 use crate::{Allowed, meter::Progress, store::OpenPack};
 
+/// How many of the paths that are left out are named.
+const SKIPPED_SHOWN: usize = 100;
+
 #[derive(Clone)]
 struct Kept {
     ledger: Arc<Ledger>,
     chunks: Arc<Chunks>,
+}
+
+/// These block, and nothing may be adding chunks meanwhile.
+impl Kept {
+    /// Deletes the chunks that no snapshot names.
+    fn sweep(&self, progress: &Progress) -> Result<()> {
+        let before = self.ledger.history()?.live();
+        let mut pages = HashSet::new();
+        for guid in &before {
+            match self.ledger.root(*guid) {
+                Err(fault) if fault.code == Code::NotFound => {}
+                root => pages.extend(root?.pages),
+            }
+        }
+        let mut live = HashSet::new();
+        let mut open_pack = OpenPack::default();
+        // A page that has not arrived names nothing yet. One that is damaged stops the sweep.
+        for page in pages.iter().filter(|page| self.chunks.holds(page)) {
+            let contents = manifest::contents(&self.chunks, page, &mut open_pack)?;
+            live.extend(contents.iter().chain([page]).map(|chunk| chunk.digest));
+            progress.add(1);
+        }
+        self.chunks.sweep(&live, progress)?;
+        self.ledger.update(None, |history| {
+            history.has_garbage = before.iter().any(|guid| !history.live().contains(guid));
+        })
+    }
+
+    /// What an attempt that did not fit has left would keep a smaller snapshot from fitting too.
+    fn make_room_after(&self, fault: &Fault, progress: &Progress) {
+        if fault.code == Code::ResourceExhausted
+            && self.ledger.history().is_ok_and(|history| history.has_garbage)
+            && let Err(fault) = self.sweep(progress)
+        {
+            tracing::warn!("the disk is full, and old chunks were not deleted: {fault}");
+        }
+    }
+}
+
+/// Whether there is anything that a first step would write over.
+fn has_data(root: &Path) -> Result<bool> {
+    let ours = drift::ours()?;
+    let is_data = |entry: fs::DirEntry| !ours.covers(&[entry.file_name().as_bytes(), b"/"].concat());
+    match fs::read_dir(root) {
+        Ok(inside) => Ok(inside.flatten().any(is_data)),
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(false),
+        Err(error) => Err(error).about(Escaped::path(root)),
+    }
 }
 
 pub struct Directory {
@@ -52,13 +106,6 @@ pub struct Directory {
     /// Held while chunks are added that no snapshot names yet, and while those that none names are deleted. Blocking
     /// work takes the guard with it, because it goes on when its task is cancelled.
     adding: Arc<Mutex<()>>,
-}
-
-/// Tells a directory from another that has taken its path, and from the mount point under it.
-fn lineage(root: &Path) -> Option<u64> {
-    let meta = fs::metadata(root).ok().filter(fs::Metadata::is_dir)?;
-    let born = meta.created().ok().and_then(|born| born.duration_since(std::time::UNIX_EPOCH).ok()).unwrap_or_default();
-    Some((meta.ino().rotate_left(32) ^ born.as_nanos() as u64).max(1))
 }
 
 fn version_of(root: &Root) -> Version {
@@ -125,67 +172,42 @@ impl Directory {
 #[async_trait]
 impl Driver for Directory {
     async fn list(&self, holds_of: &[String]) -> Result<VolumeListing> {
-        let (history, root) = (self.history().await?, self.root.clone());
+        let history = self.history().await?;
         let is_new = history.shown.is_none()
             && history.half_shown.is_empty()
             && history.entries.iter().all(|entry| entry.version.set_aside);
+        let root = self.root.clone();
         let look = move || {
-            let ours = show::ours()?;
-            let is_data = |entry: &fs::DirEntry| !ours.covers(&[entry.file_name().as_bytes(), b"/"].concat());
-            match fs::read_dir(&root) {
-                Ok(inside) => Ok((lineage(&root), is_new && inside.flatten().any(|entry| is_data(&entry)))),
-                Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok((None, false)),
-                Err(error) => Err(error).about(Escaped::path(&root)),
-            }
+            Ok::<_, Fault>(VolumeListing {
+                exists: root.is_dir(),
+                occupied: is_new && has_data(&root)?,
+                identity: identity::of(&root),
+                identities_above: identity::above(&root),
+                ..VolumeListing::default()
+            })
         };
-        let (present, occupied) = blocking(look).await?;
+        let listing = blocking(look).await?;
+        // What is at the path now may be a bare mount point. Only a snapshot of it starts another history.
+        let current = history.entries.iter().map(|entry| entry.lineage).rfind(|lineage| *lineage != 0);
         let versions = history.entries.into_iter().map(|ledger::Entry { mut version, lineage }| {
-            version.set_aside |= lineage != 0 && present.is_some_and(|present| present != lineage);
+            version.set_aside |= lineage != 0 && Some(lineage) != current;
             version.hold_count = version.holds.len() as u32;
             version.holds.retain(|_| !holds_of.is_empty());
             version
         });
-        Ok(VolumeListing {
-            exists: present.is_some(),
-            versions: versions.collect(),
-            partial: history.receiving.is_some(),
-            occupied,
-            notes: Vec::new(),
-        })
+        Ok(VolumeListing { versions: versions.collect(), partial: history.receiving.is_some(), ..listing })
     }
 
-    async fn snapshot(&self, name: &str, progress: &Progress) -> Result<SnapshotResult> {
-        let (adding, Kept { ledger, chunks }) = (self.adding.clone().lock_owned().await, self.kept().await?);
-        let (root, name, progress) = (self.root.clone(), name.to_owned(), progress.clone());
+    async fn snapshot(&self, order: &SnapshotOrder, progress: &Progress) -> Result<SnapshotResult> {
+        let adding = self.adding.clone().lock_owned().await;
+        let kept = self.kept().await?;
+        let root = self.root.clone();
+        let order = order.clone();
+        let progress = progress.clone();
         blocking(move || {
-            let (_adding, history) = (adding, ledger.history()?);
-            let mut snapshots = history.entries.iter().filter(|entry| !entry.version.bookmark);
-            if let Some(taken) = snapshots.clone().find(|entry| entry.version.name == name) {
-                return Ok(SnapshotResult { guid: taken.version.guid, ..SnapshotResult::default() });
-            }
-            let before = lineage(&root)
-                .ok_or_else(|| Fault::not_found(format!("{} is not a directory", Escaped::path(&root))))?;
-            let previous = snapshots
-                .rfind(|entry| entry.lineage == before)
-                .map(|entry| ledger.root(entry.version.guid))
-                .transpose()?;
-            let created_ms = Time::now().0;
-            // If the last manifest is damaged, every file is read again.
-            let taken =
-                take::take(&root, &chunks, previous.unwrap_or_default().pages, &progress).or_else(|fault| match fault
-                    .code
-                {
-                    Code::DataLoss => take::take(&root, &chunks, Vec::new(), &progress),
-                    _ => Err(fault),
-                });
-            let (pages, result) =
-                taken.inspect_err(|_| drop(ledger.update(None, |history| history.has_garbage = true)))?;
-            if lineage(&root) != Some(before) {
-                return Err(Fault::aborted("the directory was replaced while it was being read"));
-            }
-            let root = Root { guid: rand::random(), name, created_ms, pages };
-            ledger.update(Some(&root), |history| history.push(version_of(&root), before))?;
-            Ok(SnapshotResult { guid: root.guid, ..result })
+            let _adding = adding;
+            let taken = source::snapshot(&root, &kept.ledger, &kept.chunks, &order, &progress);
+            taken.inspect_err(|fault| kept.make_room_after(fault, &progress))
         })
         .await
     }
@@ -248,33 +270,15 @@ impl Driver for Directory {
             return Ok(());
         }
         let adding = self.adding.clone().lock_owned().await;
-        let Some(Kept { ledger, chunks }) = self.open(false).await? else { return Ok(()) };
+        let Some(kept) = self.open(false).await? else { return Ok(()) };
         if forget || (unused && self.history().await? == history) {
             let mut kept = self.kept.lock().await;
             *kept = None;
             return blocking(move || fs::remove_dir_all(&home).about(Escaped::path(&home))).await;
         }
         blocking(move || {
-            let (_adding, mut live, mut open_pack) = (adding, HashSet::new(), OpenPack::default());
-            let (mut pages, before) = (HashSet::new(), ledger.history()?.live());
-            for guid in &before {
-                pages.extend(
-                    ledger
-                        .root(*guid)
-                        .or_else(|fault| if fault.code == Code::NotFound { Ok(Root::default()) } else { Err(fault) })?
-                        .pages,
-                );
-            }
-            // A page that has not arrived names nothing yet. One that is damaged stops the sweep.
-            for page in pages.iter().filter(|page| chunks.holds(page)) {
-                live.extend(
-                    manifest::contents(&chunks, page, &mut open_pack)?.iter().chain([page]).map(|chunk| chunk.digest),
-                );
-                progress.add(1);
-            }
-            chunks.sweep(&live, &progress)?;
-            ledger
-                .update(None, |history| history.has_garbage = before.iter().any(|guid| !history.live().contains(guid)))
+            let _adding = adding;
+            kept.sweep(&progress)
         })
         .await
     }
@@ -299,30 +303,47 @@ impl Driver for Directory {
     }
 
     async fn receive(&self, plan: &StepPlan, _: bool, line: &mut Line) -> Result<()> {
-        let (_adding, Kept { ledger, chunks }) = (self.adding.lock().await, self.kept().await?);
+        let _adding = self.adding.lock().await;
+        let kept = self.kept().await?;
         let snapshot = transfer::receive_root(line).await?;
         super::check_word(&snapshot.name)?;
         if snapshot.guid != plan.to {
             return Err(Fault::denied("the ticket is for another snapshot"));
         }
-        let (writer, root) = (ledger.clone(), snapshot.clone());
+        let (writer, root) = (kept.ledger.clone(), snapshot.clone());
         blocking(move || writer.update(Some(&root), |history| history.receiving = Some(root.guid))).await?;
         // Our own damaged chunks are asked for next time, and must not be taken for the sender's.
         let own_damage = |fault: Fault| {
             if fault.code == Code::DataLoss { Fault::unavailable(format!("at the target, {fault}")) } else { fault }
         };
-        transfer::fetch(&chunks, &snapshot, line).await.map_err(own_damage)?;
-        let (path, progress) = (self.root.clone(), line.progress.clone());
+        let progress = line.progress.clone();
+        if let Err(fault) = transfer::fetch(&kept.chunks, &snapshot, line).await {
+            let cause = fault.clone();
+            line.busy_with(blocking(move || kept.make_room_after(&cause, &progress))).await;
+            return Err(own_damage(fault));
+        }
+
+        let path = self.root.clone();
         let finish = blocking(move || {
-            let fingerprint = show::show(&path, &ledger, &chunks, &snapshot, &progress)?;
-            ledger.update(None, |history| {
-                (history.receiving, history.shown, history.half_shown, history.fingerprint) =
-                    (None, Some(snapshot.guid), Vec::new(), fingerprint.clone());
-                history.entries.retain(|entry| entry.version.guid != snapshot.guid);
-                history.push(version_of(&snapshot), 0);
-            })
+            let shown = show::show(&path, &kept.ledger, &kept.chunks, &snapshot, &progress)?;
+            let failure = shown.passing_failure();
+            kept.ledger.update(None, |history| {
+                shown.record(snapshot.guid, history);
+                if failure.is_none() {
+                    history.receiving = None;
+                    history.entries.retain(|entry| entry.version.guid != snapshot.guid);
+                    history.push(version_of(&snapshot), 0);
+                }
+            })?;
+            let Some(fault) = failure else { return Ok(()) };
+            kept.make_room_after(&fault, &progress);
+            Err(fault.about(Escaped::path(&path)))
         });
         line.busy_with(finish).await.map_err(own_damage)
+    }
+
+    async fn unwritten(&self) -> Result<Unwritten> {
+        Ok(self.history().await?.unwritten.unwrap_or_default())
     }
 
     async fn finish_receiving(&self, _: bool) -> Result<()> {
@@ -334,7 +355,7 @@ impl Driver for Directory {
         let (root, allowed, _adding) = (self.root.clone(), self.allowed.clone(), self.adding.lock().await);
         let place = blocking(move || move_aside(&root, &allowed).about(Escaped::path(&root))).await?;
         self.update(|history| {
-            (history.shown, history.half_shown, history.fingerprint) = Default::default();
+            history.forget_shown();
             history.entries.iter_mut().for_each(|entry| entry.version.set_aside = true);
         })
         .await?;
@@ -352,7 +373,7 @@ fn move_aside(root: &Path, allowed: &Allowed) -> Result<PathBuf> {
     if allowed.path(Path::new(&beside)).is_ok() && fs::rename(root, &beside).is_ok() {
         return Ok(beside.into());
     }
-    let (inside, ours) = (root.join(format!(".{}", super::aside_suffix())), show::ours()?);
+    let (inside, ours) = (root.join(format!(".{}", super::aside_suffix())), drift::ours()?);
     fs::create_dir(&inside)?;
     for entry in fs::read_dir(root)?.collect::<std::io::Result<Vec<_>>>()? {
         if !ours.covers(&[entry.file_name().as_bytes(), b"/"].concat()) {

@@ -1,245 +1,278 @@
-//! Makes a target path hold a snapshot as ordinary files, unless somebody has changed what is there. It blocks.
+//! Makes a target path hold a snapshot as ordinary files, unless somebody has changed what is there. A path that
+//! cannot be written is noted, and the others go on. It blocks.
 
-use std::{
-    collections::BTreeSet,
-    ffi::OsStr,
-    fs::{File, Metadata},
-    io::{ErrorKind, Read, Write},
-    os::unix::{ffi::OsStrExt, fs::MetadataExt},
-    path::Path,
-};
+use std::{collections::BTreeMap, io::Write, path::Path};
 
 use drover_crashpoint::crash_point;
-use drover_proto::{Context, Result, limits::NAME_BYTES, text::Escaped, v1::FileKind};
-use drover_tree::{Attributes, Destination, Entry, Excludes, Scan, side_by_side};
+use drover_proto::{
+    Code, Fault, Result,
+    limits::NAME_BYTES,
+    text::Escaped,
+    v1::{FileKind, Unwritten},
+};
+use drover_tree::{Destination, Entry, Scan, side_by_side};
 
 use super::{
+    SKIPPED_SHOWN,
     chunks::Chunks,
-    ledger::Ledger,
+    drift::{self, Inspector, Known, Paths},
+    ledger::{History, Ledger, and_those_above},
     manifest::{Node, Reader, Root},
 };
-use crate::{meter::Progress, store::OpenPack, volumes::diverged};
+use crate::{meter::Progress, store::OpenPack};
 
 const FILES_AT_A_TIME: usize = 4096;
+/// Linux refuses a longer path, so the next step could not look at what is there.
+const LONGEST_PATH: usize = 4095;
 
-type Paths = BTreeSet<Vec<u8>>;
-
-/// What a resolve has set aside inside a volume, and the filesystem's own directory, are no part of it.
-pub fn ours() -> Result<Excludes> {
-    Excludes::new(&["/.drover_diverged_*/".into(), "/lost+found/".into()])
+/// What a target holds after a step. It is durable.
+#[derive(Debug)]
+pub struct Shown {
+    pub fingerprint: Vec<u8>,
+    /// By path, without a final slash. What lies below one is not written either.
+    failures: BTreeMap<Vec<u8>, Fault>,
+    leftovers: Vec<Node>,
+    mount_points: Vec<Vec<u8>>,
+    ignores_modes: bool,
 }
 
-/// A missing directory is an empty one.
-pub fn scan(root: &Path) -> Result<Scan> {
-    if root.try_exists().about(Escaped::path(root))? { drover_tree::scan(root, &ours()?) } else { Ok(Scan::default()) }
-}
-
-/// Changes whenever anything in the tree does.
-pub fn fingerprint(scan: &Scan) -> Vec<u8> {
-    let mut hasher = blake3::Hasher::new();
-    for entry in &scan.entries {
-        hasher.update(&entry.path).update(&[0]).update(&entry.stamp.to_le_bytes());
+impl Shown {
+    pub fn record(&self, guid: u64, history: &mut History) {
+        history.shown = Some(guid);
+        history.half_shown.clear();
+        history.fingerprint.clone_from(&self.fingerprint);
+        history.unwritten_paths = self.failures.keys().cloned().collect();
+        let lines = self.failures.iter().take(SKIPPED_SHOWN).map(|(path, why)| format!("{}: {why}", Escaped(path)));
+        history.unwritten = Some(Unwritten { lines: lines.collect(), count: self.failures.len() as u64 });
+        history.leftovers.clone_from(&self.leftovers);
+        history.mount_points.clone_from(&self.mount_points);
+        history.ignores_modes |= self.ignores_modes;
     }
-    hasher.finalize().as_bytes().into()
-}
 
-/// Anybody's write would have changed it.
-fn has_its_mtime(root: &Path, node: &Node) -> bool {
-    let meta = root.join(OsStr::from_bytes(&node.path)).symlink_metadata();
-    meta.is_ok_and(|meta| Attributes::from(&meta).mtime == node.attributes().mtime)
-}
-
-/// Whether what is on disk is this node, by its content.
-fn is_on_disk(root: &Path, entry: &Entry, node: &Node, progress: &Progress) -> Result<bool> {
-    let path = root.join(OsStr::from_bytes(&entry.path));
-    if (entry.kind, entry.size) != (node.kind(), node.size()) {
-        return Ok(false);
-    }
-    match entry.kind {
-        FileKind::Symlink => {
-            let target = path.read_link()?;
-            Ok(node.chunks.iter().all(|chunk| chunk.digest.matches(target.as_os_str().as_bytes())))
-        }
-        FileKind::Regular => {
-            let has_its_mode = |meta: Metadata| (meta.mode() ^ node.attributes().mode) & 0o777 == 0;
-            let (file, mut buffer) = match File::open(&path) {
-                // Its mode may shut out its own owner.
-                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                    return Ok(has_its_mode(path.symlink_metadata()?) && has_its_mtime(root, node));
-                }
-                opened => (opened?, Vec::new()),
-            };
-            for chunk in &node.chunks {
-                buffer.clear();
-                progress.reading((&file).take(chunk.size.into())).read_to_end(&mut buffer)?;
-                if !chunk.digest.matches(&buffer) {
-                    return Ok(false);
-                }
-            }
-            Ok(has_its_mode(file.metadata()?))
-        }
-        _ => Ok(true),
-    }
-}
-
-/// Fails unless everything on disk is from one of the `known` manifests. If the last step was `whole`, all of its
-/// manifest must be there. Otherwise it returns the files that a power cut has left with their names but not their bytes.
-fn check_unchanged(
-    root: &Path,
-    scan: &Scan,
-    mut known: Vec<Reader>,
-    whole: bool,
-    progress: &Progress,
-) -> Result<Paths> {
-    let mut torn = Paths::new();
-    let changed = |path: &[u8], how: &str| {
-        Err(diverged(format_args!(
-            "{} has been {how} there",
-            Escaped(if path.is_empty() { b"the directory" } else { path })
-        )))
-    };
-    for entry in scan.entries.iter().map(Some).chain([None]) {
-        if let [only] = &mut known[..]
-            && whole
-            && let Some(missing) = only.next_if(|path| entry.is_none_or(|entry| *path < *entry.path))?
-        {
-            return changed(&missing.path, "removed");
-        }
-        let Some(entry) = entry else { break };
-        let nodes: Vec<_> =
-            known.iter_mut().filter_map(|manifest| manifest.seek(&entry.path).transpose()).collect::<Result<_>>()?;
-        if nodes.is_empty() && !entry.path.is_empty() && !Destination::is_temporary(&entry.path) {
-            return changed(&entry.path, "added");
-        }
-        let look = |node| is_on_disk(root, entry, node, progress).about(Escaped(&entry.path));
-        if !nodes.is_empty() && !nodes.iter().map(look).collect::<Result<Vec<_>>>()?.contains(&true) {
-            let is_torn =
-                |node: &Node| entry.kind == node.kind() && entry.size <= node.size() && has_its_mtime(root, node);
-            if whole || !nodes.iter().any(is_torn) {
-                return changed(&entry.path, "changed");
-            }
-            torn.insert(entry.path.to_vec());
-        }
-        progress.add(1);
-    }
-    Ok(torn)
-}
-
-fn write(
-    destination: &mut Destination,
-    chunks: &Chunks,
-    node: &Node,
-    open_pack: &mut OpenPack,
-    progress: &Progress,
-) -> Result<()> {
-    if node.kind() == FileKind::Symlink {
-        let target = node
-            .chunks
-            .iter()
-            .take(1)
-            .filter(|chunk| chunk.size as usize <= NAME_BYTES)
-            .map(|chunk| chunks.read(chunk, open_pack))
-            .next();
-        return destination.symlink(&node.path, &target.transpose()?.unwrap_or_default(), &node.attributes());
-    }
-    let mut draft = destination.draft(&node.path, false)?;
-    for chunk in &node.chunks {
-        draft.file.write_all(&chunks.read(chunk, open_pack)?)?;
-        progress.add(chunk.size.into());
-    }
-    draft.finish(&node.attributes())
-}
-
-/// Returns each file as it was once written. A thread takes a run of neighbours, which mostly share a directory and a pack.
-fn write_all(
-    root: &Path,
-    destination: &Destination,
-    chunks: &Chunks,
-    files: &[Node],
-    progress: &Progress,
-) -> Result<Vec<Entry>> {
-    let runs: Vec<_> = files.chunks(files.len() / 32 + 1).collect();
-    let write_run = |at: usize| {
-        let (mut destination, mut open_pack) = (destination.clone(), OpenPack::default());
-        let write_one = |node: &Node| {
-            write(&mut destination, chunks, node, &mut open_pack, progress).about(Escaped(&node.path))?;
-            crash_point("step.file_shown");
-            Entry::at(root, &node.path).about(Escaped(&node.path))
+    /// A failure that is the disk's and not the path's, so that the step is worth another try.
+    pub fn passing_failure(&self) -> Option<Fault> {
+        let is_the_paths = |code| {
+            matches!(code, Code::FailedPrecondition | Code::AlreadyExists | Code::PermissionDenied | Code::NotFound)
         };
-        runs[at].iter().map(write_one).collect::<Result<Vec<_>>>()
-    };
-    Ok(side_by_side(runs.len(), write_run)?.into_iter().flatten().collect())
+        let (path, fault) = self.failures.iter().find(|(_, fault)| !is_the_paths(fault.code))?;
+        Some(fault.clone().about(Escaped(path)))
+    }
 }
 
-/// Returns the fingerprint of the result, which is durable. All of the snapshot's chunks must be in the store.
-pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, progress: &Progress) -> Result<Vec<u8>> {
-    let (history, mut before) = (ledger.history()?, scan(root)?);
-    if let Some((path, why)) = before.skipped.first() {
-        return Err(diverged(format_args!("{} is there, and {why}", Escaped(path))));
-    }
-    let known = || -> Result<Vec<_>> {
-        history
-            .shown
-            .iter()
-            .chain(&history.half_shown)
-            .map(|guid| Ok(Reader::new(chunks, ledger.root(*guid)?.pages)))
-            .collect()
-    };
-    let untouched = fingerprint(&before) == history.fingerprint;
-    let torn = match untouched {
-        true => Paths::new(),
-        false => check_unchanged(root, &before, known()?, history.half_shown.is_empty(), progress)?,
-    };
-    ledger.update(None, |history| {
-        history.half_shown.extend((!history.half_shown.contains(&snapshot.guid)).then_some(snapshot.guid))
-    })?;
+/// A node to write, and whether the target lacks its path.
+struct Wanted {
+    node: Node,
+    is_new: bool,
+}
 
-    let (mut destination, mut new, mut gone) =
-        (Destination::open(root)?, Reader::new(chunks, snapshot.pages.clone()), Paths::new());
-    for entry in &before.entries {
-        if entry.kind == FileKind::Directory && !rustix::process::geteuid().is_root() {
-            destination.open_to_owner(&entry.path)?;
-        }
-        gone.extend(new.seek(&entry.path)?.is_none().then(|| entry.path.to_vec()));
-    }
-    gone.iter().rev().try_for_each(|path| destination.remove(path).about(Escaped(path)))?;
+/// One step's changes to a target.
+struct Writer<'a> {
+    root: &'a Path,
+    chunks: &'a Chunks,
+    progress: &'a Progress,
+    destination: Destination,
+    removed: Paths,
+    /// Each as it was once written.
+    written: Vec<Entry>,
+    failures: BTreeMap<Vec<u8>, Fault>,
+    ignores_modes: bool,
+}
 
-    let (mut new, mut known, mut directories) = (Reader::new(chunks, snapshot.pages.clone()), known()?, Vec::new());
-    let (mut files, mut written) = (Vec::new(), Vec::new());
-    let mut unfinished: Paths = gone.iter().map(|path| parent_of(path).to_vec()).collect();
-    // If the target is just as the last step left it, a directory that is alike in both snapshots needs no work.
-    let is_exact = untouched && history.shown.is_some() && history.half_shown.is_empty();
-    while let Some(node) = new.next_if(|_| true)? {
-        let is_there = before.has(&node.path) && !torn.contains(&node.path);
-        let earlier = known.iter_mut().map(|manifest| manifest.seek(&node.path)).collect::<Result<Vec<_>>>()?;
-        let differs = !is_there || earlier.iter().flatten().any(|other| !other.is_like(&node));
-        unfinished.extend(differs.then(|| parent_of(&node.path).to_vec()));
-        if node.kind() == FileKind::Directory {
-            if !is_there {
-                destination.make_directory(&node.path, node.attributes().mode).about(Escaped(&node.path))?;
-            }
-            let was_opened = node.attributes().mode & 0o700 != 0o700;
-            unfinished.extend((differs || was_opened || !is_exact).then(|| node.path.clone()));
-            directories.push(node);
-        } else if differs {
-            files.push(node);
-        }
-        if files.len() == FILES_AT_A_TIME {
-            written.extend(write_all(root, &destination, chunks, &std::mem::take(&mut files), progress)?);
-        }
-        progress.add(1);
-    }
-    written.extend(write_all(root, &destination, chunks, &files, progress)?);
-    for node in directories.iter().rev().filter(|node| unfinished.contains(&node.path)) {
-        let finished = destination.finish_directory(&node.path, &node.attributes());
-        written.push(finished.and_then(|()| Entry::at(root, &node.path)).about(Escaped(&node.path))?);
-    }
-    before.amend(&gone, written);
-    destination.sync().map(|()| fingerprint(&before))
+fn without_slash(path: &[u8]) -> &[u8] {
+    path.strip_suffix(b"/").unwrap_or(path)
 }
 
 /// With its final slash. The root is its own parent.
 fn parent_of(path: &[u8]) -> &[u8] {
-    let bare = path.strip_suffix(b"/").unwrap_or(path);
-    &path[..bare.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1)]
+    &path[..without_slash(path).iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1)]
+}
+
+impl Writer<'_> {
+    fn fail(&mut self, path: &[u8], why: Fault) {
+        self.failures.entry(without_slash(path).into()).or_insert(why);
+    }
+
+    fn has_failed(&self, path: &[u8]) -> bool {
+        !self.failures.is_empty() && and_those_above(path).any(|path| self.failures.contains_key(path))
+    }
+
+    fn check_can_add(&self, destination: &mut Destination, path: &[u8]) -> Result<()> {
+        if self.root.as_os_str().len() + 1 + path.len() > LONGEST_PATH {
+            return Err(Fault::refused("its path would be too long there"));
+        }
+        if destination.has(path) {
+            return Err(Fault::exists("another file has this name there, as on a file system that ignores case"));
+        }
+        Ok(())
+    }
+
+    /// Returns the directories whose times have to be set again.
+    fn remove_what_is_gone(&mut self, before: &Scan, mut new: Reader) -> Result<Paths> {
+        let mut changed = Paths::new();
+        let mut gone = Vec::new();
+        for entry in &before.entries {
+            let is_shut = entry.kind == FileKind::Directory && entry.mode & 0o700 != 0o700;
+            if is_shut && self.destination.open_to_owner(&entry.path).is_ok() {
+                changed.insert(entry.path.to_vec());
+            }
+            if new.seek(&entry.path)?.is_none() {
+                gone.push(&entry.path);
+            }
+        }
+        for path in gone.into_iter().rev() {
+            changed.insert(parent_of(path).into());
+            match self.destination.remove(path) {
+                Ok(()) => drop(self.removed.insert(path.to_vec())),
+                Err(why) => self.fail(path, why),
+            }
+        }
+        Ok(changed)
+    }
+
+    fn make_directory(&mut self, node: &Node) -> Result<()> {
+        let mut destination = self.destination.clone();
+        self.check_can_add(&mut destination, &node.path)?;
+        destination.make_directory(&node.path, node.attributes().mode)?;
+        self.destination = destination;
+        Ok(())
+    }
+
+    fn write_file(&self, destination: &mut Destination, wanted: &Wanted, open_pack: &mut OpenPack) -> Result<Entry> {
+        let node = &wanted.node;
+        if wanted.is_new {
+            self.check_can_add(destination, &node.path)?;
+        }
+        if node.kind() == FileKind::Symlink {
+            let chunk = node.chunks.first().filter(|chunk| chunk.size as usize <= NAME_BYTES);
+            let target = chunk.map(|chunk| self.chunks.read(chunk, open_pack)).transpose()?;
+            destination.symlink(&node.path, &target.unwrap_or_default(), &node.attributes())?;
+        } else {
+            let mut draft = destination.draft(&node.path, false)?;
+            for chunk in &node.chunks {
+                draft.file.write_all(&self.chunks.read(chunk, open_pack)?)?;
+                self.progress.add(chunk.size.into());
+            }
+            draft.finish(&node.attributes())?;
+        }
+        crash_point("step.file_shown");
+        Entry::at(self.root, &node.path)
+    }
+
+    /// A thread takes a run of neighbours, which mostly share a directory and a pack.
+    fn write_files(&mut self, files: Vec<Wanted>) -> Result<()> {
+        let runs: Vec<_> = files.chunks(files.len() / 32 + 1).collect();
+        let write_run = |at: usize| {
+            let mut destination = self.destination.clone();
+            let mut open_pack = OpenPack::default();
+            let results = runs[at].iter().map(|wanted| self.write_file(&mut destination, wanted, &mut open_pack));
+            Result::<Vec<_>>::Ok(results.collect())
+        };
+        let results = side_by_side(runs.len(), write_run)?;
+        for (Wanted { node, .. }, result) in files.iter().zip(results.into_iter().flatten()) {
+            match result {
+                Ok(entry) => {
+                    let has_other_mode = (u32::from(entry.mode) ^ node.attributes().mode) & 0o777 != 0;
+                    self.ignores_modes |= entry.kind == FileKind::Regular && has_other_mode;
+                    self.written.push(entry);
+                }
+                Err(why) => self.fail(&node.path, why),
+            }
+        }
+        Ok(())
+    }
+
+    fn finish_directory(&mut self, node: &Node) {
+        let finished = self.destination.finish_directory(&node.path, &node.attributes());
+        match finished.and_then(|()| Entry::at(self.root, &node.path)) {
+            Ok(entry) => self.written.push(entry),
+            Err(why) => self.fail(&node.path, why),
+        }
+    }
+
+    /// The older versions that stay where a path could not be replaced or removed.
+    fn leftovers(&self, before: &Scan, mut known: Known, inspector: &Inspector) -> Result<Vec<Node>> {
+        let mut leftovers = Vec::new();
+        for entry in before.entries.iter().filter(|entry| self.failures.contains_key(without_slash(&entry.path))) {
+            let nodes = known.at(&entry.path)?;
+            leftovers.extend(inspector.find_on_disk(entry, &nodes).unwrap_or_default().cloned());
+        }
+        Ok(leftovers)
+    }
+}
+
+/// All of the snapshot's chunks must be in the store.
+pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, progress: &Progress) -> Result<Shown> {
+    let history = ledger.history()?;
+    let inspector = Inspector { root, history: &history, progress };
+    let mut before = drift::scan_target(root)?;
+    drift::check_mounted(&before, &history)?;
+    let untouched = drift::fingerprint(&before) == history.fingerprint;
+    let torn = if untouched { Paths::new() } else { inspector.check_unchanged(&before, ledger, chunks)? };
+    ledger.update(None, |history| {
+        if !history.half_shown.contains(&snapshot.guid) {
+            history.half_shown.push(snapshot.guid);
+        }
+    })?;
+
+    let mut writer = Writer {
+        root,
+        chunks,
+        progress,
+        destination: Destination::open(root)?,
+        removed: Paths::new(),
+        written: Vec::new(),
+        failures: BTreeMap::new(),
+        ignores_modes: false,
+    };
+    let mut unfinished = writer.remove_what_is_gone(&before, Reader::new(chunks, snapshot.pages.clone()))?;
+
+    // If the target is just as the last step left it, a directory that is alike in both snapshots needs no work.
+    let is_exact = untouched && history.shown.is_some() && history.half_shown.is_empty();
+    let mut new = Reader::new(chunks, snapshot.pages.clone());
+    let mut known = Known::new(ledger, chunks, &history)?;
+    let mut directories = Vec::new();
+    let mut files = Vec::new();
+    while let Some(node) = new.next_if(|_| true)? {
+        progress.add(1);
+        if writer.has_failed(&node.path) {
+            continue;
+        }
+        let is_new = !before.has(&node.path);
+        let is_doubtful = torn.contains(&node.path) || history.could_not_write(&node.path);
+        let differs = is_new || is_doubtful || known.at(&node.path)?.iter().any(|other| !other.is_like(&node));
+        if differs {
+            unfinished.insert(parent_of(&node.path).into());
+        }
+        if node.kind() == FileKind::Directory {
+            if is_new && let Err(why) = writer.make_directory(&node) {
+                writer.fail(&node.path, why);
+                continue;
+            }
+            if differs || !is_exact {
+                unfinished.insert(node.path.clone());
+            }
+            directories.push(node);
+        } else if differs {
+            files.push(Wanted { node, is_new });
+        }
+        if files.len() == FILES_AT_A_TIME {
+            writer.write_files(std::mem::take(&mut files))?;
+        }
+    }
+    writer.write_files(files)?;
+    let leftovers = writer.leftovers(&before, Known::new(ledger, chunks, &history)?, &inspector)?;
+    for node in directories.iter().rev().filter(|node| unfinished.contains(&node.path)) {
+        writer.finish_directory(node);
+    }
+
+    writer.destination.sync()?;
+    before.amend(&writer.removed, writer.written);
+    let mount_points = before.entries.iter().filter(|entry| entry.is_mount_point).map(|entry| entry.path.to_vec());
+    Ok(Shown {
+        fingerprint: drift::fingerprint(&before),
+        failures: writer.failures,
+        leftovers,
+        mount_points: mount_points.collect(),
+        ignores_modes: writer.ignores_modes,
+    })
 }

@@ -7,11 +7,12 @@ use drover_proto::{
     text::Escaped,
     v1::{FileKind, SnapshotResult},
 };
-use drover_tree::{Body, Entry, Source, steady};
+use drover_tree::{Body, Entry, Scan, Source, steady};
 use fastcdc::v2020::StreamCDC;
 use tonic::Code;
 
 use super::{
+    SKIPPED_SHOWN,
     chunks::{Chunk, Chunks, Intake},
     manifest::{Node, Reader, Writer},
 };
@@ -19,7 +20,6 @@ use crate::meter::Progress;
 
 /// The least, the usual and the largest chunk. They decide where files are cut, so changing them costs a full send.
 const CHUNK_BYTES: (usize, usize, usize) = (128 << 10, 512 << 10, 2 << 20);
-const SKIPPED_SHOWN: usize = 100;
 
 /// Reads one entry. The inner error is the file's own, and the outer one the store's.
 fn read(root: &Path, entry: &Entry, intake: &mut Intake, progress: &Progress) -> Result<Result<Node>> {
@@ -52,15 +52,16 @@ fn read(root: &Path, entry: &Entry, intake: &mut Intake, progress: &Progress) ->
     )
 }
 
-/// Returns the new manifest's pages. A file that has not changed since `previous` is not read, and one that cannot be
-/// read keeps the version that it has there.
+/// Returns the new manifest's pages. A file that has not changed since `previous` is read only with `rehash`, and
+/// one that cannot be read keeps the version that it has there.
 pub fn take(
     root: &Path,
+    scan: &Scan,
     chunks: &Chunks,
     previous: Vec<Chunk>,
+    rehash: bool,
     progress: &Progress,
 ) -> Result<(Vec<Chunk>, SnapshotResult)> {
-    let scan = drover_tree::scan(root, &super::show::ours()?)?;
     let (mut previous, mut writer, mut intake) = (Reader::new(chunks, previous), Writer::default(), chunks.intake());
     let mut result = SnapshotResult::default();
     let mut skipped: Vec<(Vec<u8>, Fault)> = scan.skipped.clone();
@@ -79,7 +80,9 @@ pub fn take(
         let Some(entry) = entry else { break };
         let old = previous.next_if(|path| *path == *entry.path)?.filter(is_whole);
         let node = match old {
-            Some(old) if old.stamp == entry.stamp => Some(old),
+            Some(old) if old.stamp == entry.stamp && !rehash => Some(old),
+            // A directory that cannot be listed keeps the mode that its files were last seen under.
+            Some(old) if scan.is_unknown(&entry.path) => Some(old),
             _ => match read(root, entry, &mut intake, progress)? {
                 Ok(node) => Some(node),
                 Err(fault) if entry.path.is_empty() => return Err(fault),

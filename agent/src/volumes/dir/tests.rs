@@ -23,6 +23,7 @@ use tonic::{
 
 use super::{
     chunks::Chunks,
+    drift,
     ledger::Ledger,
     manifest::{self, Node, Root, Writer},
     show,
@@ -35,7 +36,9 @@ use crate::{
 };
 
 fn snapshot(source: &Path, chunks: &Chunks, guid: u64) -> Root {
-    Root { guid, pages: take(source, chunks, Vec::new(), &Progress::default()).unwrap().0, ..Root::default() }
+    let (pages, _) =
+        take(source, &drift::scan(source).unwrap(), chunks, Vec::new(), false, &Progress::default()).unwrap();
+    Root { guid, pages, ..Root::default() }
 }
 
 fn describe(root: &Path) -> BTreeMap<Box<[u8]>, String> {
@@ -45,7 +48,7 @@ fn describe(root: &Path) -> BTreeMap<Box<[u8]>, String> {
         let content = meta.is_file().then(|| fs::read(&path).unwrap());
         (entry.path, format!("{:?}", (meta.mode(), meta.modified().unwrap(), content, path.read_link().ok())))
     };
-    show::scan(root).unwrap().entries.into_iter().map(describe).collect()
+    drift::scan(root).unwrap().entries.into_iter().map(describe).collect()
 }
 
 /// Many of these fail, as on a path below a file, and then change nothing.
@@ -92,14 +95,14 @@ impl Site {
     }
 
     /// Writes the files, and stops before the ledger hears of it.
-    fn show(&self, root: &Root, progress: &Progress) -> Result<Vec<u8>> {
+    fn show(&self, root: &Root, progress: &Progress) -> Result<show::Shown> {
         show::show(&self.target, &self.ledger, &self.chunks, root, progress)
     }
 
     fn step(&self, root: &Root, progress: &Progress) -> Result<Vec<u8>> {
-        let shown = (Some(root.guid), Vec::new(), self.show(root, progress)?);
-        self.ledger.update(None, |history| (history.shown, history.half_shown, history.fingerprint) = shown.clone())?;
-        Ok(shown.2)
+        let shown = self.show(root, progress)?;
+        self.ledger.update(None, |history| shown.record(root.guid, history))?;
+        Ok(shown.fingerprint)
     }
 }
 
@@ -110,7 +113,7 @@ fn after_any_changes_the_target_is_the_source_and_its_fingerprint_is_that_of_a_n
         (0..4).for_each(|_| change(&site.source, &mut rng));
         let fingerprint = site.step(&site.snapshot(), &Progress::default()).unwrap();
         assert_eq!(describe(&site.target), describe(&site.source), "step {step}");
-        assert_eq!(fingerprint, show::fingerprint(&show::scan(&site.target).unwrap()), "step {step}");
+        assert_eq!(fingerprint, drift::fingerprint(&drift::scan(&site.target).unwrap()), "step {step}");
     }
 }
 

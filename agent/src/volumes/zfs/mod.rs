@@ -15,7 +15,7 @@ use drover_net::Backoff;
 use drover_proto::{
     Fault, Result,
     limits::FRAME_BYTES,
-    v1::{SnapshotResult, StepPlan, Version, VolumeListing},
+    v1::{SnapshotOrder, SnapshotResult, StepPlan, Version, VolumeListing},
     volume::Marks,
 };
 use parse::{Failure, VERSION_FIELDS};
@@ -150,11 +150,11 @@ impl Driver for Dataset {
         }
         let partial = self.resume_token().await?.is_some();
         let occupied = versions.iter().all(|version| version.bookmark) && !partial && !self.is_placeholder().await?;
-        Ok(VolumeListing { exists: true, versions, partial, occupied, notes })
+        Ok(VolumeListing { exists: true, versions, partial, occupied, notes, ..VolumeListing::default() })
     }
 
-    async fn snapshot(&self, name: &str, _: &Progress) -> Result<SnapshotResult> {
-        let full = format!("{}@{name}", self.name);
+    async fn snapshot(&self, order: &SnapshotOrder, _: &Progress) -> Result<SnapshotResult> {
+        let full = format!("{}@{}", self.name, order.name);
         self.zfs.ensure(&["snapshot", &full], &[Failure::Already]).await?;
         let guid = self
             .guid(&full)

@@ -80,7 +80,9 @@ impl Simulated {
             )
             .route(
                 "/drover.v1.Worker/Prepare",
-                unary(&agent, |agent, (): ()| async move { PrepareResponse { store_id: agent.address.clone() } }),
+                unary(&agent, |agent, (): ()| async move {
+                    PrepareResponse { store_id: agent.address.clone(), warnings: Vec::new() }
+                }),
             )
             .route(
                 "/drover.v1.Worker/Dedup",

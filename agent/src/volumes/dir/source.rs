@@ -1,0 +1,156 @@
+//! Decides whether a directory may be snapshotted, and records the snapshot. It blocks.
+
+use std::{fs, os::unix::fs::MetadataExt, path::Path};
+
+use drover_proto::{
+    Code, Fault, Result,
+    text::Escaped,
+    units::Time,
+    v1::{SnapshotOrder, SnapshotResult},
+};
+use drover_tree::{Scan, Substance, disk_is_away, looks_absent};
+
+use super::{
+    chunks::Chunks,
+    drift,
+    ledger::{History, Ledger},
+    manifest::{Reader, Root},
+    take::take,
+    version_of,
+};
+use crate::meter::Progress;
+
+const FORCE: &str = "`drover mirror run --force`";
+
+/// Tells a directory from another that has taken its path, and from the mount point under it.
+fn lineage(root: &Path) -> Option<u64> {
+    let meta = fs::metadata(root).ok().filter(fs::Metadata::is_dir)?;
+    let born = meta.created().ok().and_then(|born| born.duration_since(std::time::UNIX_EPOCH).ok()).unwrap_or_default();
+    Some((meta.ino().rotate_left(32) ^ born.as_nanos() as u64).max(1))
+}
+
+/// The newest snapshot that was taken here and whose lineage is `wanted`, with that lineage.
+fn newest(ledger: &Ledger, history: &History, wanted: impl Fn(u64) -> bool) -> Result<Option<(Root, u64)>> {
+    let mut taken = history.entries.iter().filter(|entry| !entry.version.bookmark && entry.lineage != 0);
+    let newest = taken.rfind(|entry| wanted(entry.lineage));
+    newest.map(|entry| Ok((ledger.root(entry.version.guid)?, entry.lineage))).transpose()
+}
+
+/// What makes the whole directory look like the mount point of a disk that is away, if anything does.
+fn sign_of_absence(scan: &Scan, chunks: &Chunks, last: &Root) -> Option<&'static str> {
+    if last.mount_points.iter().any(|path| path.is_empty() && scan.absent_disk(path).is_some()) {
+        return Some("is not a mount point, and was one at the last snapshot");
+    }
+    let left = scan.substance();
+    let mut nodes = Reader::new(chunks, last.pages.clone());
+    while left < Substance::Data {
+        let node = match nodes.next_if(|_| true) {
+            Ok(node) => node?,
+            Err(_) => return Some("has next to no files, and what it had cannot be told"),
+        };
+        let is_gone = !scan.has(&node.path) && !scan.is_unknown(&node.path);
+        if is_gone && Substance::of(&node.path, node.kind(), node.size()) > left {
+            return Some("is empty of the files that it had");
+        }
+    }
+    None
+}
+
+/// Has the files of disks that are away kept as they were. Returns the mount points to remember.
+fn spare_absent_disks(scan: &mut Scan, former: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    for path in former.iter().filter(|path| !path.is_empty()) {
+        if let Some(top) = scan.absent_disk(path) {
+            scan.leave_out(top, disk_is_away(FORCE));
+        }
+    }
+    let present = scan.entries.iter().filter(|entry| entry.is_mount_point).map(|entry| entry.path.to_vec());
+    let mut all: Vec<_> = present.chain(former.iter().filter(|path| scan.is_unknown(path)).cloned()).collect();
+    all.sort();
+    all.dedup();
+    all
+}
+
+/// A directory that Drover keeps out of every snapshot is named if it has anything in it.
+fn name_reserved_directories(root: &Path, scan: &mut Scan) -> Result<()> {
+    let ours = drift::ours()?;
+    for child in fs::read_dir(root)?.flatten() {
+        let name = child.file_name().into_encoded_bytes();
+        let is_reserved = child.file_type().is_ok_and(|kind| kind.is_dir()) && ours.covers(&[&name[..], b"/"].concat());
+        if is_reserved && child.path().read_dir().is_ok_and(|mut inside| inside.next().is_some()) {
+            scan.leave_out(
+                name,
+                Fault::invalid("a directory of this name is never mirrored; move its files elsewhere"),
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Takes the snapshot, unless there is one of its name. A repeat gives the same result.
+pub fn snapshot(
+    root: &Path,
+    ledger: &Ledger,
+    chunks: &Chunks,
+    order: &SnapshotOrder,
+    progress: &Progress,
+) -> Result<SnapshotResult> {
+    let history = ledger.history()?;
+    if let Some(entry) =
+        history.entries.iter().find(|entry| !entry.version.bookmark && entry.version.name == order.name)
+    {
+        let guid = entry.version.guid;
+        return Ok(SnapshotResult { guid, ..ledger.root(guid)?.result.unwrap_or_default() });
+    }
+    let missing = || Fault::not_found(format!("{} is not a directory; is its disk mounted?", Escaped::path(root)));
+    let own_lineage = lineage(root).ok_or_else(missing)?;
+    let created_ms = Time::now().0;
+    let mut scan = drover_tree::scan(root, &drift::ours()?)?;
+
+    let mut previous = newest(ledger, &history, |lineage| lineage == own_lineage)?.unwrap_or_default().0;
+    let (last, last_lineage) = newest(ledger, &history, |_| true)?.unwrap_or_default();
+    let mount_points = spare_absent_disks(&mut scan, if order.force { &[] } else { &previous.mount_points });
+    let absence = sign_of_absence(&scan, chunks, &last);
+    if let Some(sign) = absence {
+        if !order.force {
+            return Err(looks_absent(root, sign, FORCE));
+        }
+        previous = last;
+    }
+    name_reserved_directories(root, &mut scan)?;
+
+    // If the last manifest is damaged, every file is read again.
+    let taken = match take(root, &scan, chunks, previous.pages, order.rehash, progress) {
+        Err(fault) if fault.code == Code::DataLoss && !keeps_absent_disk(&scan, &mount_points) => {
+            take(root, &scan, chunks, Vec::new(), true, progress)
+        }
+        other => other,
+    };
+    let (pages, result) = taken.inspect_err(|_| drop(ledger.update(None, |history| history.has_garbage = true)))?;
+    if lineage(root) != Some(own_lineage) {
+        return Err(Fault::aborted("the directory was replaced while it was being read"));
+    }
+    if let Some(path) = mount_points.iter().find(|path| scan.has(path) && !is_mounted(root, path)) {
+        return Err(Fault::aborted(format!("{} was unmounted while it was being read", Escaped(path))));
+    }
+
+    let guid = rand::random();
+    let result = SnapshotResult { guid, ..result };
+    let taken = Root { guid, name: order.name.clone(), created_ms, pages, mount_points, result: Some(result.clone()) };
+    ledger.update(Some(&taken), |history| {
+        // What was forced is the same directory, emptied, and its targets follow it.
+        for entry in history.entries.iter_mut().filter(|entry| absence.is_some() && entry.lineage == last_lineage) {
+            entry.lineage = own_lineage;
+        }
+        history.push(version_of(&taken), own_lineage);
+    })?;
+    Ok(result)
+}
+
+/// Whether the snapshot has files that only the last manifest can supply.
+fn keeps_absent_disk(scan: &Scan, mount_points: &[Vec<u8>]) -> bool {
+    mount_points.iter().any(|path| !scan.has(path))
+}
+
+fn is_mounted(root: &Path, path: &[u8]) -> bool {
+    drover_tree::Entry::at(root, path).is_ok_and(|entry| entry.is_mount_point)
+}
