@@ -187,3 +187,15 @@ fn the_settings_page_and_the_samples_have_every_setting() {
         assert!(ran.stderr.contains(missing), "{ran:?}");
     }
 }
+
+#[test]
+fn the_services_start_after_local_and_network_mounts() {
+    for process in ["agent", "coordinator"] {
+        let unit = fs::read_to_string(repository().join(format!("packaging/drover-{process}.service"))).unwrap();
+        let after: Vec<_> =
+            unit.lines().filter_map(|line| line.strip_prefix("After=")).flat_map(str::split_whitespace).collect();
+        for target in ["network-online.target", "local-fs.target", "remote-fs.target", "zfs.target"] {
+            assert!(after.contains(&target), "the {process} may start before {target}");
+        }
+    }
+}
