@@ -5,7 +5,7 @@ use std::path::Path;
 use drover_proto::{Context, Fault, Result, text::Escaped};
 use toml::de::{DeTable, DeValue};
 
-use super::Given;
+use super::{Given, lookalikes};
 
 const MOST_BYTES: u64 = 1 << 20;
 
@@ -22,7 +22,8 @@ fn decode_wide(bytes: &[u8], width: usize, little: bool) -> Option<String> {
     }
 }
 
-/// UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and with any kind of line end.
+/// UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and with any kind of line end. A byte of an old code
+/// page becomes U+FFFD, which does no harm in a comment.
 fn decode(bytes: &[u8]) -> Result<String> {
     let wide = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => Some((4, true)),
@@ -35,12 +36,7 @@ fn decode(bytes: &[u8]) -> Result<String> {
         Some((width, little)) => {
             decode_wide(bytes, width, little).ok_or_else(|| Fault::invalid("it is not text; save it as UTF-8"))?
         }
-        None => String::from_utf8(bytes.into()).map_err(|error| {
-            let line = bytes[..error.utf8_error().valid_up_to()].iter().filter(|byte| **byte == b'\n').count() + 1;
-            Fault::invalid(format!(
-                "line {line} is in an old code page, and which one cannot be told; save the file as UTF-8"
-            ))
-        })?,
+        None => String::from_utf8_lossy(bytes).into_owned(),
     };
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n"))
 }
@@ -68,11 +64,11 @@ fn parse(text: &str, path: &Path) -> Result<Vec<Given>> {
     let origin = |at: usize| format!("{} line {}", Escaped::path(path), line_ends.partition_point(|end| *end < at) + 1);
     let table = DeTable::parse(text).map_err(|error| {
         let at = error.span().map_or(0, |span| span.start);
-        let hint = if error.message().contains("duplicate") {
-            ""
-        } else {
-            " (text goes in straight quotes, as in key = \"30d\")"
-        };
+        let is_duplicate = error.message().contains("duplicate");
+        if !is_duplicate && let Some(advice) = lookalikes::near(text, at) {
+            return Fault::invalid(format!("{}: {advice}", origin(at)));
+        }
+        let hint = if is_duplicate { "" } else { " (text goes in straight quotes, as in key = \"30d\")" };
         Fault::invalid(format!("{}: {}{hint}", origin(at), error.message().replace('\n', "; ")))
     })?;
     let (mut settings, mut tables) = (Vec::new(), vec![(String::new(), table.get_ref())]);
@@ -90,6 +86,9 @@ fn parse(text: &str, path: &Path) -> Result<Vec<Given>> {
             let values = values.ok_or_else(|| {
                 Fault::invalid(format!("{origin}: the value must be text, a decimal number, true or false"))
             })?;
+            if values.iter().chain([&key]).any(|text| text.contains(char::REPLACEMENT_CHARACTER)) {
+                return Err(Fault::invalid(format!("{origin}: {}", lookalikes::OLD_CODE_PAGE)));
+            }
             settings.push(Given { key, values, origin, base: path.parent().unwrap_or(path).into() });
         }
     }
@@ -137,6 +136,13 @@ mod tests {
     fn an_error_gives_the_line_and_not_its_secret() {
         let message = pairs(b"a = 1\ntoken = hunter2\n").unwrap_err().message;
         assert!(message.starts_with("f line 2: ") && !message.contains("hunter2"), "{message}");
-        assert!(pairs(b"a = 1\n# caf\xe9\n").unwrap_err().message.starts_with("line 2 is in an old code page"));
+    }
+
+    #[test]
+    fn an_old_code_page_is_refused_only_outside_comments() {
+        assert_eq!(pairs(b"# caf\xe9\na = 1 # \x93x\x94\n").unwrap(), ["f line 2: a=1"]);
+        for bytes in [&b"a = 1\nb = \"caf\xe9\"\n"[..], b"a = 1\nb =\xa01\n"] {
+            assert!(pairs(bytes).unwrap_err().message.starts_with("f line 2: it is in an old code page"));
+        }
     }
 }

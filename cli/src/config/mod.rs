@@ -2,6 +2,7 @@
 
 pub mod client;
 mod file;
+mod lookalikes;
 
 use std::path::{Path, PathBuf};
 
@@ -74,8 +75,12 @@ impl Layers {
             .or(flag))
     }
 
+    /// A name, an address or a token, none of which has a character that only looks like a plain one.
     pub fn text(&mut self, key: &'static str, flag: Option<String>) -> Result<Option<String>> {
-        self.one(key, flag, |value, _| Ok(value.trim().into()))
+        self.one(key, flag, |value, _| {
+            let value = lookalikes::trim(value);
+            lookalikes::first_in(value).map_or(Ok(value.into()), |advice| Err(Fault::invalid(advice)))
+        })
     }
 
     pub fn path(&mut self, key: &'static str, flag: Option<PathBuf>) -> Result<Option<PathBuf>> {
@@ -91,7 +96,7 @@ impl Layers {
         };
         values
             .into_iter()
-            .map(str::trim)
+            .map(lookalikes::trim)
             .filter(|value| !value.is_empty())
             .map(|value| parse(value, &given.base))
             .collect()
@@ -113,7 +118,9 @@ impl Layers {
         let (mut settings, mut variables) = (C::default(), keys().filter_map(variable).collect());
         for layer in [&mut self.file, &mut variables, &mut self.flags] {
             for given in std::mem::take(layer) {
-                if !settings.set(&given.key, &given.values.join(",")).about(given.place())? {
+                let value = given.values.join(",");
+                let explain = |fault: Fault| lookalikes::first_in(&value).map_or(fault, Fault::invalid);
+                if !settings.set(&given.key, &value).map_err(explain).about(given.place())? {
                     layer.push(given);
                 }
             }
@@ -124,6 +131,9 @@ impl Layers {
     /// Refuses a key that nobody took, so that a misspelt one is never ignored.
     pub fn finish(self) -> Result<()> {
         let Some(Given { key, origin, .. }) = self.file.iter().chain(&self.flags).next() else { return Ok(()) };
+        if let Some(advice) = lookalikes::first_in(key) {
+            return Err(Fault::invalid(format!("{origin}: {advice}")));
+        }
         // A key at the end of a file falls into the last table above it.
         let misplaced = self.known.iter().find(|known| key.ends_with(&format!(".{known}")));
         let advice = misplaced.map_or_else(
