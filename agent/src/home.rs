@@ -17,6 +17,7 @@ use drover_net::{Coordinators, Dialer, call};
 use drover_proto::{
     Context, Fault, Result,
     text::Escaped,
+    units::Time,
     v1::{JoinRequest, fleet_client::FleetClient},
 };
 use drover_trust::{Certificate, Holder, JoinToken, KeyPair, files};
@@ -69,6 +70,12 @@ impl Home {
     /// The CA is written last, so it says that joining is done.
     pub fn has_joined(dir: &Path) -> bool {
         dir.join("ca.pem").exists()
+    }
+
+    /// When the certificate in `dir` expires, if there is one.
+    pub fn certificate_end(dir: &Path) -> Option<Time> {
+        let pem = files::read(&dir.join("cert.pem")).ok()?;
+        Some(Certificate::from_pem(&pem).ok()?.not_after)
     }
 
     pub fn credentials(&self, name: &str) -> Result<Credentials> {

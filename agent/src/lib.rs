@@ -27,7 +27,7 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 pub use allow::Allowed;
 use drover_net::{Coordinators, Dialer, Identity, Listener, Roots};
-use drover_proto::{Fault, Result, check_label};
+use drover_proto::{Fault, Result, check_label, units::Time};
 use drover_trust::JoinToken;
 use home::{Credentials, Home};
 pub use meter::Progress;
@@ -89,10 +89,19 @@ pub struct Agent {
 impl Agent {
     /// Whether the agent in `dir` can start without a join token.
     pub fn has_joined(dir: &std::path::Path) -> bool {
-        let certificate =
-            drover_trust::files::read(&dir.join("cert.pem")).and_then(|pem| drover_trust::Certificate::from_pem(&pem));
-        Home::has_joined(dir)
-            && certificate.is_ok_and(|certificate| certificate.not_after > drover_proto::units::Time::now())
+        Home::has_joined(dir) && Home::certificate_end(dir).is_some_and(|end| end > Time::now())
+    }
+
+    /// Why the agent in `dir` needs a join token.
+    fn why_not_joined(dir: &std::path::Path, name: &str) -> String {
+        match Home::certificate_end(dir) {
+            Some(end) if Home::has_joined(dir) => format!(
+                "the agent's certificate expired at {end}, and this host's clock says {}; correct the clock if it is \
+                 wrong, or else give the agent --join with a token from `drover token add --join --replace {name}`",
+                Time::now()
+            ),
+            _ => "the agent has not joined; give it --join with a token from `drover token add --join`".into(),
+        }
     }
 
     pub async fn open(options: Options) -> Result<Self> {
@@ -102,8 +111,11 @@ impl Agent {
         let home = Home::open(&dir)?;
         let listener = Listener::bind(&listen).await?;
         if !Self::has_joined(&dir) {
-            let missing = "the agent has not joined, or its certificate has expired; give it --join with a token from `drover token add --join`";
-            home.join(&name, &coordinators, join.as_ref().ok_or_else(|| Fault::refused(missing))?).await?;
+            let why = Self::why_not_joined(&dir, &name);
+            let token = join.as_ref().ok_or_else(|| Fault::refused(&why))?;
+            // A token that was left in the settings fails for a reason of its own, which is not the cause.
+            let explain = |fault: Fault| if Home::has_joined(&dir) { fault.about(&why) } else { fault };
+            home.join(&name, &coordinators, token).await.map_err(explain)?;
         }
         let credentials = home.credentials(&name)?;
         let (roots, identity) =

@@ -17,6 +17,8 @@ use crate::Node;
 
 const CERTIFICATE_CHECK: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
+/// The least time between two lines about heartbeats that keep failing.
+const LOG_PAUSE: Duration = Duration::from_secs(10);
 /// How long a ticket waits for an agent that has just started to hear from the leader.
 const FIRST_CONTACT: Duration = Duration::from_secs(3);
 
@@ -26,6 +28,13 @@ pub struct Contact {
     key: TicketKey,
     time: Time,
     pub at: Instant,
+}
+
+impl Contact {
+    /// The time by the leader's clock.
+    fn now(&self) -> Time {
+        self.time + Span(self.at.elapsed())
+    }
 }
 
 impl Node {
@@ -52,7 +61,7 @@ impl Node {
             tokio::time::timeout(FIRST_CONTACT, async { contact.wait_for(Option::is_some).await.ok()?.clone() }).await;
         let contact =
             contact.ok().flatten().ok_or_else(|| Fault::unavailable("the agent is not in touch with a coordinator"))?;
-        Ok((contact.key.open(ticket, direction, contact.time + Span(contact.at.elapsed()))?, contact.key))
+        Ok((contact.key.open(ticket, direction, contact.now())?, contact.key))
     }
 
     /// Sends a heartbeat, and returns the pause until the next.
@@ -92,17 +101,23 @@ impl Node {
     }
 
     pub async fn beat_forever(self: &Arc<Self>) {
-        let mut last = Some(Fault::unavailable("starting"));
+        let mut last = Some(Fault::internal("starting"));
+        let mut logged_at = Instant::now();
         loop {
             let result = self.beat().await;
-            match (&result, &last) {
-                (Ok(_), Some(_)) => tracing::info!(agent = self.name, "in touch with the leader"),
-                (Err(fault), last) if last.as_ref().map(|last| last.code) != Some(fault.code) => {
-                    tracing::warn!(agent = self.name, "{fault}")
+            match &result {
+                Ok(_) if last.take().is_some() => tracing::info!(agent = self.name, "in touch with the leader"),
+                Ok(_) => {}
+                Err(fault) => {
+                    let is_other_kind = last.as_ref().is_none_or(|last| last.code != fault.code);
+                    let is_other_cause = last.as_ref() != Some(fault) && logged_at.elapsed() >= LOG_PAUSE;
+                    if is_other_kind || is_other_cause {
+                        tracing::warn!(agent = self.name, "{fault}");
+                        last = Some(fault.clone());
+                        logged_at = Instant::now();
+                    }
                 }
-                _ => {}
             }
-            last = result.as_ref().err().cloned();
             let pause =
                 result.unwrap_or_else(|fault| if fault.is_transient() { RETRY_PAUSE } else { RETRY_PAUSE * 10 });
             let _ = tokio::time::timeout(pause, self.news.notified()).await;
@@ -117,11 +132,12 @@ impl Node {
             let renew = async {
                 let certificate = Certificate::from_pem(&current.certificate)?;
                 let mut renewed = String::new();
-                if certificate.is_due_for_renewal(Time::now()) {
+                // The leader's clock has dated the certificate, and judges it.
+                let now = self.contact.borrow().as_ref().map_or_else(Time::now, Contact::now);
+                if certificate.is_due_for_renewal(now) {
                     renewed = call!(self.coordinators, FleetClient, renew, RenewRequest {}).await?.certificate;
                 }
-                pause =
-                    (certificate.not_after.since(Time::now()).0 / 20).clamp(CERTIFICATE_CHECK, CERTIFICATE_CHECK * 60);
+                pause = (certificate.not_after.since(now).0 / 20).clamp(CERTIFICATE_CHECK, CERTIFICATE_CHECK * 60);
                 let node = self.clone();
                 let load = move || {
                     if !renewed.is_empty() {

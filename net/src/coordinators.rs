@@ -1,6 +1,7 @@
 //! Calls whichever coordinator leads.
 
 use std::{
+    error::Error as _,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -8,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use drover_proto::{Fault, REQUEST_ID, Result};
+use drover_proto::{Fault, REQUEST_ID, Result, TlsFailure};
 use tokio::time::Instant;
 use tonic::{
     Request, Response, Status,
@@ -73,27 +74,33 @@ impl Coordinators {
         let (mut backoff, mut deadline) = (Backoff::default(), None);
         loop {
             let first = self.leader.load(Ordering::Relaxed);
-            let (mut causes, mut any_transient) = (Vec::new(), false);
+            let mut causes = Vec::new();
+            let mut tls_failures = Vec::new();
             for at in (first..self.channels.len()).chain(0..first) {
                 let (address, channel) = &self.channels[at];
                 let request = Request::from_parts(metadata.clone(), Default::default(), message.clone());
-                let fault = match send(Call { channel: channel.clone(), request }).await {
+                let status = match send(Call { channel: channel.clone(), request }).await {
                     Ok(response) => {
                         self.leader.store(at, Ordering::Relaxed);
                         return Ok(response.into_inner());
                     }
-                    Err(status) => Fault::from(status),
+                    Err(status) => status,
                 };
+                let tls_failure = status.source().and_then(TlsFailure::behind);
+                let fault = Fault::from(status);
                 // An address that now belongs to someone else does not speak for the cluster.
-                if !fault.is_transient() && !fault.message.starts_with("TLS: ") {
+                if !fault.is_transient() && tls_failure.is_none() {
                     return Err(fault);
                 }
-                any_transient |= fault.is_transient();
+                tls_failures.extend(tls_failure);
                 causes.push(format!("{address}: {fault}"));
                 self.leader.store((at + 1) % self.channels.len(), Ordering::Relaxed);
             }
             let causes = causes.join("; ");
-            if !any_transient {
+            if tls_failures.len() == self.channels.len() {
+                if tls_failures.iter().any(TlsFailure::is_about_dates) {
+                    return Err(Fault::unavailable(causes));
+                }
                 return Err(Fault::unauthenticated(format!("{causes}; are these another cluster's credentials?")));
             }
             let fault = Fault::unavailable(format!("no coordinator took the request ({causes})"));

@@ -7,11 +7,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use drover_proto::{Fault, Result, text::quoted, v1};
+use drover_proto::{Fault, Result, TlsFailure, text::quoted, v1};
+use drover_trust::Certificate;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use rustls::{client::danger::ServerCertVerifier, pki_types::ServerName};
-use tokio::{io::BufReader, net::TcpStream};
+use tokio::{
+    io::{AsyncReadExt, BufReader},
+    net::TcpStream,
+};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tonic::transport::{Channel, Endpoint};
 
@@ -21,6 +25,8 @@ use crate::{Identity, Roots, tls, windows::Windows};
 const COORDINATOR_PATIENCE: Duration = Duration::from_millis(2500);
 /// Pings to an agent queue behind file bytes.
 const AGENT_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a server may take to refuse a certificate, besides the way there and back.
+const VERDICT_TIME: Duration = Duration::from_millis(500);
 
 /// Channels connect on first use and again after a failure.
 #[derive(Clone)]
@@ -85,9 +91,26 @@ impl Dialer {
             return Ok(channel.clone());
         }
         let route = self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE)?;
-        let (stream, handshake) = route.connect().await.map_err(|error| Fault::unavailable(error.to_string()))?;
+        let unreachable = |error: io::Error| match TlsFailure::behind(&error) {
+            Some(failure) => Fault::unavailable(format!("TLS: {failure}")),
+            None => Fault::unavailable(error.to_string()),
+        };
+        let (stream, handshake) = route.connect().await.map_err(unreachable)?;
         let channel = route.channel(Windows::after_handshake_of(handshake), Some(stream))?;
         Ok(self.sources.lock().entry(endpoint.clone()).or_insert(channel).clone())
+    }
+
+    /// Makes a new connection to an agent and closes it. Returns the agent's certificate if each side accepts the other.
+    pub async fn try_handshake(&self, endpoint: &v1::Endpoint) -> io::Result<Certificate> {
+        let route = self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE).map_err(io::Error::other)?;
+        let (mut stream, handshake) = route.connect().await?;
+        // In TLS 1.3 the server judges the client's certificate after the client has finished, and speaks only to refuse.
+        if let Ok(Err(refusal)) = tokio::time::timeout(handshake + VERDICT_TIME, stream.read_u8()).await {
+            return Err(refusal);
+        }
+        let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
+        let leaf = leaf.ok_or_else(|| io::Error::other("it showed no certificate"))?;
+        Certificate::from_der(leaf).map_err(io::Error::other)
     }
 
     pub fn coordinator(&self, address: &str) -> Result<Channel> {

@@ -4,7 +4,10 @@ use std::{error::Error as _, fmt::Display, io};
 
 use tonic::{Code, Status};
 
-use crate::v1::{ItemProblem, Problem};
+use crate::{
+    TlsFailure,
+    v1::{ItemProblem, Problem},
+};
 
 pub type Result<T, E = Fault> = std::result::Result<T, E>;
 
@@ -45,6 +48,8 @@ impl Fault {
         corrupt => DataLoss,
         timed_out => DeadlineExceeded,
         internal => Internal,
+        /// The process has no such method.
+        unimplemented => Unimplemented,
     }
 
     /// Whether repeating the same request may succeed.
@@ -96,12 +101,13 @@ impl From<Status> for Fault {
                 message: status.message().into(),
             };
         };
+        if let Some(failure) = TlsFailure::behind(cause) {
+            return failure.into();
+        }
         while let Some(deeper) = cause.source() {
             cause = deeper;
         }
-        let message = cause.to_string();
-        let untrusted = message.contains("invalid peer certificate") || message.contains("received fatal alert");
-        if untrusted { Self::unauthenticated(format!("TLS: {message}")) } else { Self::unavailable(message) }
+        Self::unavailable(cause.to_string())
     }
 }
 

@@ -9,12 +9,14 @@ pub mod limits;
 mod name;
 pub mod settings;
 pub mod text;
+mod tls;
 pub mod units;
 pub mod volume;
 
 pub use digest::{Algorithm, Digest, Hasher};
 pub use fault::{Context, Fault, Result};
 pub use name::{Name, check_label};
+pub use tls::TlsFailure;
 pub use tonic::Code;
 
 /// Code generated from `drover/v1/*.proto`.

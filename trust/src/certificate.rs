@@ -62,7 +62,20 @@ impl Certificate {
 
     /// Whether a third of its life has passed, which leaves two thirds for outages.
     pub fn is_due_for_renewal(&self, now: Time) -> bool {
-        let issued = self.not_before.0 + crate::authority::BACKDATE_MILLIS;
-        now.0 >= issued + (self.not_after.0 - issued) / 3
+        now.0 >= self.issued().0 + (self.not_after.0 - self.issued().0) / 3
+    }
+
+    /// When its renewal is overdue: for the last quarter of its life, and at most for two weeks.
+    pub fn warn_from(&self) -> Time {
+        const TWO_WEEKS_MILLIS: i64 = 14 * 86_400_000;
+        Time(self.not_after.0 - ((self.not_after.0 - self.issued().0) / 4).clamp(0, TWO_WEEKS_MILLIS))
+    }
+
+    pub fn is_valid_at(&self, now: Time) -> bool {
+        (self.not_before..=self.not_after).contains(&now)
+    }
+
+    fn issued(&self) -> Time {
+        Time(self.not_before.0 + crate::authority::BACKDATE_MILLIS)
     }
 }

@@ -60,7 +60,7 @@ impl Policy for Access {
                 good.then_some(())
                     .ok_or_else(|| Fault::unauthenticated("send the agent's metrics.token as a bearer token"))
             }
-            _ => Err(Fault::denied("an agent offers no such method")),
+            _ => Err(Fault::unimplemented("an agent offers no such method")),
         }
     }
 }
