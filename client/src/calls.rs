@@ -107,6 +107,7 @@ calls! {
         set_bandwidth(SetBandwidthRequest) -> SetBandwidthResponse;
         remove_agent(RemoveAgentRequest) -> RemoveAgentResponse;
         accept_clock(AcceptClockRequest) -> AcceptClockResponse;
+        remove_coordinator(RemoveCoordinatorRequest) -> RemoveCoordinatorResponse;
         export_metadata(ExportMetadataRequest) -> tonic::Streaming<ExportMetadataResponse>;
     }
 }

@@ -174,6 +174,16 @@ service! {
         Ok(response)
     }
 
+    async fn remove_coordinator(&self, request: Request<RemoveCoordinatorRequest>) -> Reply<RemoveCoordinatorResponse> {
+        steps(request, async |session: &Session, request: RemoveCoordinatorRequest| {
+            session.leader.remove_coordinator(&request.address).await?;
+            session.run_once(|state| {
+                state.audit(&request.address);
+                Ok(RemoveCoordinatorResponse {})
+            }).await
+        }).await
+    }
+
     type ExportMetadataStream = BoxStream<'static, Result<ExportMetadataResponse, Status>>;
 
     async fn export_metadata(&self, request: Request<ExportMetadataRequest>) -> Reply<Self::ExportMetadataStream> {
