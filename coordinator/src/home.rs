@@ -5,13 +5,41 @@
 //! | `cluster` | the cluster's id, and the id and hash of the first admin's token |
 //! | `ca.pem`, `ca.key` | the CA. Without the key, operators bring their own certificates |
 //! | `cert.pem`, `key.pem` | this coordinator's certificate, if the operator brings it |
+//! | `last-metadata` | `embedded`, or `etcd` and its address: where the metadata last was. Empty before the first start |
 
 use std::path::{Path, PathBuf};
 
 use drover_proto::{Context, Fault, Result, text::Escaped};
 use drover_trust::{Authority, COORDINATOR_NAME, Certificate, Holder, KeyPair, Token, files};
+use parking_lot::Mutex;
 
-use crate::Settings;
+use crate::{
+    Settings,
+    metadata::{EMBEDDED_FILE, Place},
+};
+
+const LAST_METADATA: &str = "last-metadata";
+
+/// What a directory knows of the cluster's metadata.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Past {
+    /// `init` has made it, and no coordinator has found the cluster in any metadata since.
+    Unused,
+    Used(Place),
+    /// It does not say, as when its files were copied from another coordinator.
+    Unknown,
+}
+
+impl Past {
+    fn parse(text: Option<String>) -> Self {
+        let Some(text) = text else { return Self::Unknown };
+        match text.trim().strip_prefix("etcd ") {
+            Some(address) => Self::Used(Place::Etcd(address.into())),
+            None if text.trim().is_empty() => Self::Unused,
+            None => Self::Used(Place::Embedded),
+        }
+    }
+}
 
 pub struct Home {
     dir: PathBuf,
@@ -21,6 +49,7 @@ pub struct Home {
     /// PEM.
     pub ca: String,
     pub(crate) authority: Option<Authority>,
+    past: Mutex<Past>,
 }
 
 impl Home {
@@ -44,6 +73,7 @@ impl Home {
             }
         };
         files::write_private(&dir.join("ca.pem"), &ca)?;
+        files::write_private(&dir.join(LAST_METADATA), "")?;
         keep(&ca, &token)?;
         files::write_private(&dir.join("cluster"), format!("{id} {} {}\n", token.id(), hex::encode(token.hash())))
     }
@@ -66,7 +96,47 @@ impl Home {
             admin_token_hash: hex::decode(hash).map_err(|_| damaged())?,
             authority: key.map(|key| Authority::from_pem(&ca, &key)).transpose().about(shown)?,
             ca,
+            past: Mutex::new(Past::parse(files::read_if_present(&dir.join(LAST_METADATA))?)),
         })
+    }
+
+    pub(crate) fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub(crate) fn past(&self) -> Past {
+        self.past.lock().clone()
+    }
+
+    /// Notes that the cluster is in this metadata. A full or read-only disk does not stop a coordinator for that.
+    pub fn remember_metadata(&self, place: &Place) {
+        let used = Past::Used(place.clone());
+        if std::mem::replace(&mut *self.past.lock(), used.clone()) == used {
+            return;
+        }
+        let text = match place {
+            Place::Embedded => "embedded\n".into(),
+            Place::Etcd(address) => format!("etcd {address}\n"),
+        };
+        if let Err(fault) = files::write_private(&self.dir.join(LAST_METADATA), text) {
+            tracing::warn!("where the metadata is will be remembered only until a restart: {fault}");
+        }
+    }
+
+    /// Takes the traces of embedded metadata as a record of it, where there is no other and it is not about to be opened.
+    pub(crate) fn infer_past(&self, place: &Place) {
+        let file = self.dir.join(EMBEDDED_FILE);
+        let has_file = file.metadata().is_ok_and(|metadata| metadata.len() > 0);
+        let has_traces = file.exists() || file.with_extension("ballast").exists();
+        let will_be_opened = has_file && *place == Place::Embedded;
+        if self.past() == Past::Unknown && has_traces && !will_be_opened {
+            self.remember_metadata(&Place::Embedded);
+        }
+    }
+
+    /// The certificate that the operator has brought, if any.
+    pub(crate) fn brought_certificate(&self) -> Option<Certificate> {
+        Certificate::from_pem(&files::read(&self.dir.join("cert.pem")).ok()?).ok()
     }
 
     /// The chain and key to serve with: the operator's, or else fresh ones that are never written down.

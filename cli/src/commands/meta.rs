@@ -1,10 +1,13 @@
-//! `meta export` and `meta import`.
+//! `meta export`, `meta import` and `meta new`.
 
 use std::path::PathBuf;
 
-use clap::Subcommand;
-use drover_coordinator::{Home, metadata};
-use drover_proto::{Context, Fault, text::Escaped, v1::ExportMetadataRequest};
+use clap::{Args, Subcommand};
+use drover_coordinator::{
+    Home, Settings, found_anew,
+    metadata::{self, Place},
+};
+use drover_proto::{Context, Fault, Result, text::Escaped, v1::ExportMetadataRequest};
 use serde_json::json;
 
 use super::{Outcome, Session};
@@ -21,16 +24,50 @@ pub enum Command {
     /// Example: drover meta import drover.meta --dir /var/lib/drover/coordinator --etcd http://127.0.0.1:2379
     Import {
         file: PathBuf,
-        /// The directory of the coordinator, or of `drover up`
-        #[arg(long)]
-        dir: Option<PathBuf>,
-        /// Import into this etcd, and not into the directory
-        #[arg(long, value_name = "URL", value_delimiter = ',')]
-        etcd: Vec<String>,
-        /// A coordinator's setting, such as etcd.prefix
-        #[arg(long, value_name = "KEY=VALUE")]
-        set: Vec<String>,
+        #[command(flatten)]
+        target: Target,
     },
+    /// Found an empty cluster where the metadata is lost and there is no export; every name is given up
+    ///
+    /// Example: drover meta new --dir /var/lib/drover/coordinator
+    New {
+        #[command(flatten)]
+        target: Target,
+    },
+}
+
+/// The metadata to write to.
+#[derive(Args)]
+pub struct Target {
+    /// The directory of the coordinator, or of `drover up`
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Write to this etcd, and not to the directory
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    etcd: Vec<String>,
+    /// A coordinator's setting, such as etcd.prefix
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+/// A [`Target`], with the coordinator's settings file taken into account.
+struct Resolved {
+    dir: PathBuf,
+    etcd: Vec<String>,
+    settings: Settings,
+}
+
+impl Target {
+    fn resolve(self, global: &Global) -> Result<Resolved> {
+        let (mut layers, dir) = crate::serve::layers(global, self.dir, "coordinator.toml", &self.set)?;
+        let etcd = layers.texts("etcd.urls", self.etcd);
+        let settings = layers.settings()?;
+        layers.ignore(&["listen", "log", "log_format"]);
+        layers.finish()?;
+        let dir = dir.map_or_else(|| config::user_dir("XDG_DATA_HOME", ".local/share"), Ok)?;
+        let dir = if Home::exists(&dir.join("coordinator")) { dir.join("coordinator") } else { dir };
+        Ok(Resolved { dir, etcd, settings })
+    }
 }
 
 impl Command {
@@ -51,20 +88,26 @@ impl Command {
                     format_args!("exported {records} records to {}", Escaped::path(&file)),
                 )
             }
-            Self::Import { file, dir, etcd, set } => {
-                let (mut layers, dir) = crate::serve::layers(global, dir, "coordinator.toml", &set)?;
-                let (etcd, settings) = (layers.texts("etcd.urls", etcd), layers.settings()?);
-                layers.ignore(&["listen", "log", "log_format"]);
-                layers.finish()?;
-                let dir = dir.map_or_else(|| config::user_dir("XDG_DATA_HOME", ".local/share"), Ok)?;
-                let dir = if Home::exists(&dir.join("coordinator")) { dir.join("coordinator") } else { dir };
-                if etcd.is_empty() {
-                    Home::open(&dir)?;
-                }
+            Self::New { target } => {
+                let Resolved { dir, etcd, settings } = target.resolve(global)?;
+                let home = Home::open(&dir)?;
+                found_anew(metadata::open(&dir, &etcd, &settings).await?, &home).await?;
+                home.remember_metadata(&Place::of(&etcd, &settings));
+                let text = "founded an empty cluster; each agent must join it with a new token";
+                Output::new(global.json).result(&json!({ "dir": dir.to_string_lossy() }), text)?;
+                Ok(Exit::Done)
+            }
+            Self::Import { file, target } => {
+                let Resolved { dir, etcd, settings } = target.resolve(global)?;
+                // An import into etcd needs no directory.
+                let home = if etcd.is_empty() { Some(Home::open(&dir)?) } else { None };
                 let content = std::fs::read(&file).about(Escaped::path(&file))?;
                 let records = metadata::export::import(metadata::open(&dir, &etcd, &settings).await?, content.into())
                     .await
                     .about(Escaped::path(&file))?;
+                if let Some(home) = home {
+                    home.remember_metadata(&Place::Embedded);
+                }
                 Output::new(global.json)
                     .result(&json!({ "records": records }), format_args!("imported {records} records"))?;
                 Ok(Exit::Done)

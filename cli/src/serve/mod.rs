@@ -6,9 +6,9 @@ use std::{io::IsTerminal, path::PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum};
 use drover_agent::{Agent, Allowed};
-use drover_client::Config;
+use drover_client::{Client, Config};
 use drover_coordinator::{Coordinator, Home};
-use drover_proto::{Fault, Result, text::Escaped};
+use drover_proto::{Fault, Result, text::Escaped, v1::RemoveCoordinatorRequest};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -39,7 +39,7 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         ca: Option<PathBuf>,
     },
-    /// Run a coordinator
+    /// Run a coordinator, or with a subcommand look after the cluster's coordinators
     ///
     /// Example: drover coordinator --dir /var/lib/drover/coordinator --listen 0.0.0.0:7400
     Coordinator {
@@ -47,6 +47,8 @@ pub enum Command {
         process: Process,
         #[command(flatten)]
         metadata: Metadata,
+        #[command(subcommand)]
+        manage: Option<CoordinatorCommand>,
     },
     /// Run an agent, or with a subcommand look after the cluster's agents
     ///
@@ -56,6 +58,17 @@ pub enum Command {
         options: AgentOptions,
         #[command(subcommand)]
         manage: Option<crate::commands::AgentCommand>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum CoordinatorCommand {
+    /// Forget a retired coordinator, so that status no longer lists it as down
+    ///
+    /// Example: drover coordinator rm c3:7400
+    Rm {
+        /// As status shows it
+        address: String,
     },
 }
 
@@ -189,7 +202,10 @@ pub async fn run(command: Command, global: &Global) -> anyhow::Result<()> {
     match command {
         Command::Up(up) => up.run(global).await?,
         Command::Init { dir, ca } => init(global, dir, ca)?,
-        Command::Coordinator { process, metadata } => coordinator(global, process, metadata).await?,
+        Command::Coordinator { manage: Some(CoordinatorCommand::Rm { address }), .. } => {
+            remove_coordinator(global, address).await?
+        }
+        Command::Coordinator { process, metadata, manage: None } => coordinator(global, process, metadata).await?,
         Command::Agent { options, .. } => agent(global, options).await?,
     }
     Ok(())
@@ -254,6 +270,13 @@ async fn coordinator(global: &Global, process: Process, metadata: Metadata) -> R
     let _ = point_clients_here(&dir, coordinator.address());
     announce(format_args!("ready: coordinator at {}", coordinator.address()));
     coordinator.run(stop).await
+}
+
+async fn remove_coordinator(global: &Global, address: String) -> anyhow::Result<()> {
+    let client = Client::new(&config::client::load(global)?)?;
+    client.remove_coordinator(RemoveCoordinatorRequest { address: address.clone() }).await?;
+    let text = format!("removed coordinator {address}");
+    Ok(Output::new(global.json).result(&json!({ "removed": address }), text)?)
 }
 
 async fn agent(global: &Global, options: AgentOptions) -> Result<()> {

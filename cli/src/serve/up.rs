@@ -132,7 +132,7 @@ impl Fleet<'_> {
             // One that had its location and is now unknown has been removed, or belongs with other metadata.
             if dir.join("located").exists() && known.is_empty() {
                 return Err(Fault::refused(format!(
-                    "{} has agents that the metadata does not know; give the same --etcd as before, or restore it with `drover meta import`",
+                    "{0} has agents that the metadata does not know; give the same --etcd as before, restore it with `drover meta import`, or move {0}/agents away to start empty",
                     Escaped::path(self.dir)
                 )));
             }

@@ -10,7 +10,7 @@ use http::request::Parts;
 use tokio::sync::watch;
 
 use super::Session;
-use crate::leader::Leader;
+use crate::{founding::Founding, leader::Leader};
 
 enum Needs {
     /// It tells nothing of the cluster, and a standby answers too.
@@ -54,6 +54,7 @@ fn needs(service: &str, method: &str) -> Option<Needs> {
         ("drover.v1.Cluster", "GetStatus" | "ListTasks" | "GetTask" | "ListAgents") => reader,
         ("drover.v1.Cluster", "Check" | "SetBandwidth" | "RemoveAgent" | "ExportMetadata") => admin,
         ("drover.v1.Cluster", "AcceptClock") => admin,
+        ("drover.v1.Cluster", "RemoveCoordinator") => admin,
         ("drover.v1.Mirrors", "GetMirror" | "ListMirrors" | "WaitMirror") => reader,
         ("drover.v1.Mirrors", "AddMirror" | "UpdateMirror" | "RunMirror" | "ListSnapshots" | "PruneMirror") => admin,
         ("drover.v1.Mirrors", "ResolveMirror" | "RestoreMirror" | "RemoveMirror") => admin,
@@ -69,6 +70,7 @@ pub struct AgentName(pub String);
 
 pub struct Access {
     pub seat: watch::Receiver<Result<Arc<Leader>>>,
+    pub founding: Arc<Founding>,
 }
 
 #[async_trait]
@@ -77,7 +79,7 @@ impl Policy for Access {
         let path = request.uri.path();
         let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
         let needs = needs(service, method).or(crate::web::PATHS.contains(&path).then_some(Needs::Viewer));
-        let needs = needs.ok_or_else(|| Fault::denied("a coordinator offers no such method"))?;
+        let needs = needs.ok_or_else(|| Fault::unimplemented("a coordinator offers no such method"))?;
         let leader = || self.seat.borrow().clone();
         match needs {
             Needs::Nothing => return Ok(()),
@@ -94,6 +96,7 @@ impl Policy for Access {
                 let Some((certificate, Holder::Agent(name))) = peer.certificate.as_ref().map(|c| (c, &c.holder)) else {
                     return Err(Fault::unauthenticated("the method is for agents, and needs an agent's certificate"));
                 };
+                self.founding.note_caller(name);
                 leader()?.peek(|state| state.authenticate_agent(name, certificate))??;
                 request.extensions.insert(AgentName(name.clone()));
             }

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use crate::metadata::{Lease, Metadata, journal::LEADER_KEY};
 
-/// A hold on the leader key.
+/// A hold on a leased key.
 pub struct Tenure {
     store: Arc<dyn Metadata>,
     lease: Lease,
@@ -20,11 +20,20 @@ pub struct Tenure {
 }
 
 impl Tenure {
-    /// Takes the key if nobody has it.
+    /// Takes the leader key if nobody has it.
     pub async fn acquire(store: Arc<dyn Metadata>, address: &str, lifetime: Duration) -> Result<Option<Self>> {
+        Self::acquire_key(store, LEADER_KEY, address, lifetime).await
+    }
+
+    pub async fn acquire_key(
+        store: Arc<dyn Metadata>,
+        key: &[u8],
+        address: &str,
+        lifetime: Duration,
+    ) -> Result<Option<Self>> {
         let value = Bytes::from(format!("{address} {}", uuid::Uuid::new_v4().simple()));
         let safe_until = Mutex::new(Instant::now() + lifetime);
-        let lease = store.acquire(LEADER_KEY, &value, lifetime).await?;
+        let lease = store.acquire(key, &value, lifetime).await?;
         Ok(lease.map(|lease| Self { store, lease, value, lifetime, safe_until }))
     }
 

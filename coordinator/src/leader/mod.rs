@@ -2,6 +2,8 @@
 //! what it rests on is durable. When a commit fails the term ends and the state is thrown away.
 
 pub mod election;
+mod lookout;
+pub mod roster;
 mod term;
 
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use drover_net::Dialer;
 use drover_proto::{Fault, Result, units::Time};
 use election::Tenure;
 use parking_lot::Mutex;
+use roster::Roster;
 pub use term::{Candidate, Seat};
 use tokio::{
     sync::{Notify, watch},
@@ -34,6 +37,8 @@ pub struct Leader {
     to_commit: Notify,
     ended: CancellationToken,
     pub dialer: Dialer,
+    /// Embedded metadata has one coordinator, and no roster.
+    roster: Option<Roster>,
 }
 
 /// Ends the term if a change panics half way.
@@ -52,7 +57,7 @@ fn deposed() -> Fault {
 }
 
 impl Leader {
-    fn new(state: State, tenure: Arc<Tenure>, dialer: Dialer) -> Self {
+    fn new(state: State, tenure: Arc<Tenure>, dialer: Dialer, roster: Option<Roster>) -> Self {
         Self {
             memory: Mutex::new(Memory { state, version: 0, last_access: Instant::now() }),
             tenure,
@@ -60,6 +65,7 @@ impl Leader {
             to_commit: Notify::new(),
             ended: CancellationToken::new(),
             dialer,
+            roster,
         }
     }
 
@@ -112,6 +118,13 @@ impl Leader {
     /// Runs `work` in the background until it finishes or the term ends.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         tokio::spawn(self.ended.clone().run_until_cancelled_owned(work));
+    }
+
+    /// Forgets a coordinator that is not running.
+    pub async fn remove_coordinator(&self, address: &str) -> Result<()> {
+        let alone = || Fault::refused("the metadata is embedded, so there is no other coordinator");
+        self.roster.as_ref().ok_or_else(alone)?.remove(address).await?;
+        lookout::look_at_coordinators(self).await
     }
 
     /// Commits whatever has changed, over and over. While one group is on its way the next gathers.

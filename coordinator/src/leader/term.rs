@@ -8,9 +8,10 @@ use tokio::sync::{Notify, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::Code;
 
-use super::{Leader, election::Tenure};
+use super::{Leader, election::Tenure, lookout, roster::Roster};
 use crate::{
     Home, Settings, duties,
+    founding::Founding,
     metadata::{
         Metadata,
         journal::{Journal, LEADER_KEY},
@@ -24,15 +25,52 @@ pub type Seat = watch::Sender<Result<Arc<Leader>>>;
 pub struct Candidate {
     pub store: Arc<dyn Metadata>,
     pub home: Arc<Home>,
+    pub founding: Arc<Founding>,
+    pub roster: Option<Roster>,
     pub settings: Arc<Settings>,
     pub dialer: Dialer,
     pub address: String,
     pub seat: Seat,
 }
 
+/// Whether no retry cures it.
+fn is_fatal(fault: &Fault) -> bool {
+    !matches!(fault.code, Code::Unavailable | Code::Aborted | Code::ResourceExhausted | Code::Internal)
+}
+
 impl Candidate {
     /// Runs until `stop`, or until it meets something that no retry cures, such as another cluster's metadata.
     pub async fn run(&self, stop: &CancellationToken) -> Result<()> {
+        let ending = stop.child_token();
+        let campaign = async { self.campaign(&ending).await.inspect_err(|_| ending.cancel()) };
+        let attend = async { self.attend(&ending, stop).await.inspect_err(|_| ending.cancel()) };
+        let (campaigned, attended) = tokio::join!(campaign, attend);
+        campaigned.and(attended)
+    }
+
+    /// Keeps this coordinator on the roster, once the metadata holds its cluster, until it is `ending`. Only one
+    /// that was told to `stop` is recorded as stopped.
+    async fn attend(&self, ending: &CancellationToken, stop: &CancellationToken) -> Result<()> {
+        let Some(roster) = &self.roster else { return Ok(()) };
+        let mut backoff = Backoff::new(Duration::from_millis(20), Duration::from_millis(200));
+        loop {
+            match ending.run_until_cancelled(self.founding.is_founded(&*self.store)).await {
+                None => return Ok(()),
+                Some(Ok(true)) => break,
+                Some(Err(fault)) if is_fatal(&fault) => return Err(fault),
+                Some(_) => backoff.pause().await,
+            }
+        }
+        self.founding.remember();
+        let lifetime = self.settings.lease.0.clamp(Duration::from_secs(2), Duration::from_secs(10));
+        let tenure = roster.attend(&self.address, lifetime, ending).await;
+        if stop.is_cancelled() {
+            roster.sign_out(&self.address, tenure).await;
+        }
+        Ok(())
+    }
+
+    async fn campaign(&self, stop: &CancellationToken) -> Result<()> {
         let mut backoff = Backoff::default();
         while !stop.is_cancelled() {
             let acquire =
@@ -60,7 +98,7 @@ impl Candidate {
                     fault
                 }
             };
-            if !matches!(fault.code, Code::Unavailable | Code::ResourceExhausted | Code::Internal) {
+            if is_fatal(&fault) {
                 return Err(fault);
             }
             self.vacate(fault);
@@ -81,29 +119,30 @@ impl Candidate {
         let (settings, term) = (self.settings.clone(), journal.term());
         let mut state = blocking(move || State::load(records, settings, term)).await?;
         state.live.address = self.address.clone();
-        state.found(&self.home)?;
-        let leader = Arc::new(Leader::new(state, tenure, self.dialer.clone()));
+        self.founding.adopt(&mut state).await?;
+        let leader = Arc::new(Leader::new(state, tenure, self.dialer.clone(), self.roster.clone()));
         let _end = leader.ended.clone().drop_guard();
         let compact = Notify::new();
-        let compact_forever = async {
-            loop {
-                compact.notified().await;
-                if let Err(fault) = self.store.compact().await {
-                    tracing::warn!("history was not compacted: {fault}");
-                }
-            }
-        };
         let serve = async {
             leader.access(|_| Ok(())).await?;
+            self.founding.remember();
+            lookout::look_at_coordinators(&leader).await?;
             tracing::info!(term, "leading");
             drop(self.seat.send_replace(Ok(leader.clone())));
             compact.notify_one();
-            duties::run(&leader).await
+            tokio::select! {
+                result = duties::run(&leader) => result,
+                result = self.founding.verify(&leader) => result,
+                result = lookout::compact(&leader, &*self.store, &compact) => result,
+                result = lookout::watch_etcd(&leader, &*self.store) => result,
+                result = lookout::watch_leader_key(&leader, &*self.store) => result,
+                result = lookout::watch_coordinators(&leader) => result,
+                result = lookout::watch_certificates(&leader, &self.home) => result,
+            }
         };
         tokio::select! {
             result = leader.commit_forever(journal, &compact) => result,
             result = serve => result,
-            never = compact_forever => never,
             () = leader.ended.cancelled() => Err(Fault::internal("a change failed half way, so the state is read anew")),
         }
     }

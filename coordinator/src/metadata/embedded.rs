@@ -10,7 +10,7 @@ use drover_proto::{Fault, Result};
 use redb::{ReadableTable, TableDefinition};
 use tokio::{sync::Mutex, time::Instant};
 
-use super::{Change, Guard, Lease, Metadata};
+use super::{Change, Guard, Lease, Metadata, Survey};
 
 const PAIRS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("pairs");
 
@@ -136,5 +136,9 @@ impl Metadata for Embedded {
     /// redb keeps no history.
     async fn compact(&self) -> Result<()> {
         Ok(())
+    }
+
+    async fn survey(&self) -> Survey {
+        Survey::default()
     }
 }

@@ -43,6 +43,14 @@ pub fn decode(mut file: Bytes) -> Result<Vec<Change>> {
 pub async fn import(store: Arc<dyn Metadata>, file: Bytes) -> Result<usize> {
     let records = decode(file)?;
     let count = records.len();
+    fill(store, records).await?;
+    Ok(count)
+}
+
+/// Makes `records` all that the store holds, unless it has an agent, a location or a file.
+pub(crate) async fn fill(store: Arc<dyn Metadata>, records: Vec<Change>) -> Result<()> {
+    // An etcd member that is down must not fail the first call, which is made only once.
+    store.survey().await;
     let tenure = Tenure::acquire(store.clone(), "import", Duration::from_secs(10)).await?;
     let tenure = tenure.ok_or_else(|| Fault::refused("a coordinator is running on this metadata; stop it first"))?;
     let write = async {
@@ -50,7 +58,7 @@ pub async fn import(store: Arc<dyn Metadata>, file: Bytes) -> Result<usize> {
         // A coordinator that has run on the empty store has founded a cluster there, with nothing in it.
         let founded = State::load(existing.clone(), Arc::default(), 0)?;
         if !founded.agents.is_empty() || !founded.locations.is_empty() || founded.catalogue.all().next().is_some() {
-            return Err(Fault::refused("the metadata already holds a cluster; import into an empty store or prefix"));
+            return Err(Fault::refused("the metadata already holds a cluster; use an empty store or prefix"));
         }
         let imported: HashSet<_> = records.iter().map(|record| record.key.clone()).collect();
         let stale = existing.into_iter().filter(|(key, _)| !imported.contains(key));
@@ -61,5 +69,5 @@ pub async fn import(store: Arc<dyn Metadata>, file: Bytes) -> Result<usize> {
         fault = tenure.keep() => Err(fault),
     };
     tenure.release().await;
-    result.map(|()| count)
+    result
 }

@@ -22,7 +22,8 @@ use super::{Change, MAX_BYTES, MAX_OPERATIONS, Metadata};
 pub const FORMAT: u32 = 1;
 
 pub const LEADER_KEY: &[u8] = b"leader";
-const HEAD_KEY: &[u8] = b"head";
+/// It is in all metadata that has ever had a leader.
+pub const HEAD_KEY: &[u8] = b"head";
 const FORMAT_KEY: &[u8] = b"format";
 const JOURNAL: &str = "journal/";
 const MARK_KEY: &[u8] = b"journal/whole";

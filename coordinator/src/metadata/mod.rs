@@ -7,11 +7,11 @@ mod etcd;
 pub mod export;
 pub mod journal;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use drover_proto::{Fault, Result};
+use drover_proto::{Fault, Result, text::quoted};
 pub use embedded::Embedded;
 pub use etcd::Etcd;
 
@@ -76,12 +76,56 @@ pub trait Metadata: Send + Sync {
 
     /// Drops the history of old values.
     async fn compact(&self) -> Result<()>;
+
+    /// Asks every server of the store how it is, and turns away from one that fails. It writes nothing.
+    async fn survey(&self) -> Survey;
+}
+
+#[derive(Default)]
+pub struct Survey {
+    pub failing: Vec<FailingMember>,
+    /// What to do, if the store takes no writes for lack of space.
+    pub out_of_space: Option<String>,
+}
+
+pub struct FailingMember {
+    pub url: String,
+    pub reason: String,
+}
+
+/// The file of embedded metadata, in a coordinator's directory.
+pub const EMBEDDED_FILE: &str = "metadata.redb";
+
+/// Where a coordinator's settings say that the metadata is.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Place {
+    Embedded,
+    /// With the members and the prefix, in words.
+    Etcd(String),
+}
+
+impl Place {
+    pub fn of(endpoints: &[String], settings: &Settings) -> Self {
+        match endpoints {
+            [] => Self::Embedded,
+            _ => Self::Etcd(format!("{} under {}", endpoints.join(","), quoted(&settings.etcd_prefix))),
+        }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Embedded => write!(f, "in the directory's {EMBEDDED_FILE}"),
+            Self::Etcd(address) => write!(f, "in etcd at {address}"),
+        }
+    }
 }
 
 /// Opens etcd at `endpoints`, or with none the embedded store in `dir`.
 pub async fn open(dir: &Path, endpoints: &[String], settings: &Settings) -> Result<Arc<dyn Metadata>> {
     Ok(match endpoints {
-        [] => Arc::new(Embedded::open(&dir.join("metadata.redb")).await?),
+        [] => Arc::new(Embedded::open(&dir.join(EMBEDDED_FILE)).await?),
         _ => Arc::new(Etcd::new(endpoints, settings)?),
     })
 }

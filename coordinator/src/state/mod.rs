@@ -19,7 +19,7 @@ use drover_proto::{
     Context, Fault, Name, Result,
     text::Escaped,
     units::Time,
-    v1::{self, CopyRef, Role},
+    v1::{self, CopyRef},
 };
 use ids::{LocationId, RuleId};
 use index::Index;
@@ -27,12 +27,13 @@ use rand::rngs::SmallRng;
 use table::{Stored, Table, record};
 
 use crate::{
-    Home, Settings,
+    Settings,
     accounts::{Account, Reply, Scope, TokenRecord},
     clock::{Clock, Reading},
     dumps::{BulkJob, Deferred, Omission, Part},
     files::{Collection, Failure, File, Upload},
     fleet::{Agent, Fleet},
+    founding::Origin,
     locations::Location,
     metadata::Change,
     mirrors::Mirror,
@@ -60,6 +61,8 @@ pub struct Cluster {
     pub restored: Vec<String>,
     #[prost(message, optional, tag = "7")]
     pub clock: Option<Clock>,
+    #[prost(enumeration = "Origin", tag = "20")]
+    pub origin: i32,
 }
 record!(Cluster, "cluster/", id: String);
 
@@ -198,30 +201,6 @@ impl State {
         state.live.reviewer = Reviewer::of(state.reviews.values());
         state.start_sweeper();
         Ok(state)
-    }
-
-    /// Makes the cluster and its first admin in empty metadata, and refuses another cluster's.
-    pub fn found(&mut self, home: &Home) -> Result<()> {
-        if self.cluster.id.is_empty() {
-            self.cluster.id = home.cluster_id.clone();
-            self.cluster.secret = rand::random::<[u8; 32]>().into();
-            self.accounts.insert(Account { name: "admin".into(), role: Role::Admin.into(), ..Account::default() });
-            self.tokens.insert(TokenRecord {
-                id: home.admin_token_id.clone(),
-                hash: home.admin_token_hash.clone(),
-                account: "admin".into(),
-                label: "first admin".into(),
-                created: self.now,
-                ..TokenRecord::default()
-            });
-        } else if self.cluster.id != home.cluster_id {
-            return Err(Fault::refused(format!(
-                "the metadata belongs to cluster {}, and this directory to {}; copy the files cluster, ca.pem and \
-                 ca.key from that cluster's coordinator, or set another etcd.prefix",
-                self.cluster.id, home.cluster_id
-            )));
-        }
-        Ok(())
     }
 
     /// Sets the clocks. The leader is looked at twice a second, so a longer gap was a freeze, and is not held
