@@ -28,6 +28,7 @@ const QUICK: [&str; 6] = [
 ];
 
 pub struct Builder {
+    pub binary: PathBuf,
     pub agents: usize,
     pub coordinators: usize,
     /// Without one, metadata is embedded.
@@ -65,6 +66,7 @@ impl Builder {
         let addresses: Vec<_> = (0..self.coordinators).map(|number| format!("{host}:{}", 12000 + number)).collect();
         let (coordinators, agents, dir) = (Vec::new(), BTreeMap::new(), tempfile::tempdir().unwrap());
         let mut cluster = Cluster {
+            binary: self.binary,
             coordinators,
             agents,
             etcd: self.etcd,
@@ -108,6 +110,8 @@ impl Ran {
 
 /// Dropping it runs `drover check --deep`, so every test ends with that.
 pub struct Cluster {
+    /// What commands, and processes that are started from now on, run.
+    pub binary: PathBuf,
     pub coordinators: Vec<Process>,
     pub agents: BTreeMap<String, Process>,
     pub etcd: Option<Etcd>,
@@ -127,7 +131,11 @@ pub fn binary() -> PathBuf {
 
 /// `drover` with words that need no quoting, run in `dir`, which is also its home.
 pub fn drover(dir: &Path, words: &str) -> Command {
-    let mut command = clean(binary());
+    drover_from(&binary(), dir, words)
+}
+
+fn drover_from(binary: &Path, dir: &Path, words: &str) -> Command {
+    let mut command = clean(binary);
     command.current_dir(dir).env("HOME", dir).env("TMPDIR", dir).args(words.split_whitespace());
     command.envs(std::env::var("DROVER_LOG").map(|level| ("DROVER_LOG", level)));
     command
@@ -138,6 +146,7 @@ impl Cluster {
     pub fn of(agents: usize) -> Builder {
         let keys = ["s3.access_key_id=test-key-id", "s3.secret_access_key=test-secret-key"];
         Builder {
+            binary: binary(),
             agents,
             coordinators: 1,
             etcd: None,
@@ -155,7 +164,7 @@ impl Cluster {
     }
 
     pub fn command(&self, words: &str) -> Command {
-        drover(self.dir.path(), words)
+        drover_from(&self.binary, self.dir.path(), words)
     }
 
     pub fn run(&self, words: &str) -> Ran {
@@ -200,6 +209,22 @@ impl Cluster {
             "drover {words}: {ran:?}"
         );
         ran
+    }
+
+    /// The first line under "Needs you" that has `text` in it.
+    pub fn notice(&self, text: &str) -> Option<String> {
+        let lines: Vec<String> = serde_json::from_value(self.json("status")["attention"].take()).unwrap();
+        lines.into_iter().find(|line| line.contains(text))
+    }
+
+    #[track_caller]
+    pub fn wait_for_notice(&self, text: &str) -> String {
+        crate::eventually(&format!("status says {text:?}"), || self.notice(text))
+    }
+
+    #[track_caller]
+    pub fn wait_until_no_notice(&self, text: &str) {
+        until(&format!("status no longer says {text:?}"), || self.notice(text).is_none());
     }
 
     /// Where the files of a name are: each distinct list of locations, such as `a1,a2`, between spaces.

@@ -7,9 +7,11 @@
 pub mod cluster;
 pub mod disks;
 pub mod etcd;
+pub mod etcd_gate;
 pub mod faults;
 pub mod process;
 pub mod proxy;
+pub mod release_1;
 pub mod s3;
 pub mod stores;
 pub mod trees;

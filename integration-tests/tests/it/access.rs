@@ -32,7 +32,7 @@ const READER: &str = "Stat ListFiles ListCollections Locate SuspectCopies GetRul
 const USER: &str = "BeginPut PlanUpload CommitUpload Remove AddCollection SetClosed Attach Detach AddRule UpdateRule RetryRule \
     RemoveRule AddSubscription RemoveSubscription SetScope";
 const ADMIN: &str = "AddLocation UpdateLocation DeclareLost StartScrub RemoveLocation AddAccount SetRole ListAccounts RemoveAccount \
-    AddToken SetQuota Check SetBandwidth RemoveAgent AcceptClock ExportMetadata AddMirror UpdateMirror RunMirror ListSnapshots PruneMirror \
+    AddToken SetQuota Check SetBandwidth RemoveAgent RemoveCoordinator AcceptClock ExportMetadata AddMirror UpdateMirror RunMirror ListSnapshots PruneMirror \
     ResolveMirror RestoreMirror RemoveMirror SetDumpMode StartDump StartLoad ClearBulkJob";
 const AGENT: &str = "Renew Heartbeat Report NextBatch ListParts PlanLoad";
 const COORDINATOR: &str = "Wake Prepare Dedup Collect Scrub Inspect Inventory ListVolume Snapshot Step Prune SetAside \
@@ -143,6 +143,15 @@ fn every_method_gives_every_credential_the_right_verdict() {
                 // A stranger's certificate ends the handshake, which the caller may see only as a closed connection.
                 let shut_out =
                     matches!(who, Who::StrangerAgent | Who::StrangerCoordinator) && code == Some(Code::Unavailable);
+                let is_offered = *method != "Unlisted" && at_agent == ["Worker", "Data"].contains(service);
+                if !is_offered && !matches!(who, Who::StrangerAgent | Who::StrangerCoordinator) {
+                    assert_eq!(
+                        code,
+                        Some(Code::Unimplemented),
+                        "{who:?} calling {service}/{method}, at an agent: {at_agent}"
+                    );
+                    continue;
+                }
                 let refused = shut_out || matches!(code, Some(Code::Unauthenticated | Code::PermissionDenied));
                 assert_eq!(
                     !refused,
@@ -150,6 +159,19 @@ fn every_method_gives_every_credential_the_right_verdict() {
                     "{who:?} calling {service}/{method}, at an agent: {at_agent}, got {code:?}"
                 );
             }
+        }
+    }
+}
+
+#[test]
+fn an_unknown_method_is_unimplemented_at_a_coordinator_and_at_an_agent() {
+    let cluster = Cluster::of(1).start();
+    let _runtime = runtime().enter();
+    let dialer = dialer(&cluster, None);
+    for channel in [dialer.coordinator(&cluster.addresses[0]).unwrap(), agent_channel(&cluster, &dialer, "a1")] {
+        for path in ["/drover.v1.Files/Newer", "/drover.v1.Data/Newer", "/drover.v2.Files/Stat"] {
+            let fault = block_on(call(channel.clone(), path.into(), Some(&cluster.config().token))).unwrap_err();
+            assert_eq!(fault.code, Code::Unimplemented, "{path}");
         }
     }
 }

@@ -8,11 +8,8 @@ use drover_integration_tests::{Cluster, etcd::Etcd, trees, until};
 fn restore(cluster: &mut Cluster) {
     cluster.coordinators[0].kill();
     let urls = cluster.etcd.insert(Etcd::start(1)).urls.clone();
-    // A coordinator that finds its metadata gone founds an empty cluster, which the import replaces.
     cluster.restart_coordinator(0, &urls);
-    assert_eq!(cluster.ok("agent ls --json"), "[]\n");
-    cluster.coordinators[0].signal(rustix::process::Signal::TERM);
-    cluster.coordinators[0].exit_code();
+    assert_eq!(cluster.coordinators[0].exit_code(), Some(1));
     let import = format!("meta import export --dir coordinator --etcd {}", urls[0]);
     cluster.ok(&import);
     cluster.fails(&import, 1, "empty");

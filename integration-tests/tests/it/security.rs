@@ -244,11 +244,15 @@ fn certificates_are_renewed_unaided() {
 }
 
 /// Writes `cert.pem` and `key.pem` in `dir`.
-fn certify(authority: &Authority, dir: &std::path::Path, name: &str) {
+pub fn certify(authority: &Authority, dir: &std::path::Path, name: &str) {
+    certify_for(authority, dir, name, "1d");
+}
+
+pub fn certify_for(authority: &Authority, dir: &std::path::Path, name: &str, lifetime: &str) {
     let key = KeyPair::generate().unwrap();
     trees::write(
         &dir.join("cert.pem"),
-        authority.issue(&key.public_key(), vec![name.into()], "1d".parse().unwrap()).unwrap(),
+        authority.issue(&key.public_key(), vec![name.into()], lifetime.parse().unwrap()).unwrap(),
     );
     trees::write(&dir.join("key.pem"), key.to_pem());
 }
