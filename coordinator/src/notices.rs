@@ -11,7 +11,7 @@ const CLOCK_TOLERANCE: Span = Span(Duration::from_secs(300));
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
-    EtcdSpace,
+    Metadata,
     Compaction,
     /// By its URL.
     EtcdMember(String),

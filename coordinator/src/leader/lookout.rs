@@ -43,12 +43,12 @@ pub async fn compact(leader: &Leader, store: &dyn Metadata, due: &Notify) -> Res
     }
 }
 
-pub async fn watch_etcd(leader: &Leader, store: &dyn Metadata) -> Result<Infallible> {
+pub async fn watch_metadata(leader: &Leader, store: &dyn Metadata) -> Result<Infallible> {
     let mut failed_before = Vec::new();
     loop {
         let survey = store.survey().await;
         let note = |state: &mut State| {
-            state.set_notice(Topic::EtcdSpace, survey.out_of_space);
+            state.set_notice(Topic::Metadata, survey.trouble);
             // One failure may be no more than an election among the members.
             let lasting = survey.failing.iter().filter(|member| failed_before.contains(&member.url));
             let notices = lasting.map(|member| {

@@ -134,7 +134,7 @@ impl Candidate {
                 result = duties::run(&leader) => result,
                 result = self.founding.verify(&leader) => result,
                 result = lookout::compact(&leader, &*self.store, &compact) => result,
-                result = lookout::watch_etcd(&leader, &*self.store) => result,
+                result = lookout::watch_metadata(&leader, &*self.store) => result,
                 result = lookout::watch_leader_key(&leader, &*self.store) => result,
                 result = lookout::watch_coordinators(&leader) => result,
                 result = lookout::watch_certificates(&leader, &self.home) => result,

@@ -1,12 +1,17 @@
 //! Metadata in a redb file. One process has it open, so leases need only live in memory.
 
-use std::{collections::HashMap, path::Path, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use drover_localdb::LocalDb;
 use drover_net::blocking;
-use drover_proto::{Fault, Result};
+use drover_proto::{Code, Fault, Result, text::Escaped};
 use redb::{ReadableTable, TableDefinition};
 use tokio::{sync::Mutex, time::Instant};
 
@@ -23,18 +28,25 @@ struct Leased {
 
 pub struct Embedded {
     db: Arc<LocalDb>,
+    path: PathBuf,
     /// Held through each commit, so that a guard on a leased key stays true until the commit is done.
     leased: Arc<Mutex<HashMap<Vec<u8>, Leased>>>,
 }
 
 impl Embedded {
     pub async fn open(path: &Path) -> Result<Self> {
-        let path = path.to_owned();
+        let file = path.to_owned();
         let db = blocking(move || {
-            let db = LocalDb::open(&path)?;
+            let db = LocalDb::open(&file)?;
             db.write(|transaction| Ok(transaction.open_table(PAIRS).map(drop)?)).map(|()| db)
         });
-        Ok(Self { db: Arc::new(db.await.map_err(Fault::from)?), leased: Arc::default() })
+        let db = db.await.map_err(Fault::from).map_err(|mut fault| {
+            if fault.code == Code::DataLoss {
+                fault.message += "; move it away, and restore an export with `drover meta import`";
+            }
+            fault
+        })?;
+        Ok(Self { db: Arc::new(db), path: path.into(), leased: Arc::default() })
     }
 
     async fn live_leases(&self) -> tokio::sync::OwnedMutexGuard<HashMap<Vec<u8>, Leased>> {
@@ -138,7 +150,16 @@ impl Metadata for Embedded {
         Ok(())
     }
 
+    /// A file that is deleted while it is open goes on taking commits, and they all end with the process.
     async fn survey(&self) -> Survey {
-        Survey::default()
+        let is_gone = matches!(tokio::fs::try_exists(&self.path).await, Ok(false));
+        let trouble = is_gone.then(|| {
+            format!(
+                "{} is gone, so the metadata ends with this coordinator; run `drover meta export` now, then stop the \
+                 coordinator and run `drover meta import`",
+                Escaped::path(&self.path)
+            )
+        });
+        Survey { trouble, ..Survey::default() }
     }
 }

@@ -84,8 +84,8 @@ pub trait Metadata: Send + Sync {
 #[derive(Default)]
 pub struct Survey {
     pub failing: Vec<FailingMember>,
-    /// What to do, if the store takes no writes for lack of space.
-    pub out_of_space: Option<String>,
+    /// What is wrong with the store as a whole, and what to do.
+    pub trouble: Option<String>,
 }
 
 pub struct FailingMember {

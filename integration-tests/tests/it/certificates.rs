@@ -59,13 +59,13 @@ fn with_own_certificates() -> (Cluster, Authority) {
     cluster.ok(&format!("init --dir coordinator --ca ca.pem --coordinator {}", cluster.addresses[0]));
     certify(&authority, &cluster.path("coordinator"), "coordinator.drover");
     cluster.coordinators[0].start();
+    cluster.ok("status");
     (cluster, authority)
 }
 
 #[test]
 fn status_names_a_certificate_that_expires_under_an_agent_that_still_answers() {
     let (mut cluster, authority) = with_own_certificates();
-    cluster.ok("status");
     certify_for(&authority, &cluster.path("agents/a1"), "a1.agent.drover", "15s");
     cluster.add_agent("a1", "");
     assert!(cluster.wait_for_notice("its certificate expired at").starts_with("agent a1"));

@@ -57,7 +57,7 @@ fn a_dead_member_is_listed_and_does_not_stop_an_import() {
 }
 
 /// A cluster that logs in to an etcd whose tokens are JWTs.
-fn cluster_with_a_login() -> Cluster {
+fn with_a_login(builder: Builder) -> Cluster {
     let key = tempfile::NamedTempFile::new().unwrap();
     trees::write(key.path(), "the key of this test's tokens");
     let tokens = format!("--auth-token=jwt,priv-key={},sign-method=HS256", key.path().display());
@@ -72,7 +72,7 @@ fn cluster_with_a_login() -> Cluster {
     ] {
         output_of(&mut etcd.ctl(words));
     }
-    let cluster = Builder { etcd: Some(etcd), ..Cluster::of(1) }.set("etcd.user=drover").set("etcd.password=d").start();
+    let cluster = Builder { etcd: Some(etcd), ..builder }.set("etcd.user=drover").set("etcd.password=d").start();
     cluster.write("file", "content");
     cluster.ok("put file s:file");
     cluster
@@ -84,7 +84,7 @@ fn as_root(cluster: &Cluster, words: &str) {
 
 #[test]
 fn a_change_to_the_users_of_etcd_costs_only_a_new_login() {
-    let cluster = cluster_with_a_login();
+    let cluster = with_a_login(Cluster::of(1).set("leader.lease=1m"));
     let term = cluster.number("status", "/term");
     for (round, words) in ["user add other:o", "role add other", "auth disable", "auth enable"].iter().enumerate() {
         as_root(&cluster, words);
@@ -95,7 +95,7 @@ fn a_change_to_the_users_of_etcd_costs_only_a_new_login() {
 
 #[test]
 fn a_permission_that_is_taken_away_is_named_and_waited_for() {
-    let cluster = cluster_with_a_login();
+    let cluster = with_a_login(Cluster::of(1));
     as_root(&cluster, "user revoke-role drover drover");
     cluster.fails("dataset add s:set", 1, "permission denied");
     as_root(&cluster, "user grant-role drover drover");
@@ -115,9 +115,11 @@ fn status_gives_the_remedy_while_etcd_refuses_to_compact() {
     cluster.checks_at_end = false;
 }
 
+const QUOTA: u64 = 2_000_000;
+
 /// A cluster whose etcd is full of nothing but the history of one key.
 fn cluster_with_a_full_etcd() -> Cluster {
-    let etcd = Etcd::with(1, &loopback(), "http", &["--quota-backend-bytes=2000000".into()]);
+    let etcd = Etcd::with(1, &loopback(), "http", &[format!("--quota-backend-bytes={QUOTA}")]);
     let cluster = Builder { etcd: Some(etcd), ..Cluster::of(1) }.start();
     cluster.write("file", "content");
     let overwrite = format!("put other {}", "x".repeat(100_000));
@@ -125,11 +127,13 @@ fn cluster_with_a_full_etcd() -> Cluster {
     cluster
 }
 
-/// Runs every `etcdctl` command in `advice`, and then expects etcd to take writes.
+/// Runs every `etcdctl` command in `advice`, and then expects etcd to have room.
 fn follow(cluster: &Cluster, advice: &str) {
     for words in advice.split('`').filter_map(|quoted| quoted.strip_prefix("etcdctl ")) {
         output_of(&mut cluster.etcd.as_ref().unwrap().ctl(words));
     }
+    // Defragmenting alone frees a few pages, which last for a few writes.
+    assert!(cluster.etcd.as_ref().unwrap().status("/dbSize") < QUOTA / 4, "the history is still there");
     cluster.ok("put file s:file");
     cluster.wait_until_no_notice("NOSPACE");
 }

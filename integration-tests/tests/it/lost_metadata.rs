@@ -57,6 +57,21 @@ fn lost_embedded_metadata_is_refused_until_it_is_imported() {
 }
 
 #[test]
+fn embedded_metadata_that_is_deleted_while_open_or_damaged_names_the_way_back() {
+    let mut cluster = stopped(Cluster::of(1));
+    assert_is_back(&mut cluster);
+    remove(&cluster, &["metadata.redb"]);
+    cluster.wait_for_notice("drover meta export");
+    cluster.ok("meta export export");
+    stop(&mut cluster);
+    cluster.write("coordinator/metadata.redb", [0xff; 4096]);
+    cluster.fails("coordinator --dir coordinator --listen 127.0.0.1:0", 1, "drover meta import");
+    remove(&cluster, &["metadata.redb"]);
+    cluster.ok("meta import export --dir coordinator");
+    assert_is_back(&mut cluster);
+}
+
+#[test]
 fn a_wrong_prefix_is_refused_with_the_right_one_and_nothing_is_written_there() {
     let mut cluster = stopped(Cluster::of(1).etcd(1));
     cluster.coordinators[0].command.env("DROVER_ETCD_PREFIX", "/wrong/");

@@ -46,7 +46,7 @@ fn leave_transfers_unfinished(cluster: &mut Cluster) {
     });
 
     cluster.ok("rule add s:tree --copies 2 --on a1|a3");
-    assert!(cluster.number("status", "/files_behind") > 0);
+    until("copies are pending", || cluster.number("status", "/files_behind") > 0);
     assert_ne!(cluster.field("dump status", "/state"), "DONE");
     assert_eq!(cluster.json("mirror show m")["idle"], false);
 

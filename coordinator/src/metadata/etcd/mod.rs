@@ -263,7 +263,7 @@ impl Metadata for Etcd {
             self.current.store(answering, Ordering::Relaxed);
         }
         if self.has_space_alarm(&self.members[answering]).await {
-            survey.out_of_space = Some(no_space_advice(revisions[answering].clone().ok()));
+            survey.trouble = Some(no_space_advice(revisions[answering].clone().ok()));
         }
         survey
     }
