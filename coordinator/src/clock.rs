@@ -18,7 +18,7 @@ use crate::{
 };
 
 const LARGE_JUMP: Span = Span(Duration::from_secs(12 * 3600));
-/// Seldom, because an idle cluster should write next to nothing.
+/// Seldom, and only while something can expire, because an idle cluster should write next to nothing.
 const NOTE_EVERY: Span = Span(Duration::from_secs(3600));
 
 #[derive(Clone, Copy, PartialEq, prost::Message)]
@@ -33,6 +33,12 @@ pub struct Clock {
     jumped_to: Time,
 }
 
+impl Clock {
+    pub fn at(now: Time) -> Self {
+        Self { noted: now, ..Self::default() }
+    }
+}
+
 /// Both clocks at the leader's last look.
 #[derive(Clone, Copy)]
 pub struct Reading {
@@ -40,10 +46,14 @@ pub struct Reading {
     uptime: Duration,
 }
 
+fn can_expire(rule: &Rule) -> bool {
+    !rule.removed && !rule.locked && rule.expires.is_some()
+}
+
 impl State {
     /// Compares the clock with what it should say by now.
     pub fn watch_clock(&mut self) {
-        let mut clock = self.cluster.clock.unwrap_or(Clock { noted: self.now, ..Clock::default() });
+        let mut clock = *self.cluster.clock.get_or_insert(Clock::at(self.now));
         let last = self.live.clock.replace(Reading { time: self.now, uptime: self.live.uptime });
         let expected = last.map_or(clock.noted, |last| last.time + Span(self.live.uptime - last.uptime));
         let ahead = self.now.since(expected);
@@ -55,17 +65,17 @@ impl State {
             let lead = Span::from_millis(clock.lead_millis.saturating_sub(behind.millis()));
             clock.lead_millis = if lead > LARGE_JUMP { lead.millis() } else { 0 };
             clock.noted = self.now;
-        } else if self.now.since(clock.noted) > NOTE_EVERY {
+        } else if self.now.since(clock.noted) > NOTE_EVERY && self.has_anything_that_ages() {
             clock.noted = self.now;
         }
         self.cluster.clock = Some(clock);
-        if self.doubts_clock() && !self.time_can_end_anything() {
+        if self.doubts_clock() && !self.jump_can_end_anything() {
             self.trust_clock();
         }
     }
 
     fn trust_clock(&mut self) {
-        self.cluster.clock = Some(Clock { noted: self.now, ..Clock::default() });
+        self.cluster.clock = Some(Clock::at(self.now));
     }
 
     pub fn doubts_clock(&self) -> bool {
@@ -87,8 +97,13 @@ impl State {
         rule.expires.is_some_and(|expires| expires <= now)
     }
 
-    fn time_can_end_anything(&self) -> bool {
-        let can_expire = |rule: &Rule| !rule.removed && !rule.locked && rule.expires.is_some();
+    fn has_anything_that_ages(&self) -> bool {
+        self.rules.values().any(can_expire)
+            || self.tokens.values().any(|token| !token.join && token.expires.is_some())
+            || self.mirrors.values().any(|mirror| mirror.prunes_by_age())
+    }
+
+    fn jump_can_end_anything(&self) -> bool {
         let is_token_at_stake = |token: &TokenRecord| {
             !token.join && token.is_long_expired(self.now) && !token.is_long_expired(self.undoubted_now())
         };
@@ -110,7 +125,7 @@ impl State {
     }
 
     pub fn accept_clock(&mut self, _: &Caller, request: AcceptClockRequest) -> Result<AcceptClockResponse> {
-        let is_due = |rule: &&Rule| !rule.removed && !rule.locked && rule.expires.is_some_and(|at| at <= self.now);
+        let is_due = |rule: &&Rule| can_expire(rule) && rule.expires <= Some(self.now);
         let response = AcceptClockResponse {
             time_ms: self.now.0,
             jump_millis: self.now.since(self.undoubted_now()).millis(),

@@ -244,6 +244,7 @@ impl State {
             self.failures.remove_where(|failure| !self.index.failures.contains_key(&failure.id));
         }
         if self.stored_cluster.values().next() != Some(&self.cluster) {
+            self.cluster.clock.get_or_insert(Clock::at(self.now));
             self.stored_cluster.insert(self.cluster.clone());
         }
     }
