@@ -2,11 +2,14 @@
 
 use std::{
     ffi::OsString,
-    fs::{File, Permissions},
+    fs::{File, Metadata, Permissions},
     io,
     os::{
         fd::AsFd,
-        unix::{ffi::OsStringExt, fs::PermissionsExt},
+        unix::{
+            ffi::OsStringExt,
+            fs::{MetadataExt, PermissionsExt},
+        },
     },
     path::{Path, PathBuf},
 };
@@ -121,6 +124,14 @@ fn is_standard(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
+/// Whether a path, such as `/dev/stdout`, is a link to where stdout goes. No line of ours may then follow the file.
+fn leads_to_stdout(path: &Path) -> bool {
+    let stdout = rustix::fs::fstat(io::stdout());
+    let is_stdout =
+        |meta: Metadata| stdout.is_ok_and(|stdout| (stdout.st_dev, stdout.st_ino) == (meta.dev(), meta.ino()));
+    path.is_symlink() && path.metadata().is_ok_and(is_stdout)
+}
+
 /// Names each skipped item on stderr.
 fn report_skipped(skipped: &[Skipped]) -> (Value, Exit) {
     skipped.iter().for_each(|item| {
@@ -206,7 +217,7 @@ impl Put {
 async fn get(session: &mut Session, name: &Name, dest: &Path, from: Option<String>) -> Outcome {
     let mut options = GetOptions::default();
     options.from = from;
-    if is_standard(dest) {
+    if is_standard(dest) || leads_to_stdout(dest) {
         return get_to_stdout(session, name, &options).await;
     }
     let report = showing("receiving", &options.progress, session.client.get(name, dest, &options)).await?;
