@@ -110,8 +110,8 @@ impl State {
     }
 
     fn awaited_replication(&self, file: &File) -> String {
-        let is_awaited =
-            |copy: &Replica| !copy.locks.is_empty() && !(copy.is_complete() && self.is_online(copy.location));
+        let is_there = |copy: &Replica| copy.is_complete() && self.is_online(copy.location);
+        let is_awaited = |copy: &Replica| !copy.locks.is_empty() && !is_there(copy);
         let awaited = self.places_of(file, is_awaited);
         if !awaited.is_empty() {
             format!("replication to {awaited}")

@@ -42,8 +42,11 @@ fn sign_of_absence(scan: &Scan, chunks: &Chunks, last: &Root) -> Option<&'static
         return Some("is not a mount point, and was one at the last snapshot");
     }
     let left = scan.substance();
+    if left == Substance::Data {
+        return None;
+    }
     let mut nodes = Reader::new(chunks, last.pages.clone());
-    while left < Substance::Data {
+    loop {
         let node = match nodes.next_if(|_| true) {
             Ok(node) => node?,
             Err(_) => return Some("has next to no files, and what it had cannot be told"),
@@ -53,7 +56,6 @@ fn sign_of_absence(scan: &Scan, chunks: &Chunks, last: &Root) -> Option<&'static
             return Some("is empty of the files that it had");
         }
     }
-    None
 }
 
 /// Has the files of disks that are away kept as they were. Returns the mount points to remember.
