@@ -3,6 +3,7 @@
 mod fleet;
 mod guards;
 mod model;
+mod promises;
 mod scenarios;
 
 use std::{
