@@ -71,6 +71,35 @@ impl Disk {
     }
 }
 
+/// A directory that is mounted somewhere else, and keeps its files while it is not. Dropping it unmounts it.
+pub struct Removable {
+    pub mount_point: PathBuf,
+    content: TempDir,
+}
+
+impl Removable {
+    pub fn at(mount_point: PathBuf) -> Self {
+        let disk = Self { mount_point, content: tempfile::tempdir().unwrap() };
+        disk.mount();
+        disk
+    }
+
+    pub fn mount(&self) {
+        fs::create_dir_all(&self.mount_point).unwrap();
+        run(&format!("mount --bind {} {}", self.content.path().display(), self.mount_point.display()));
+    }
+
+    pub fn unmount(&self) {
+        run(&format!("umount --lazy {}", self.mount_point.display()));
+    }
+}
+
+impl Drop for Removable {
+    fn drop(&mut self) {
+        let _ = clean("umount").arg("--lazy").arg(&self.mount_point).output();
+    }
+}
+
 pub fn fill(dir: &Path) -> PathBuf {
     let path = dir.join("filler");
     let mut file = fs::File::options().create(true).append(true).open(&path).unwrap();

@@ -9,6 +9,8 @@ pub mod disks;
 pub mod etcd;
 pub mod etcd_gate;
 pub mod faults;
+pub mod faulty_disk;
+pub mod mirror;
 pub mod process;
 pub mod proxy;
 pub mod release_1;

@@ -2,25 +2,36 @@
 
 #![allow(clippy::unwrap_used, reason = "in a test, a failure is a panic")]
 
+mod absent_sources;
 mod access;
+mod bad_items;
 mod certificates;
+mod clock_jumps;
+mod destinations;
 mod dumps;
 mod etcd_trouble;
+mod excludes;
+mod failed_writes;
 mod failover;
 mod field_reports;
 mod formats;
 mod healing;
+mod honest_status;
+mod landings;
 mod lost_metadata;
 mod main_job;
 mod metadata;
 mod mirrors;
+mod odd_mirrors;
 mod operators;
+mod partial_dumps;
 mod races;
 mod recovery;
 mod release_1;
 mod resume;
 mod security;
 mod settings_files;
+mod shared_stores;
 mod standbys;
 mod store;
 mod transient;

@@ -1,0 +1,177 @@
+//! A source that is away is not a source whose files were deleted.
+
+use std::fs;
+
+use drover_integration_tests::{Cluster, disks::Removable, has_root, mirror::RUN, trees};
+
+fn names(cluster: &Cluster, name: &str) -> String {
+    let rows = cluster.json(&format!("ls {name}"));
+    let names: Vec<_> = rows.as_array().unwrap().iter().map(|row| row["name"].as_str().unwrap()).collect();
+    names.join(" ")
+}
+
+/// `src/note`, and `f` on a disk at `src/media/disk`.
+fn tree_with_a_disk(cluster: &Cluster) -> Removable {
+    let disk = Removable::at(cluster.path("src/media/disk"));
+    cluster.write("src/note", "note");
+    cluster.write("src/media/disk/f", "on the disk");
+    disk
+}
+
+#[test]
+fn put_keeps_the_files_of_a_disk_that_is_away_until_it_is_forced() {
+    if !has_root("put of a tree with a disk in it") {
+        return;
+    }
+    let cluster = Cluster::of(1).start();
+    let disk = tree_with_a_disk(&cluster);
+    cluster.write("src/old", "old");
+    cluster.ok("put src t:src");
+
+    disk.unmount();
+    cluster.write("src/media/disk/f", "written to the bare mount point");
+    fs::remove_file(cluster.path("src/old")).unwrap();
+    for flags in ["--dry-run", "", "--delete", "--delete"] {
+        cluster.fails(&format!("put src t:src {flags}"), 3, "t:src/media/disk: a disk was mounted there");
+        assert_eq!(cluster.ok("get t:src/media/disk/f -"), "on the disk");
+    }
+    assert_eq!(names(&cluster, "t:src"), "t:src/media/disk/f t:src/note");
+
+    // Some systems remove the mount point too, and the directory above it.
+    fs::remove_dir_all(cluster.path("src/media")).unwrap();
+    cluster.fails("put src t:src --delete", 3, "t:src/media: a disk was mounted there");
+    disk.mount();
+    cluster.ok("put src t:src --delete");
+    cluster.assert_reads("t:src", "src");
+
+    disk.unmount();
+    cluster.ok("put src t:src --delete --force");
+    cluster.ok("put src t:src --delete");
+    assert_eq!(names(&cluster, "t:src"), "t:src/note");
+}
+
+#[test]
+fn put_refuses_the_bare_mount_point_of_its_source() {
+    if !has_root("put of a disk") {
+        return;
+    }
+    let cluster = Cluster::of(1).start();
+    let disk = Removable::at(cluster.path("src"));
+    cluster.write("src/f", "on the disk");
+    cluster.ok("put src t:src");
+    disk.unmount();
+    cluster.write("src/f", "stale");
+    for flags in ["", "--delete"] {
+        cluster.fails(&format!("put src t:src {flags}"), 1, "is its disk mounted?");
+    }
+    assert_eq!(cluster.ok("get t:src/f -"), "on the disk");
+}
+
+/// What may be left of a source whose disk is away.
+const REMAINS: [&str; 4] = ["d0/", "lost+found/", ".DS_Store", "NOT_MOUNTED"];
+
+fn leave_only(cluster: &Cluster, path: &str) {
+    fs::remove_dir_all(cluster.path("src")).unwrap();
+    match path {
+        directory if directory.ends_with('/') => fs::create_dir_all(cluster.path("src").join(directory)).unwrap(),
+        hidden if hidden.starts_with('.') => cluster.write(&format!("src/{hidden}"), "x"),
+        empty => cluster.write(&format!("src/{empty}"), ""),
+    }
+}
+
+#[test]
+fn put_refuses_to_delete_for_a_source_that_has_lost_all_its_files() {
+    let cluster = Cluster::of(1).start();
+    cluster.make_tree("src", 5);
+    cluster.ok("put src t:src");
+    let before = names(&cluster, "t:src");
+    for path in REMAINS {
+        leave_only(&cluster, path);
+        cluster.fails("put src t:src --delete", 1, "is its disk mounted?");
+        assert_eq!(names(&cluster, "t:src"), before, "{path}");
+    }
+    assert!(cluster.run("put src t:src").stderr.contains("is its disk mounted?"));
+    cluster.ok("put src t:src --delete --force");
+    assert_eq!(names(&cluster, "t:src"), "t:src/NOT_MOUNTED");
+}
+
+#[test]
+fn a_mirror_keeps_the_files_of_a_disk_that_is_away_until_it_is_forced() {
+    if !has_root("a mirror of a tree with a disk in it") {
+        return;
+    }
+    let cluster = Cluster::of(2).start();
+    let disk = tree_with_a_disk(&cluster);
+    cluster.add_mirror("--keep last_n=1 --keep-remote last_n=1");
+    cluster.ok(RUN);
+
+    disk.unmount();
+    for note in ["second", "third"] {
+        cluster.write("src/note", note);
+        cluster.fails(RUN, 3, "a disk was mounted there");
+        assert_eq!(fs::read_to_string(cluster.path("dst/note")).unwrap(), note);
+        assert_eq!(fs::read_to_string(cluster.path("dst/media/disk/f")).unwrap(), "on the disk");
+        fs::remove_dir_all(cluster.path("src/media")).ok();
+    }
+    let status = cluster.ok("status");
+    assert!(status.starts_with("BEHIND") && status.contains("a disk was mounted there"), "{status}");
+
+    disk.mount();
+    cluster.ok(RUN);
+    trees::assert_same(&cluster.path("src"), &cluster.path("dst"));
+    disk.unmount();
+    cluster.ok(&format!("{RUN} --force"));
+    cluster.ok(RUN);
+    assert!(!cluster.path("dst/media/disk/f").exists());
+}
+
+#[test]
+fn a_mirror_refuses_a_source_that_has_lost_all_its_files_and_blames_no_target() {
+    let cluster = Cluster::of(2).start();
+    cluster.make_tree("src", 5);
+    cluster.add_mirror("--keep last_n=1 --keep-remote last_n=1");
+    cluster.ok(RUN);
+    let good = trees::describe(&cluster.path("dst"));
+    for path in REMAINS {
+        leave_only(&cluster, path);
+        cluster.run_mirror_into("is its disk mounted?");
+        assert!(!cluster.ok("status").contains("diverged"), "{path}");
+        trees::assert_described(&good, &cluster.path("dst"));
+    }
+    cluster.ok(&format!("{RUN} --force"));
+    trees::assert_same(&cluster.path("src"), &cluster.path("dst"));
+}
+
+#[test]
+fn a_mirror_waits_for_the_disk_of_its_source_and_writes_to_no_bare_mount_point() {
+    if !has_root("a mirror from one disk to another") {
+        return;
+    }
+    let cluster = Cluster::of(2).start();
+    let source = Removable::at(cluster.path("src"));
+    let target = Removable::at(cluster.path("dst"));
+    cluster.make_tree("src", 5);
+    cluster.add_mirror("");
+    cluster.ok(RUN);
+
+    source.unmount();
+    cluster.write("src/stale", "stale");
+    cluster.run_mirror_into("is not a mount point");
+    source.mount();
+    cluster.ok(RUN);
+
+    target.unmount();
+    cluster.write("src/new", "new");
+    cluster.fails(RUN, 1, "is its disk mounted?");
+    assert_eq!(trees::walk(&cluster.path("dst")).len(), 1);
+    target.mount();
+    cluster.ok(RUN);
+    trees::assert_same(&cluster.path("src"), &cluster.path("dst"));
+}
+
+#[test]
+fn empty_stdin_is_stored_with_a_warning() {
+    let cluster = Cluster::of(1).start();
+    let ran = cluster.run("put - t:dump");
+    assert!(ran.code == Some(0) && ran.stderr.contains("stdin was empty"), "{ran:?}");
+}

@@ -1,0 +1,65 @@
+//! Transient locations that are smaller than what is put.
+
+use drover_integration_tests::{Cluster, disks::Disk, has_root, trees::noise};
+
+fn write_tree(cluster: &Cluster, files: usize, size: usize) {
+    for number in 0..files {
+        cluster.write(&format!("src/f{number}"), noise(&number.to_string(), size));
+    }
+}
+
+fn add_landing(cluster: &Cluster, flags: &str) {
+    cluster.ok(&format!("location add landing --agent a1 --transient {flags}"));
+}
+
+#[test]
+fn a_put_that_waits_gets_a_tree_through_a_landing_that_is_smaller() {
+    let cluster = Cluster::of(1).start();
+    add_landing(&cluster, &format!("--path {} --capacity 1MB", cluster.store("landing").display()));
+    write_tree(&cluster, 20, 200_000);
+    cluster.ok("put src t:src --to landing --copies 1 --on a1 --wait");
+    cluster.wait_for_places("t:src", "a1");
+    cluster.assert_reads("t:src", "src");
+
+    // A file that can never land stops no other.
+    cluster.write("src/a", noise("a", 2_000_000));
+    cluster.write("src/b", "fits");
+    cluster.fails("put src t:src --to landing --wait", 3, "skipped t:src/a: 2.0 MB is more than the high mark");
+    assert_eq!(cluster.ok("get t:src/b -"), "fits");
+
+    // Without a rule nothing drains, and the wait ends.
+    cluster.fails("put src t:stays --to landing --exclude a --wait --timeout 2s", 1, "is full");
+}
+
+#[test]
+fn a_landing_without_a_capacity_takes_its_marks_from_its_disk() {
+    if !has_root("a small disk") {
+        return;
+    }
+    let disk = Disk::tmpfs(10);
+    let cluster = Cluster::of(1).start();
+    add_landing(&cluster, &format!("--path {}/store", disk.path.display()));
+    let landing = cluster.json("location show landing");
+    let share = |mark: &str| landing[mark].as_u64().unwrap() * 100 / (10 << 20);
+    assert!((85..=90).contains(&share("high_mark_bytes")) && (65..=70).contains(&share("low_mark_bytes")), "{landing}");
+    write_tree(&cluster, 12, 2_000_000);
+    cluster.ok("put src t:src --to landing --copies 1 --on a1 --wait");
+    cluster.assert_reads("t:src", "src");
+}
+
+#[test]
+fn a_listing_shows_what_each_trigger_waits_for_and_what_it_will_do() {
+    let cluster = Cluster::of(2).start();
+    add_landing(&cluster, &format!("--path {}", cluster.store("landing").display()));
+    cluster.write("f", "content");
+    cluster.ok("put f t:f --to landing");
+    assert_eq!(cluster.field("ls t:f", "/0/triggers/0/waits_for"), "a rule and its replication");
+
+    cluster.ok("location pause a2");
+    cluster.ok("rule add t:f --copies 1 --on a2");
+    let expected = "waits for replication to a2, then will make a2 the primary and delete the copy at landing";
+    assert!(cluster.ok("ls -l t:f").contains(expected));
+    cluster.ok("location resume a2");
+    cluster.wait_for_places("t:f", "a2");
+    assert_eq!(cluster.field("ls t:f", "/0/triggers"), "[]");
+}
