@@ -108,11 +108,24 @@ impl LocalDb {
     }
 
     fn create(&self) -> Result<Database, redb::Error> {
-        OpenOptions::new().create(true).append(true).mode(0o600).open(&self.path)?;
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(&self.path)?;
-        if let Some(parent) = self.path.parent() {
-            fs::File::open(parent)?.sync_all()?;
+        let mut builder = Database::builder();
+        builder.set_cache_size(CACHE_BYTES);
+        if self.path.try_exists()? {
+            return Ok(builder.create(&self.path)?);
         }
+        // Two processes that start at once take turns, and the second finds the database in use.
+        let dir = self.path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let dir = fs::File::open(dir)?;
+        dir.lock()?;
+        if self.path.try_exists()? {
+            return Ok(builder.create(&self.path)?);
+        }
+        // redb cannot open a file whose making was cut short, so a new one gets its name only once it is whole.
+        let unnamed = self.path.with_extension("new");
+        OpenOptions::new().create(true).truncate(true).write(true).mode(0o600).open(&unnamed)?;
+        let database = builder.create(&unnamed)?;
+        fs::rename(&unnamed, &self.path)?;
+        dir.sync_all()?;
         Ok(database)
     }
 
@@ -144,5 +157,22 @@ impl LocalDb {
         let roomy = || rustix::fs::statvfs(&self.path).is_ok_and(|fs| fs.f_bavail * fs.f_frsize > 3 * BALLAST_BYTES);
         let fill = || fs::File::create(&path)?.write_all(&vec![0xa5; BALLAST_BYTES as usize]);
         self.has_ballast.store(whole || (roomy() && fill().is_ok()), Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_database_whose_making_was_cut_short_is_made_again() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("index.redb");
+        fs::write(path.with_extension("new"), [0; 4096]).unwrap();
+        let db = LocalDb::open(&path).unwrap();
+        assert!(path.exists() && !path.with_extension("new").exists());
+        assert!(matches!(LocalDb::open(&path), Err(Error::InUse(_))));
+        drop(db);
+        LocalDb::open(&path).unwrap();
     }
 }
