@@ -15,6 +15,7 @@ pub mod process;
 pub mod proxy;
 pub mod release_1;
 pub mod s3;
+pub mod s3_proxy;
 pub mod stores;
 pub mod trees;
 pub mod zfs;

@@ -1,4 +1,4 @@
-//! moto's S3 server, behind a proxy that can take it away, and boto3 as an independent client.
+//! An S3 server, moto's or rclone's, behind a proxy that can take it away, and boto3 as an independent client.
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -9,6 +9,8 @@ use crate::{
 };
 
 pub const BUCKET: &str = "bucket";
+const KEY_ID: &str = "test-key-id";
+const SECRET_KEY: &str = "test-secret-key";
 
 pub struct S3 {
     pub proxy: Proxy,
@@ -23,7 +25,21 @@ impl S3 {
         Self::with(&[])
     }
 
-    /// A server that checks signatures, with a user whose keys pass.
+    /// rclone's server, which checks every signature. It logs no requests, so [`S3::requests`] cannot count them.
+    pub fn signed() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let buckets = dir.path().join("buckets");
+        std::fs::create_dir_all(buckets.join(BUCKET)).unwrap();
+        let address = format!("{}:12500", crate::loopback());
+        let mut command = clean(python_tool("rclone"));
+        command.args(["serve", "s3", "--addr", &address, "--auth-key", &format!("{KEY_ID},{SECRET_KEY}")]).arg(buckets);
+        command.env("HOME", dir.path()).env("TMPDIR", dir.path());
+        let mut server = Process::started(command, dir.path().join("s3.log"));
+        server.wait_for("Starting s3 server");
+        Self { proxy: Proxy::start(&address), keys: (KEY_ID.into(), SECRET_KEY.into()), address, server, _dir: dir }
+    }
+
+    /// moto with its checks of keys and policies on, and a user whose keys pass.
     pub fn strict() -> Self {
         let mut s3 = Self::with(&[("INITIAL_NO_AUTH_ACTION_COUNT", "4")]);
         let keys = s3.boto(
@@ -45,7 +61,7 @@ key = iam.create_access_key(UserName="u")["AccessKey"]; result = [key["AccessKey
         server.wait_for("Running on");
         let s3 = Self {
             proxy: Proxy::start(&address),
-            keys: ("test-key-id".into(), "test-secret-key".into()),
+            keys: (KEY_ID.into(), SECRET_KEY.into()),
             address,
             server,
             _dir: dir,
@@ -78,17 +94,21 @@ key = iam.create_access_key(UserName="u")["AccessKey"]; result = [key["AccessKey
 
     /// The keys of the objects, but for the locations' markers, and those of the unfinished uploads.
     pub fn objects_and_uploads(&self) -> (Vec<String>, Vec<String>) {
+        // rclone answers NoSuchUpload for a bucket that has never had an upload.
         let lists = self.boto(
-            "pages = s3.get_paginator('list_objects_v2').paginate(Bucket=bucket)\n\
+            "try: uploads = s3.list_multipart_uploads(Bucket=bucket).get('Uploads', [])\n\
+             except s3.exceptions.NoSuchUpload: uploads = []\n\
+             pages = s3.get_paginator('list_objects_v2').paginate(Bucket=bucket)\n\
              result = [[o['Key'] for page in pages for o in page.get('Contents', []) if '.drover/' not in o['Key']], \
-             [u['Key'] for u in s3.list_multipart_uploads(Bucket=bucket).get('Uploads', [])]]",
+             [u['Key'] for u in uploads]]",
         );
         serde_json::from_value(lists).unwrap()
     }
 
-    /// How many requests in the server's own log have all of these words.
+    /// How many requests in the server's own log have all of these words, but for a location's trials of its keys.
     pub fn requests(&self, words: &[&str]) -> usize {
-        self.server.output().lines().filter(|line| words.iter().all(|word| line.contains(word))).count()
+        let log = self.server.output();
+        log.lines().filter(|line| !line.contains(".drover/") && words.iter().all(|word| line.contains(word))).count()
     }
 
     /// GETs of objects, as the server counted them.
