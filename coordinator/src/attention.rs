@@ -15,7 +15,10 @@ impl State {
     pub fn attention(&self, status: &GetStatusResponse) -> Vec<String> {
         let mut lines = Vec::new();
         if status.files_lost > 0 {
-            lines.push(format!("{} with no good copy; `drover check` names them", count(status.files_lost, "file")));
+            lines.push(format!(
+                "{} with no good copy; `drover check` names them, and `drover location scrub` looks again at what is left",
+                count(status.files_lost, "file")
+            ));
         }
         if status.files_unreadable > status.files_lost && !self.awaits_reports() {
             let files = count(status.files_unreadable - status.files_lost, "file");
