@@ -1,6 +1,7 @@
 //! `fault-run FIRST_SEED SEEDS`: the long fault run. `scripts/faults` builds and starts it.
 
 use std::{
+    collections::BTreeMap,
     process::ExitCode,
     sync::atomic::{AtomicU64, Ordering::SeqCst},
 };
@@ -30,7 +31,14 @@ fn main() -> ExitCode {
     std::thread::scope(|scope| (0..AT_ONCE).for_each(|_| drop(scope.spawn(work))));
     let passed = passed.into_inner();
     let sum = |part: fn(&Tally) -> usize| passed.iter().map(part).sum::<usize>();
-    let (faults, acknowledged) = (sum(|tally| tally.faults), sum(|tally| tally.acknowledged));
+    let faults = sum(|tally| tally.faults.values().sum());
+    let acknowledged = sum(|tally| tally.acknowledged);
+    let mut kinds = BTreeMap::<&str, usize>::new();
+    for (kind, count) in passed.iter().flat_map(|tally| &tally.faults) {
+        *kinds.entry(kind).or_default() += count;
+    }
+    let kinds: Vec<_> = kinds.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
+    println!("{}; the failing disks failed {} operations", kinds.join(", "), sum(|tally| tally.failed_operations));
     println!("{} of {seeds} seeds passed, with {faults} faults and {acknowledged} acknowledged commands", passed.len());
     ExitCode::from(u8::from(passed.len() as u64 != seeds))
 }

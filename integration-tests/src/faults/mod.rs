@@ -1,24 +1,29 @@
 //! The fault run: [`users`] work on a real cluster and record what it acknowledges, while a [`nemesis`] breaks it.
 //!
 //! The seed fixes the faults and each user's choices. How they interleave is up to the machine. It needs root, for
-//! the small disks that it fills.
+//! the disks of its [`site`].
 
 mod nemesis;
+mod site;
 mod users;
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use nemesis::Nemesis;
 use rand::{SeedableRng, rngs::StdRng};
+use site::Site;
 use users::User;
 
-use crate::{Cluster, disks::Disk, trees, until};
-
-const LOCATIONS: [(&str, &str, &str); 4] =
-    [("a1", "a1", ""), ("a2", "a2", ""), ("a3", "a3", ""), ("landing", "a1", "--transient")];
+use crate::{Cluster, trees, until};
 
 pub struct Tally {
-    pub faults: usize,
+    /// How many of each kind were inflicted.
+    pub faults: BTreeMap<&'static str, usize>,
+    /// Opens, reads, syncs and closes that were failed under a store.
+    pub failed_operations: usize,
     pub acknowledged: usize,
     /// Commands that failed, whose effect may or may not have come about.
     pub unknown: usize,
@@ -36,16 +41,16 @@ impl Drop for Seed {
 }
 
 pub fn run(seed: u64, faults: usize) -> Tally {
-    let (_seed, disks) = (Seed(seed), LOCATIONS.map(|_| Disk::tmpfs(400)));
+    let _seed = Seed(seed);
+    let site = Site::start();
     let mut cluster = Cluster::of(0).etcd(3).coordinators(3).set("gc.upload_grace=10s").set("dump.batch=2MB").start();
     ["a1", "a2", "a3"].iter().for_each(|name| cluster.add_agent(name, ""));
-    let mut nemesis = Nemesis::take_over(&mut cluster, &disks);
-    for ((name, agent, flags), disk) in LOCATIONS.iter().zip(&disks) {
-        cluster.ok(&format!("location add {name} --agent {agent} --path {}/store {flags}", disk.path.display()));
-    }
-    let (mut users, over) = (users::all(&cluster), AtomicBool::new(false));
+    let mut nemesis = Nemesis::take_over(&mut cluster, &site);
+    site.add_locations(&cluster);
+
+    let (mut users, over) = (users::all(&cluster, site.source()), AtomicBool::new(false));
     let rng = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
-    let mut tally = Tally { faults, acknowledged: 0, unknown: 0 };
+    let mut tally = Tally { faults: BTreeMap::new(), failed_operations: 0, acknowledged: 0, unknown: 0 };
     std::thread::scope(|scope| {
         let work = |(stream, user): (u64, &mut Box<dyn User>)| {
             let (mut rng, mut outcomes) = (rng(stream), Vec::new());
@@ -60,23 +65,28 @@ pub fn run(seed: u64, faults: usize) -> Tally {
         for acknowledged in working.into_iter().flat_map(|user| user.join().unwrap()) {
             *(if acknowledged { &mut tally.acknowledged } else { &mut tally.unknown }) += 1;
         }
-        raged.unwrap();
+        tally.faults = raged.unwrap();
     });
+    tally.failed_operations = site.faulty.failures();
 
     until("there is a leader", || cluster.run("status").code == Some(0));
     cluster.wait_until_online();
-    cluster.run("location scrub a3 --wait --timeout 80s");
+    for location in ["a2", "a3"] {
+        cluster.run(&format!("location scrub {location} --wait --timeout 80s"));
+    }
     users.iter().for_each(|user| user.verify(&cluster));
     cluster.settle();
     cluster.ok("check --deep");
 
     cluster.ok("mirror rm m");
-    until("the mirror is gone", || cluster.ok("mirror ls --json") == "[]\n");
+    cluster.ok("mirror rm kept");
+    until("the mirrors are gone", || cluster.ok("mirror ls --json") == "[]\n");
     for row in cluster.json("dataset ls").as_array().unwrap() {
         cluster.ok(&format!("rm -r {}", row["name"].as_str().unwrap()));
     }
-    disks.iter().for_each(|disk| trees::wait_until_empty(&disk.path.join("store")));
+    site.stores().for_each(|store| trees::wait_until_empty(&store));
     cluster.settle();
+    assert_eq!(site.s3.objects_and_uploads(), Default::default());
     cluster.ok("check --deep");
     cluster.checks_at_end = false;
     tally

@@ -1,18 +1,20 @@
-//! Kills, freezes and cuts off every kind of process, fills disks and flips stored bits, up to three at once.
+//! Kills, freezes and cuts off every kind of process, fills, breaks and unmounts disks, flips stored bits and spoils
+//! S3's answers, up to three at once.
 
 use std::{
+    collections::BTreeMap,
     fs,
     os::unix::fs::FileExt,
-    path::PathBuf,
     time::{Duration, Instant},
 };
 
-use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
-use rustix::process::Signal;
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+use rustix::{io::Errno, process::Signal};
 
+use super::site::Site;
 use crate::{
     Cluster,
-    disks::{self, Disk},
+    faulty_disk::Operation,
     process::Process,
     proxy::{Link, Proxy},
     trees,
@@ -32,21 +34,41 @@ enum Fault {
     Fill(usize),
     /// Always at a3. No put lands there and every file has a rule of two copies, so no last copy is hit.
     Flip(u32),
+    /// A third of these operations on the contents at a2 fail. The number seeds which.
+    FailOperation(Operation, u64),
+    SpoilS3(u64),
+    /// The disk inside a source goes away.
+    Unmount,
 }
 
-pub struct Nemesis {
+impl Fault {
+    fn kind(self) -> &'static str {
+        match self {
+            Self::Kill(_) => "kills",
+            Self::Freeze(_) => "freezes",
+            Self::Partition(_) => "partitions",
+            Self::Fill(_) => "full disks",
+            Self::Flip(_) => "bit flips",
+            Self::FailOperation(..) => "failing disks",
+            Self::SpoilS3(_) => "S3 faults",
+            Self::Unmount => "unmounts",
+        }
+    }
+}
+
+pub struct Nemesis<'a> {
     /// Three each of coordinators, agents and etcd members.
     parties: Vec<Party>,
-    disks: Vec<PathBuf>,
+    site: &'a Site,
 }
 
 fn addresses(links: &[Proxy], scheme: &str) -> Vec<String> {
     links.iter().map(|link| format!("{scheme}{}", link.address)).collect()
 }
 
-impl Nemesis {
+impl<'a> Nemesis<'a> {
     /// Restarts the cluster's processes behind proxies, and takes them from it.
-    pub fn take_over(cluster: &mut Cluster, disks: &[Disk]) -> Self {
+    pub fn take_over(cluster: &mut Cluster, site: &'a Site) -> Self {
         let (mut links, members) = (Vec::new(), cluster.etcd.as_ref().unwrap().urls.clone());
         for number in 0..cluster.coordinators.len() {
             let own: Vec<_> = members.iter().map(|url| Proxy::start(url.trim_start_matches("http://"))).collect();
@@ -68,21 +90,26 @@ impl Nemesis {
             .chain(std::mem::take(&mut cluster.agents).into_values())
             .chain(etcd.members.drain(..));
         let parties = processes.zip(links).map(|(process, links)| Party { process, links }).collect();
-        Self { parties, disks: disks.iter().map(|disk| disk.path.clone()).collect() }
+        Self { parties, site }
     }
 
-    /// Returns with every fault undone but the flipped bits.
-    pub fn rage(&mut self, rng: &mut StdRng, faults: usize) {
+    /// Returns with every fault undone but the flipped bits, and says how many of each kind there were.
+    pub fn rage(&mut self, rng: &mut StdRng, faults: usize) -> BTreeMap<&'static str, usize> {
+        let mut counts = BTreeMap::new();
         let mut active: Vec<(Instant, Fault)> = Vec::new();
         for _ in 0..faults {
             let party = rng.random_range(0..self.parties.len());
-            let (disk, place) = (rng.random_range(0..self.disks.len()), rng.random());
+            let (disk, place) = (rng.random_range(0..self.site.disks.len()), rng.random());
+            let operation = *[Operation::Open, Operation::Read, Operation::Sync, Operation::Close].choose(rng).unwrap();
             let kinds = [
                 (Fault::Kill(party), 6),
                 (Fault::Freeze(party), 4),
                 (Fault::Partition(party), 4),
                 (Fault::Fill(disk), 2),
                 (Fault::Flip(place), 3),
+                (Fault::FailOperation(operation, place.into()), 5),
+                (Fault::SpoilS3(place.into()), 3),
+                (Fault::Unmount, 2),
             ];
             let fault = kinds.choose_weighted(rng, |(_, weight)| *weight).unwrap().0;
             let (pause, lasts) = (rng.random_range(300..1500), rng.random_range(100..6000));
@@ -93,6 +120,7 @@ impl Nemesis {
             };
             active.extract_if(.., is_over).for_each(|(_, fault)| self.undo(fault));
             self.inflict(fault);
+            *counts.entry(fault.kind()).or_default() += 1;
             active.push((now + Duration::from_millis(lasts), fault));
         }
         std::thread::sleep(Duration::from_secs(1));
@@ -105,6 +133,7 @@ impl Nemesis {
                 party.process.log.display()
             );
         }
+        counts
     }
 
     fn inflict(&mut self, fault: Fault) {
@@ -112,9 +141,18 @@ impl Nemesis {
             Fault::Kill(party) => self.parties[party].process.kill(),
             Fault::Freeze(party) => self.parties[party].process.signal(Signal::STOP),
             Fault::Partition(party) => self.parties[party].links.iter().for_each(|link| link.set(Link::Silent)),
-            Fault::Fill(disk) => drop(disks::fill(&self.disks[disk])),
+            Fault::Fill(disk) => drop(self.site.disks[disk].fill()),
+            Fault::FailOperation(failing, seed) => {
+                let mut rng = StdRng::seed_from_u64(seed);
+                let cause = if failing == Operation::Close { Errno::DQUOT } else { Errno::IO };
+                self.site.faulty.fail_when(move |operation, path| {
+                    (operation == failing && path.ends_with("content") && rng.random_ratio(1, 3)).then_some(cause)
+                });
+            }
+            Fault::SpoilS3(seed) => self.site.s3_proxy.misbehave(seed),
+            Fault::Unmount => self.site.removable.unmount(),
             Fault::Flip(place) => {
-                let (files, place) = (trees::contents(&self.disks[2]), place as usize);
+                let (files, place) = (trees::contents(&self.site.disks[2].path), place as usize);
                 for (path, size) in
                     files.iter().skip(place % files.len().clamp(1, 4)).step_by(4).filter(|(_, size)| *size > 0)
                 {
@@ -135,8 +173,11 @@ impl Nemesis {
             Fault::Kill(party) => self.parties[party].process.start(),
             Fault::Freeze(party) => self.parties[party].process.signal(Signal::CONT),
             Fault::Partition(party) => self.parties[party].links.iter().for_each(|link| link.set(Link::Open)),
-            Fault::Fill(disk) => fs::remove_file(self.disks[disk].join("filler")).unwrap(),
+            Fault::Fill(disk) => fs::remove_file(self.site.disks[disk].path.join("filler")).unwrap(),
             Fault::Flip(_) => {}
+            Fault::FailOperation(..) => self.site.faulty.mend(),
+            Fault::SpoilS3(_) => self.site.s3_proxy.behave(),
+            Fault::Unmount => self.site.removable.mount(),
         }
     }
 }
@@ -145,6 +186,8 @@ impl Nemesis {
 fn victim(fault: Fault) -> Fault {
     match fault {
         Fault::Freeze(party) | Fault::Partition(party) => Fault::Kill(party),
+        Fault::FailOperation(..) => Fault::FailOperation(Operation::Open, 0),
+        Fault::SpoilS3(_) => Fault::SpoilS3(0),
         other => other,
     }
 }

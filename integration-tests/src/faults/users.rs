@@ -1,6 +1,11 @@
 //! The users of a fault run. Each works on names of its own, and knows what they must hold.
 
-use std::{collections::BTreeMap, fs, time::Duration};
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
 
@@ -20,7 +25,7 @@ pub trait User: Send {
     fn verify(&self, cluster: &Cluster);
 }
 
-pub fn all(cluster: &Cluster) -> Vec<Box<dyn User>> {
+pub fn all(cluster: &Cluster, source: &Path) -> Vec<Box<dyn User>> {
     for dataset in ["s:w0", "s:w1"] {
         cluster.ok(&format!("dataset add {dataset}"));
         cluster.ok(&format!("rule add {dataset} {RULE}"));
@@ -39,6 +44,8 @@ pub fn all(cluster: &Cluster) -> Vec<Box<dyn User>> {
         Box::new(Ruler),
         Box::new(Mirrorer),
         Box::new(Dumper::default()),
+        Box::new(Uploader::default()),
+        Box::new(Keeper::start(cluster, source)),
     ]
 }
 
@@ -172,7 +179,7 @@ impl User for Mirrorer {
         cluster.ok("mirror run m --wait --timeout 80s");
         trees::assert_same(&cluster.path("source"), &cluster.path("replica"));
         until("only the cursor and the newest snapshot are held", || {
-            cluster.json("mirror holds").as_array().unwrap().len() == 2
+            cluster.json("mirror holds m").as_array().unwrap().len() == 2
         });
     }
 }
@@ -194,5 +201,73 @@ impl User for Dumper {
     fn verify(&self, cluster: &Cluster) {
         cluster.ok("dump status --wait --timeout 80s");
         self.whole.iter().for_each(|id| drop(cluster.ok(&format!("dump verify dumps {id}"))));
+    }
+}
+
+/// Puts trees whose second copy is in the bucket.
+#[derive(Default)]
+struct Uploader {
+    trees: Vec<String>,
+}
+
+impl User for Uploader {
+    fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
+        let tree = format!("u{}", rng.random::<u32>());
+        cluster.make_tree(&tree, 6);
+        // The second and the fifth are sent in parts.
+        if [1, 4].contains(&self.trees.len()) {
+            cluster.write(&format!("{tree}/large"), noise(&tree, 17 << 20));
+        }
+        let words = format!("put {tree} cloud:{tree} --to a1 --copies 2 --on a1|cloud");
+        let done = acknowledged(cluster, rng, 2500, &words).is_some();
+        if done {
+            self.trees.push(tree);
+        }
+        done
+    }
+
+    fn verify(&self, cluster: &Cluster) {
+        for tree in &self.trees {
+            cluster.wait_for_places(&format!("cloud:{tree}"), "a1,cloud");
+            cluster.assert_reads(&format!("cloud:{tree} --from cloud"), tree);
+        }
+    }
+}
+
+/// Backs up a source that has a disk mounted in it, with `put --delete` and with a mirror that keeps one snapshot.
+struct Keeper {
+    source: PathBuf,
+    /// Of the disk's file in the catalogue. One that had been deleted and put again would have another.
+    version: String,
+}
+
+impl Keeper {
+    const ON_THE_DISK: &str = "kept:all/disk/f";
+
+    fn start(cluster: &Cluster, source: &Path) -> Self {
+        trees::write(&source.join("disk/f"), "on the disk");
+        trees::write(&source.join("note"), "first");
+        cluster.ok(&format!("put {} kept:all --to a1 {RULE}", source.display()));
+        let volumes = format!("--from a1:dir:{} --to a3:dir:{}", source.display(), cluster.path("kept").display());
+        cluster.ok(&format!("mirror add kept {volumes} --keep last_n=1 --keep-remote last_n=1"));
+        cluster.ok("mirror run kept --wait --timeout 80s");
+        Self { source: source.into(), version: cluster.field(&format!("ls {}", Self::ON_THE_DISK), "/0/version") }
+    }
+}
+
+impl User for Keeper {
+    fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
+        trees::write(&self.source.join("note"), rng.random::<u32>().to_string());
+        let put = format!("put {} kept:all --delete --to a1", self.source.display());
+        let words = if rng.random() { &put } else { "mirror run kept --wait" };
+        let done = acknowledged(cluster, rng, 800, words).is_some();
+        assert_eq!(fs::read_to_string(cluster.path("kept/disk/f")).unwrap(), "on the disk");
+        done
+    }
+
+    fn verify(&self, cluster: &Cluster) {
+        assert_eq!(cluster.field(&format!("ls {}", Self::ON_THE_DISK), "/0/version"), self.version);
+        cluster.ok("mirror run kept --wait --timeout 80s");
+        trees::assert_same(&self.source, &cluster.path("kept"));
     }
 }
