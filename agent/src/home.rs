@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `format` | the version of this layout. It is locked while an agent runs |
 //! | `key.pem`, `cert.pem`, `ca.pem` | its key, its certificate, and the cluster's CA |
+//! | `cert.earlier.pem` | the certificate before the last renewal, for when a wrong clock has dated `cert.pem` |
 //! | `term` | the newest leader's term that it has seen |
 //! | `locations/` | a database for each location, which can be rebuilt |
 
@@ -23,6 +24,7 @@ use drover_proto::{
 use drover_trust::{Certificate, Holder, JoinToken, KeyPair, files};
 
 const FORMAT: u32 = 1;
+const EARLIER_CERTIFICATE: &str = "cert.earlier.pem";
 const JOIN_PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Home {
@@ -67,6 +69,28 @@ impl Home {
         files::write_private(&self.dir.join("cert.pem"), certificate)
     }
 
+    /// Puts `renewed` in the place of `in_use`, which is kept.
+    pub fn save_renewal(&self, in_use: &str, renewed: &str) -> Result<()> {
+        files::write_private(&self.dir.join(EARLIER_CERTIFICATE), in_use)?;
+        self.save_certificate(renewed)
+    }
+
+    /// `cert.pem`, unless a clock that was ahead has dated it. Then the one before it serves, and gets it renewed.
+    fn usable_certificate(&self) -> Result<String> {
+        let newest_pem = files::read(&self.dir.join("cert.pem"))?;
+        let newest = Certificate::from_pem(&newest_pem)?;
+        let now = Time::now();
+        if newest.not_before <= now {
+            return Ok(newest_pem);
+        }
+        let can_stand_in = |pem: &String| {
+            Certificate::from_pem(pem)
+                .is_ok_and(|earlier| earlier.public_key == newest.public_key && earlier.is_valid_at(now))
+        };
+        let earlier_pem = files::read_if_present(&self.dir.join(EARLIER_CERTIFICATE))?;
+        Ok(earlier_pem.filter(can_stand_in).unwrap_or(newest_pem))
+    }
+
     /// The CA is written last, so it says that joining is done.
     pub fn has_joined(dir: &Path) -> bool {
         dir.join("ca.pem").exists()
@@ -80,7 +104,8 @@ impl Home {
 
     pub fn credentials(&self, name: &str) -> Result<Credentials> {
         let read = |file: &str| files::read(&self.dir.join(file));
-        let credentials = Credentials { ca: read("ca.pem")?, certificate: read("cert.pem")?, key: read("key.pem")? };
+        let credentials =
+            Credentials { ca: read("ca.pem")?, certificate: self.usable_certificate()?, key: read("key.pem")? };
         if Certificate::from_pem(&credentials.certificate)?.holder != Holder::Agent(name.into()) {
             let (dir, wanted) = (Escaped::path(&self.dir), drover_trust::agent_tls_name(name));
             return Err(Fault::refused(format!(

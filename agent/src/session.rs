@@ -139,9 +139,10 @@ impl Node {
                 }
                 pause = (certificate.not_after.since(now).0 / 20).clamp(CERTIFICATE_CHECK, CERTIFICATE_CHECK * 60);
                 let node = self.clone();
+                let in_use = current.certificate.clone();
                 let load = move || {
                     if !renewed.is_empty() {
-                        node.home.save_certificate(&renewed)?;
+                        node.home.save_renewal(&in_use, &renewed)?;
                     }
                     node.home.credentials(&node.name)
                 };
