@@ -3,6 +3,7 @@
 use drover_proto::{
     Fault, Result,
     text::count,
+    units::Time,
     v1::{report_request::Outcome, *},
     volume::{is_snapshot_of, snapshot_name},
 };
@@ -41,7 +42,12 @@ impl State {
     /// The snapshots of one side that its keep rules let go, and that are no end of a step.
     pub(super) fn to_prune(&self, mirror: &Mirror, volume: &Volume, listing: &VolumeListing) -> Vec<Version> {
         let retention = if *volume == mirror.source { &mirror.keep } else { &mirror.keep_remote };
-        if self.doubts_clock() && keep::goes_by_age(retention) {
+        let is_candidate =
+            |version: &&Version| !version.bookmark && (mirror.prune_all || is_snapshot_of(&mirror.name, &version.name));
+        // Ages count back from the newest snapshot, so one that a wrong clock has dated would make all others old.
+        let newest = listing.versions.iter().filter(is_candidate).max_by_key(|snapshot| snapshot.order);
+        let is_misdated = newest.is_some_and(|snapshot| self.is_in_the_future(Time(snapshot.created_ms)));
+        if (self.doubts_clock() || is_misdated) && keep::goes_by_age(retention) {
             return Vec::new();
         }
         let rules = keep::parse(retention).unwrap_or_default();
@@ -51,8 +57,7 @@ impl State {
             self.tasks_of(&mirror.name)
                 .any(|(_, operation)| matches!(operation, Operation::Step(plan) if is_its_end(plan)))
         };
-        let is_candidate =
-            |version: &&Version| !version.bookmark && (mirror.prune_all || is_snapshot_of(&mirror.name, &version.name));
+
         let unkept = keep::unkept(&rules, listing.versions.iter().filter(is_candidate)).into_iter();
         unkept.filter(|snapshot| snapshot.hold_count == 0 && !is_planned(snapshot.guid)).cloned().collect()
     }

@@ -61,6 +61,17 @@ fn no_rule_expires_by_a_clock_that_has_jumped_unless_an_admin_accepts_it() {
 }
 
 #[test]
+fn agents_come_back_though_they_renewed_their_certificates_under_the_wrong_clock() {
+    let mut site = Shifted::start();
+    let certificate = |site: &Shifted| std::fs::read(site.cluster.path("agents/a2/cert.pem")).unwrap();
+    let before = certificate(&site);
+    site.shift("+365d");
+    until("it has renewed", || certificate(&site) != before);
+    site.shift("+0");
+    assert_eq!(site.cluster.ok("get t:f - --from a2"), "content");
+}
+
+#[test]
 fn a_mirror_keeps_its_history_and_its_schedule_through_a_jump() {
     let mut site = Shifted::start();
     site.cluster.write("src/f", "content");
