@@ -189,6 +189,7 @@ fn pruning_keeps_what_the_rules_and_the_targets_need_and_any_kept_snapshot_resto
     trees::write(&site.path("restored/writable"), "");
     site.cluster.fails(&format!("mirror restore m --to {}", site.volume("a1", "restored")), 1, "is not empty");
 
+    let before_outage = site.snapshots("far")[2].clone();
     site.cluster.agent("a3").kill();
     for _ in 0..3 {
         let run = site.cluster.field("mirror run m", "/snapshot");
@@ -196,7 +197,9 @@ fn pruning_keeps_what_the_rules_and_the_targets_need_and_any_kept_snapshot_resto
     }
     site.cluster.restart_agent("a3", "");
     until("the late target catches up", || site.cluster.json("mirror show m")["idle"] == true);
-    assert_eq!(site.snapshots("far"), site.snapshots("dst"));
+    // Its step's snapshot was held for it. The one after that fell to `last_n=1` while it was away.
+    let near = site.snapshots("dst");
+    assert_eq!(site.snapshots("far"), [before_outage, near[0].clone(), near[2].clone()]);
 
     site.cluster.ok("mirror set m --keep-remote last_n=1");
     assert_eq!(

@@ -17,7 +17,8 @@ use drover_integration_tests::{
 fn request(address: &str, line: &str, token: &str) -> String {
     let (mut socket, mut answer) = (TcpStream::connect(address).unwrap(), Vec::new());
     let authorization = if token.is_empty() { String::new() } else { format!("Authorization: Bearer {token}\r\n") };
-    write!(socket, "{line} HTTP/1.1\r\nHost: test\r\n{authorization}\r\n").unwrap();
+    // In one piece, because the server may hang up on the first word.
+    socket.write_all(format!("{line} HTTP/1.1\r\nHost: test\r\n{authorization}\r\n").as_bytes()).unwrap();
     let _ = socket.read_to_end(&mut answer);
     String::from_utf8_lossy(&answer).into_owned()
 }
