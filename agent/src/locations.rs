@@ -171,11 +171,16 @@ impl Locations {
         seen.map(|(backend, _)| backend).map_err(|fault| Fault::unavailable(fault.message))
     }
 
-    /// Tries a location, marks it as in use, and returns the id of its store.
-    pub async fn prepare(&self, config: LocationConfig, existing: bool) -> Result<String> {
-        match (self.opener.root(&config).await?, kind(&config)) {
-            (Some(root), _) => blocking(move || store::prepare(&root, &config.guid)).await,
-            (_, Some(backend::Kind::S3(bucket))) => s3::prepare(&config, bucket, &self.opener.settings, existing).await,
+    /// Tries a location, and marks it as in use.
+    pub async fn prepare(&self, config: LocationConfig, existing: bool) -> Result<PrepareResponse> {
+        match (self.opener.root(&config).await?, kind(&config).cloned()) {
+            (Some(root), _) => {
+                let store_id = blocking(move || store::prepare(&root, &config.guid)).await?;
+                Ok(PrepareResponse { store_id, warnings: Vec::new() })
+            }
+            (_, Some(backend::Kind::S3(bucket))) => {
+                s3::prepare(config, bucket, self.opener.settings.clone(), existing).await
+            }
             _ => Err(unknown_kind()),
         }
     }

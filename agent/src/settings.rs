@@ -1,6 +1,6 @@
 //! The agent's settings.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use drover_proto::{
     Fault, Result,
@@ -40,11 +40,15 @@ drover_proto::settings! {
         zfs_command: String = "zfs.command", "zfs";
         /// Ask the cloud's instance metadata service for S3 credentials when no keys are set
         s3_instance_credentials: bool = "s3.instance_credentials", "false";
+        /// A PEM file with more CAs to trust for S3; the default is AWS_CA_BUNDLE
+        s3_ca_bundle: String = "s3.ca_bundle", "";
+        /// Leave the old versions of deleted objects in a versioned bucket
+        s3_keep_versions: bool = "s3.keep_versions", "false";
     }
 }
 
 /// The last part of the key of a credential: `s3.KEY` for every bucket, or `s3.LOCATION.KEY` for one location.
-const CREDENTIAL_KEYS: [&str; 3] = ["access_key_id", "secret_access_key", "session_token"];
+const CREDENTIAL_KEYS: [&str; 4] = ["access_key_id", "secret_access_key", "session_token", "profile"];
 
 #[derive(Clone, Default)]
 pub struct Settings {
@@ -61,16 +65,54 @@ pub struct S3Keys {
     pub token: Option<String>,
 }
 
+/// An environment variable, unless it is empty.
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// A key goes into a header, whose builder would panic on anything else.
+fn check_printable(key: &str) -> Result<()> {
+    if key.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Ok(());
+    }
+    Err(Fault::invalid("an S3 key has only printable ASCII characters"))
+}
+
+impl S3Keys {
+    /// `value` is asked for `access_key_id`, `secret_access_key` and `session_token`.
+    pub fn from_values(value: impl Fn(&'static str) -> Option<String>) -> Result<Option<Self>> {
+        match (value("access_key_id"), value("secret_access_key")) {
+            (Some(id), Some(secret)) => Ok(Some(Self { id, secret, token: value("session_token") })),
+            (None, None) => Ok(None),
+            _ => Err(Fault::invalid("an S3 access key id and a secret access key must be set together")),
+        }
+    }
+
+    pub fn from_variables() -> Result<Option<Self>> {
+        Self::from_values(|key| Some(variable(&format!("AWS_{}", key.to_uppercase()))?.trim().into()))
+    }
+
+    pub fn check(&self) -> Result<()> {
+        check_printable(&self.id)?;
+        check_printable(self.token.as_deref().unwrap_or_default())
+    }
+}
+
 impl Settings {
-    /// The keys for a location: its own, else those for all, else the usual AWS variables.
+    /// The keys that are set for one location, or for all if `location` is empty.
     pub fn s3_keys(&self, location: &str) -> Result<Option<S3Keys>> {
-        let set = |owner: &str| CREDENTIAL_KEYS.map(|key| self.credentials.get(&(owner.into(), key)).cloned());
-        let variables = CREDENTIAL_KEYS
-            .map(|key| std::env::var(format!("AWS_{}", key.to_uppercase())).ok().filter(|v| !v.is_empty()));
-        match [set(location), set(""), variables].into_iter().find(|keys| keys[0].is_some() || keys[1].is_some()) {
-            Some([Some(id), Some(secret), token]) => Ok(Some(S3Keys { id, secret, token })),
-            Some(_) => Err(Fault::invalid("an S3 access key id and a secret access key must be set together")),
-            None => Ok(None),
+        S3Keys::from_values(|key| self.credentials.get(&(location.into(), key)).cloned())
+    }
+
+    /// The profile that is set for one location, or for all if `location` is empty.
+    pub fn s3_profile(&self, location: &str) -> Option<String> {
+        self.credentials.get(&(location.into(), "profile")).filter(|name| !name.is_empty()).cloned()
+    }
+
+    pub fn s3_ca_bundle(&self) -> Option<PathBuf> {
+        match self.limits.s3_ca_bundle.as_str() {
+            "" => variable("AWS_CA_BUNDLE").map(PathBuf::from),
+            path => Some(path.into()),
         }
     }
 }
@@ -89,6 +131,11 @@ impl Configurable for Settings {
             help: "Its secret; likewise s3.LOCATION.secret_access_key",
         },
         Setting { key: "s3.session_token", default: "", help: "Its session token; likewise s3.LOCATION.session_token" },
+        Setting {
+            key: "s3.profile",
+            default: "",
+            help: "The AWS profile to take keys from; likewise s3.LOCATION.profile",
+        },
     ];
 
     fn set(&mut self, key: &str, value: &str) -> Result<bool> {
@@ -101,9 +148,8 @@ impl Configurable for Settings {
             }
             return Ok(known);
         };
-        // It goes into a header, whose builder would panic on anything else.
-        if !value.trim().bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(Fault::invalid("an S3 key has only printable ASCII characters"));
+        if last != "profile" {
+            check_printable(value.trim())?;
         }
         self.credentials.insert((location.into(), last), value.trim().into());
         Ok(true)

@@ -40,10 +40,7 @@ impl worker_server::Worker for Api {
     async fn prepare(&self, request: Request<PrepareRequest>) -> Reply<PrepareResponse> {
         let PrepareRequest { term, location, existing } = request.into_inner();
         self.0.check_term(term).await?;
-        Ok(Response::new(PrepareResponse {
-            store_id: self.0.locations.prepare(location.unwrap_or_default(), existing).await?,
-            warnings: Vec::new(),
-        }))
+        Ok(Response::new(self.0.locations.prepare(location.unwrap_or_default(), existing).await?))
     }
 
     async fn dedup(&self, request: Request<DedupRequest>) -> Reply<DedupResponse> {

@@ -5,16 +5,14 @@ use std::{
     io::{self, SeekFrom},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
-    sync::Arc,
 };
 
 use bytes::Bytes;
 use drover_net::blocking;
 use drover_proto::{Context, Fault, Result, dump::Place, limits::FRAME_BYTES, text::Escaped, v1::DumpRoot};
-use futures::{StreamExt, TryStreamExt};
-use object_store::{GetOptions, GetRange, ObjectStore, ObjectStoreExt, buffered::BufWriter};
+use futures::TryStreamExt;
 use tokio::{
-    io::{AsyncBufRead, AsyncSeekExt, AsyncWriteExt, BufReader},
+    io::{AsyncBufRead, AsyncSeekExt, BufReader},
     task::JoinHandle,
 };
 use tokio_util::io::StreamReader;
@@ -22,7 +20,10 @@ use tokio_util::io::StreamReader;
 use crate::{
     Allowed, Settings, allow,
     cache::{Appender, Cache},
-    s3::bucket::{self, Address, Bucket},
+    s3::{
+        bucket::{Address, Bucket, Download, ObjectWriter},
+        credentials::Source,
+    },
     settings::S3Keys,
     store::sync_dir,
 };
@@ -70,11 +71,11 @@ impl Root {
             }
             Place::Bucket { url, endpoint, region, keys } => {
                 let keys = match keys {
-                    Some((id, secret)) => Some(S3Keys { id, secret, token: None }),
-                    None => settings.s3_keys(&root.location)?,
+                    Some((id, secret)) => Source::Fixed(S3Keys { id, secret, token: None }),
+                    None => Source::choose(settings, &root.location)?,
                 };
                 let address = Address { bucket: url.bucket, endpoint, region };
-                let bucket = Bucket::connect(address, keys, settings.limits.s3_instance_credentials)?;
+                let bucket = Bucket::connect(address, keys, settings)?;
                 Folder::Bucket(bucket, format!("{}{job}/", url.prefix))
             }
         };
@@ -103,10 +104,7 @@ impl Root {
                     let inside = real.starts_with(dir) && meta.is_file();
                     inside.then_some(meta.len()).ok_or_else(|| Fault::corrupt("it is not a file inside the dump"))
                 }
-                Folder::Bucket(bucket, prefix) => {
-                    let key = bucket::path(&format!("{prefix}{path}"))?;
-                    Ok(bucket.store.head(&key).await.map_err(bucket::fault)?.size)
-                }
+                Folder::Bucket(bucket, prefix) => Ok(bucket.head(&format!("{prefix}{path}")).await?.size),
             }
         };
         look.await.about(self.name(path))
@@ -121,10 +119,8 @@ impl Root {
                 Box::pin(BufReader::with_capacity(FRAME_BYTES, file))
             }
             Folder::Bucket(bucket, prefix) => {
-                let options = GetOptions::new().with_range((offset > 0).then_some(GetRange::Offset(offset)));
-                let object = bucket.store.get_opts(&bucket::path(&format!("{prefix}{path}"))?, options).await;
-                let body = object.map_err(bucket::fault)?.into_stream();
-                Box::pin(StreamReader::new(body.map_err(|error| io::Error::other(bucket::fault(error).message))))
+                let download = bucket.get(&format!("{prefix}{path}"), offset).await?;
+                Box::pin(StreamReader::new(futures::stream::try_unfold(download, next_frame)))
             }
         })
     }
@@ -145,9 +141,8 @@ impl Root {
                 }
             }
             Folder::Bucket(bucket, prefix) => {
-                let (store, key) = (Arc::new(bucket.store.clone()), bucket::path(&format!("{prefix}{path}"))?);
-                let part = LEAST_PART_BYTES.max(expected_bytes / MOST_PARTS) as usize;
-                Output::Object(Box::new(BufWriter::with_capacity(store, key, part).with_max_concurrency(2)))
+                let part_bytes = LEAST_PART_BYTES.max(expected_bytes / MOST_PARTS) as usize;
+                Output::Object(Box::new(ObjectWriter::new(bucket.clone(), format!("{prefix}{path}"), part_bytes)))
             }
         };
         Ok(Writer { name: self.name(path), output })
@@ -203,14 +198,20 @@ fn prune(dir: &Path, above: &str, kept: &dyn Fn(&str) -> bool) -> io::Result<()>
     Ok(())
 }
 
+async fn next_frame(mut download: Download) -> io::Result<Option<(Bytes, Download)>> {
+    let frame = download.next_frame().await.map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(frame.map(|frame| (frame, download)))
+}
+
+/// An object that cannot be deleted is reported after the others have gone.
 async fn delete(bucket: &Bucket, prefix: &str, goes: impl Fn(&str) -> bool) -> Result<()> {
     let mut pages = bucket.keys(prefix);
-    while let Some(keys) = pages.next().await.transpose()? {
-        for key in keys.iter().filter(|key| key.strip_prefix(prefix).is_some_and(&goes)) {
-            bucket.store.delete(&bucket::path(key)?).await.map_err(bucket::fault)?;
-        }
+    let mut result = Ok(());
+    while let Some(mut keys) = pages.try_next().await? {
+        keys.retain(|key| key.strip_prefix(prefix).is_some_and(&goes));
+        result = result.and(bucket.delete_all(&keys).await);
     }
-    Ok(())
+    result
 }
 
 enum Output {
@@ -220,7 +221,7 @@ enum Output {
         partial: PathBuf,
         path: PathBuf,
     },
-    Object(Box<BufWriter>),
+    Object(Box<ObjectWriter>),
 }
 
 pub struct Writer {
@@ -240,7 +241,7 @@ impl Writer {
                 *writing = tokio::task::spawn_blocking(move || file.append(&bytes).map(|()| file));
                 Ok(())
             }
-            Output::Object(object) => object.put(bytes).await.map_err(bucket::fault).about(&self.name),
+            Output::Object(object) => object.write(bytes).await.about(&self.name),
         }
     }
 
@@ -255,9 +256,7 @@ impl Writer {
                 };
                 blocking(settle).await.map_err(Fault::from)
             }
-            Output::Object(mut object) => {
-                object.shutdown().await.map_err(|error| error.downcast().map_or_else(Fault::from, bucket::fault))
-            }
+            Output::Object(object) => object.finish().await,
         };
         done.about(self.name)
     }

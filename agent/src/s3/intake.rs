@@ -10,16 +10,12 @@ use bytes::Bytes;
 use drover_crashpoint::crash_point;
 use drover_net::blocking;
 use drover_proto::{Algorithm, Digest, Fault, Hasher, Result, v1::Piece};
-use object_store::{
-    ObjectStoreExt, PutPayload,
-    multipart::{MultipartStore, PartId},
-};
+use parking_lot::Mutex;
 use tokio::task::JoinHandle;
-use tonic::Code;
 
 use super::{
-    REQUESTS, Shared,
-    bucket::{fault, path},
+    Shared,
+    bucket::{Kind, Payload, REQUESTS, Receipt, S3Error},
     ledger::{Multipart, Part},
 };
 use crate::{
@@ -33,6 +29,8 @@ pub const MEMORY_KIB: u32 = 64 << 10;
 const MULTIPART_BYTES: u64 = 16 << 20;
 const LEAST_PART_BYTES: u64 = 8 << 20;
 const MOST_UNFINISHED: usize = 4;
+/// So many requests that fail in a row are the bucket's failure, and not that of a few objects.
+const MOST_FAILURES: usize = REQUESTS;
 const MOST_PARTS: u64 = 10_000;
 const MOST_PART_BYTES: u64 = 5 << 30;
 
@@ -72,7 +70,8 @@ pub struct S3Intake {
     progress: Progress,
     /// Items of which a part has come, and so takes memory.
     unfinished: usize,
-    failure: Arc<parking_lot::Mutex<Option<Fault>>>,
+    /// Of the requests that have ended since the last one that succeeded.
+    failures: Arc<Mutex<Vec<Fault>>>,
 }
 
 async fn joined<T>(request: JoinHandle<Result<T>>) -> Result<T> {
@@ -90,7 +89,7 @@ impl Shared {
 
     pub(super) async fn abort(self: &Arc<Self>, upload: Multipart) -> Result<()> {
         if let Some(id) = &upload.id {
-            self.bucket.abort(&upload.key, id).await?;
+            self.bucket.abort_upload(&upload.key, id).await?;
         }
         self.bucket.abort_unrecorded(&upload.key, |key| key == upload.key).await?;
         self.on_ledger(move |ledger| ledger.forget(upload.copy)).await
@@ -106,10 +105,12 @@ impl Shared {
                 parts: Vec::new(),
             });
         }
+        // A part that was under way when an earlier upload was given up may have been written down since.
+        self.on_ledger(move |ledger| ledger.forget(copy)).await?;
         let save = |record: Multipart| self.on_ledger(move |ledger| ledger.save(&record).map(|()| record));
         let mut record = save(Multipart { copy, key: key.into(), id: None }).await?;
         self.bucket.abort_unrecorded(key, |other| other == key).await?;
-        record.id = Some(self.bucket.store.create_multipart(&path(key)?).await.map_err(fault)?);
+        record.id = Some(self.bucket.create_upload(key).await?);
         crash_point("s3.upload_created");
         Ok(Upload { record: save(record).await?, earlier: BTreeMap::new(), parts: Vec::new() })
     }
@@ -119,41 +120,51 @@ impl Shared {
         upload: Multipart,
         number: u32,
         digest: Digest,
-        payload: PutPayload,
+        chunks: Vec<Bytes>,
     ) -> Result<Part> {
         let id = upload.id.clone().unwrap_or_default();
-        let sent = self.bucket.store.put_part(&path(&upload.key)?, &id, number as usize, payload).await;
-        let part = Part { number, digest, receipt: self.or_start_over(&upload, sent).await?.content_id };
+        let sent = self.bucket.put_part(&upload.key, &id, number, &Payload::new(chunks).await).await;
+        let part = Part { number, digest, receipt: self.or_start_over(&upload, sent).await?.encode() };
         let part = self.on_ledger(move |ledger| ledger.save_part(upload.copy, &part).map(|()| part)).await;
         crash_point("s3.part_sent");
         part
     }
 
-    /// An upload that S3 has dropped, or will not complete, is given up, so that the next attempt begins anew.
-    async fn or_start_over<T>(self: &Arc<Self>, upload: &Multipart, result: object_store::Result<T>) -> Result<T> {
-        let fault = match result.map_err(fault) {
+    /// An upload that S3 has dropped, or will not complete, is given up, so that the next attempt begins anew. After
+    /// any other failure its parts are kept.
+    async fn or_start_over<T>(self: &Arc<Self>, upload: &Multipart, result: Result<T, S3Error>) -> Result<T> {
+        let error = match result {
             Ok(value) => return Ok(value),
-            Err(fault) => fault,
+            Err(error) => error,
         };
-        if fault.code != Code::Unavailable
-            || ["NoSuchUpload", "InvalidPart", "InternalError"].iter().any(|code| fault.message.contains(code))
-        {
+        let is_lost = match error.kind {
+            Kind::NoUpload | Kind::NoObject | Kind::Rejected => true,
+            // Some servers answer 500 for an upload that they do not know.
+            Kind::ServerFailed => {
+                let listed = self.bucket.has_upload(&upload.key, upload.id.as_deref().unwrap_or_default()).await;
+                matches!(listed, Ok(false))
+            }
+            _ => false,
+        };
+        if is_lost {
             self.abort(upload.clone()).await?;
         }
-        Err(fault)
+        Err(error.into())
     }
 
     async fn complete(self: Arc<Self>, upload: Upload) -> Result<()> {
-        let mut parts = Vec::new();
-        for part in upload.parts {
-            parts.push(PartId { content_id: joined(part).await?.receipt });
+        // Every part is waited for, so that the next attempt does not find the copy still busy.
+        let parts = futures::future::join_all(upload.parts.into_iter().map(joined)).await;
+        let mut receipts = Vec::new();
+        for part in parts {
+            receipts.push(Receipt::decode(&part?.receipt));
         }
         let record = upload.record;
-        let done = self
-            .bucket
-            .store
-            .complete_multipart(&path(&record.key)?, &record.id.clone().unwrap_or_default(), parts)
-            .await;
+        let id = record.id.clone().unwrap_or_default();
+        let done = match receipts.into_iter().collect::<Option<Vec<_>>>() {
+            Some(receipts) => self.bucket.complete_upload(&record.key, &id, &receipts).await,
+            None => Err(S3Error::new(Kind::Rejected, "the stored receipt of a part cannot be read")),
+        };
         self.or_start_over(&record, done).await?;
         crash_point("s3.completed");
         // A creation that was repeated after a lost answer has left a twin.
@@ -177,7 +188,7 @@ impl S3Intake {
             Ok((copy.item, shared.key(copy.item.id, &copy.name)?, stage))
         };
         let slots = copies.into_iter().zip(buried).map(slot).collect::<Result<_>>()?;
-        Ok(Self { shared, slots, claim: Arc::new(claim), progress, unfinished: 0, failure: Arc::default() })
+        Ok(Self { shared, slots, claim: Arc::new(claim), progress, unfinished: 0, failures: Arc::default() })
     }
 
     /// Starts a request that holds `bytes` of memory, once that much is free.
@@ -188,19 +199,33 @@ impl S3Intake {
     ) -> Result<JoinHandle<Result<T>>> {
         let share = (bytes >> 10).clamp(u64::from(MEMORY_KIB) / REQUESTS as u64, MEMORY_KIB.into()) as u32;
         let permit = self.shared.memory.clone().acquire_many_owned(if bytes == u64::MAX { 0 } else { share }).await;
-        // After one failure the rest would only fail too, each after its own retries.
-        self.failure.lock().clone().map_or(Ok(()), Err)?;
-        let (held, shared, failure, progress) =
-            ((permit, self.claim.clone()), self.shared.clone(), self.failure.clone(), self.progress.clone());
+        self.check_failures()?;
+        let claim = self.claim.clone();
+        let shared = self.shared.clone();
+        let failures = self.failures.clone();
+        let progress = self.progress.clone();
         Ok(tokio::spawn(async move {
             let result = request.await;
-            drop(held);
+            match &result {
+                Ok(_) => failures.lock().clear(),
+                Err(fault) => {
+                    *shared.answered.lock() = None;
+                    failures.lock().push(fault.clone());
+                }
+            }
+            drop(permit);
+            drop(claim);
             progress.add(1);
-            result.inspect_err(|fault| {
-                *shared.answered.lock() = None;
-                failure.lock().get_or_insert_with(|| fault.clone());
-            })
+            result
         }))
+    }
+
+    /// Ends the batch when the rest would only fail too, each after its own retries.
+    fn check_failures(&self) -> Result<()> {
+        match self.failures.lock().get(MOST_FAILURES - 1) {
+            Some(fault) => Err(fault.clone()),
+            None => Ok(()),
+        }
     }
 
     async fn send_part(&self, item: &Item, key: &str, arrival: &mut Arrival) -> Result<()> {
@@ -215,11 +240,7 @@ impl S3Intake {
         upload.parts.push(match upload.earlier.remove(&number).filter(|part| part.digest == digest) {
             Some(part) => tokio::spawn(async { Ok(part) }),
             None => {
-                self.spawn(
-                    bytes,
-                    self.shared.clone().put_part(upload.record.clone(), number, digest, PutPayload::from_iter(chunks)),
-                )
-                .await?
+                self.spawn(bytes, self.shared.clone().put_part(upload.record.clone(), number, digest, chunks)).await?
             }
         });
         Ok(())
@@ -248,14 +269,13 @@ impl S3Intake {
         if !whole {
             return Ok(Stage::Arriving(arrival));
         }
-        let (shared, path) = (self.shared.clone(), path(key)?);
+        let shared = self.shared.clone();
+        let key = key.to_owned();
         Ok(Stage::Sending(match arrival.upload {
             // It waits for parts that need memory, so it takes none itself.
             Some(upload) => self.spawn(u64::MAX, shared.complete(upload)).await?,
             None => {
-                let put = async move {
-                    shared.bucket.store.put(&path, PutPayload::from_iter(arrival.buffer)).await.map(drop).map_err(fault)
-                };
+                let put = async move { Ok(shared.bucket.put(&key, &Payload::new(arrival.buffer).await).await?) };
                 self.spawn(item.size, put).await?
             }
         }))
@@ -303,7 +323,16 @@ impl Intake for S3Intake {
                 }),
             };
             self.unfinished -= usize::from(arrival.received > 0);
-            self.slots[index].2 = self.take(&item, &key, arrival, piece.data).await?;
+            self.slots[index].2 = match self.take(&item, &key, arrival, piece.data).await {
+                Ok(stage) => stage,
+                // The other items go on, unless the bucket is away or fails them all.
+                Err(fault) => {
+                    self.failures.lock().push(fault.clone());
+                    self.check_failures()?;
+                    self.shared.probe().await?;
+                    Stage::Done(Err(fault))
+                }
+            };
             self.unfinished += usize::from(self.wants(index) > Some(0));
             bad.extend(matches!(self.slots[index].2, Stage::Wanted).then_some(index));
         }

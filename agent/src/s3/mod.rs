@@ -1,8 +1,15 @@
 //! A bucket as a [`Backend`]: one object for each copy, under the key that `drover_proto::bucket` gives it.
+//!
+//! [`bucket`] is the S3 client, and [`credentials`] finds its keys. [`intake`] writes copies, with a [`ledger`] of its
+//! uploads, and [`read`] reads them. [`permissions`] tries what the keys may do.
 
 pub mod bucket;
+pub mod credentials;
+mod http_client;
 mod intake;
 mod ledger;
+mod permissions;
+mod read;
 
 use std::{
     sync::Arc,
@@ -10,19 +17,19 @@ use std::{
 };
 
 use async_trait::async_trait;
-use bucket::{Address, Bucket, fault, path};
-use bytes::{Bytes, BytesMut};
+use bucket::{Address, Bucket, Kind, Payload, REQUESTS};
+use bytes::Bytes;
+use credentials::Source;
 use drover_net::blocking;
-use drover_proto::{Fault, Name, Result, bucket::BucketUrl, limits::FRAME_BYTES, v1::*};
+use drover_proto::{Fault, Name, Result, bucket::BucketUrl, v1::*};
 use futures::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
 use ledger::Ledger;
-use object_store::{GetOptions, GetRange, ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
+use permissions::Gaps;
 use tokio::sync::Semaphore;
-use tonic::Code;
 
 use crate::{
     Settings,
@@ -32,10 +39,10 @@ use crate::{
     meter::Progress,
 };
 
-/// Requests at once for one batch.
-const REQUESTS: usize = 16;
 /// A bucket that answered is not asked again for this long, since requests cost money.
 const PROBE_EVERY: Duration = Duration::from_secs(10);
+/// Listings cost more. While a permission is missing they are tried with every probe, to see it come back.
+const PERMISSIONS_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct S3(Arc<Shared>);
@@ -49,13 +56,21 @@ struct Shared {
     /// Kibibytes that may be waiting to be sent.
     memory: Arc<Semaphore>,
     answered: Mutex<Option<Instant>>,
+    permissions: Mutex<Permissions>,
+}
+
+/// What was last found of the keys' permissions, and when.
+#[derive(Clone, Default)]
+struct Permissions {
+    gaps: Gaps,
+    tried: Option<Instant>,
 }
 
 fn connect(config: &LocationConfig, backend: &S3Backend, settings: &Settings) -> Result<(Bucket, BucketUrl)> {
     let url: BucketUrl = backend.url.parse()?;
     let address =
         Address { bucket: url.bucket.clone(), endpoint: backend.endpoint.clone(), region: backend.region.clone() };
-    Ok((Bucket::connect(address, settings.s3_keys(&config.name)?, settings.limits.s3_instance_credentials)?, url))
+    Ok((Bucket::connect(address, Source::choose(settings, &config.name)?, settings)?, url))
 }
 
 /// Its presence tells the right bucket from one that only has the same name.
@@ -63,20 +78,40 @@ fn marker(url: &BucketUrl, guid: &[u8]) -> String {
     format!("{}.drover/{}", url.prefix, hex::encode(guid))
 }
 
-/// Shows that the keys can write and read the bucket, by making the location's marker.
+/// Where permissions are tried. Nothing stays there.
+fn trial_key(url: &BucketUrl, guid: &[u8]) -> String {
+    format!("{}.trial", marker(url, guid))
+}
+
+/// Tries every permission that a location needs, and makes its marker. An `existing` location may be all that is left
+/// of some files, so what its keys lack beyond reading is only a warning.
 pub async fn prepare(
-    config: &LocationConfig,
-    backend: &S3Backend,
-    settings: &Settings,
+    config: LocationConfig,
+    backend: S3Backend,
+    settings: Arc<Settings>,
     existing: bool,
-) -> Result<String> {
-    let (bucket, url) = connect(config, backend, settings)?;
-    let marker = path(&marker(&url, &config.guid))?;
-    if !existing {
-        bucket.store.put(&marker, Bytes::new().into()).await.map_err(fault)?;
+) -> Result<PrepareResponse> {
+    let guid = config.guid.clone();
+    let (bucket, url) = blocking(move || connect(&config, &backend, &settings)).await?;
+    let marker = marker(&url, &guid);
+    let trial = trial_key(&url, &guid);
+    let mut warnings = Vec::new();
+    if existing {
+        bucket.head(&marker).await?;
     }
-    bucket.store.head(&marker).await.map_err(fault)?;
-    Ok(hex::encode(&config.guid))
+    match permissions::try_all(&bucket, &trial).await {
+        Err(fault) if existing => warnings.push(fault.message),
+        other => other?,
+    }
+    warnings.extend(Gaps::find(&bucket, &trial).await?.warnings(&bucket));
+    if !existing {
+        bucket.put(&marker, &Payload::text("")).await?;
+        if let Err(error) = bucket.head(&marker).await {
+            let _ = bucket.delete(&marker).await;
+            return Err(error.into());
+        }
+    }
+    Ok(PrepareResponse { store_id: hex::encode(&guid), warnings })
 }
 
 impl S3 {
@@ -87,15 +122,15 @@ impl S3 {
         database: &std::path::Path,
     ) -> Result<Self> {
         let (bucket, url) = connect(config, backend, settings)?;
-        let (ledger, memory) = (Ledger::open(database)?, Arc::new(Semaphore::new(intake::MEMORY_KIB as usize)));
         Ok(Self(Arc::new(Shared {
             bucket,
             url,
             guid: config.guid.clone(),
-            ledger,
+            ledger: Ledger::open(database)?,
             claims: Arc::default(),
-            memory,
+            memory: Arc::new(Semaphore::new(intake::MEMORY_KIB as usize)),
             answered: Mutex::new(None),
+            permissions: Mutex::default(),
         })))
     }
 }
@@ -113,58 +148,32 @@ impl Shared {
 
     async fn probe(&self) -> Result<()> {
         *self.answered.lock() = None;
-        self.bucket.store.head(&path(&marker(&self.url, &self.guid))?).await.map_err(|error| match fault(error) {
-            fault if fault.code == Code::NotFound => {
-                Fault::unavailable("the bucket is gone, or the location's marker in it is")
-            }
-            fault => Fault::unavailable(fault.message),
+        self.bucket.head(&marker(&self.url, &self.guid)).await.map_err(|error| match error.kind {
+            Kind::NoObject => Fault::unavailable("the bucket is gone, or the location's marker in it is"),
+            _ => Fault::unavailable(error.to_string()),
         })?;
         *self.answered.lock() = Some(Instant::now());
         Ok(())
     }
 
-    /// Passes a fault that says that one object is missing, once the bucket is known to be there.
-    async fn about_the_copy(&self, fault: Fault) -> Result<Fault> {
-        if matches!(fault.code, Code::NotFound | Code::DataLoss) {
-            self.probe().await.map(|()| fault)
-        } else {
-            Err(fault)
-        }
+    /// Has the next look at the location's health try its permissions again.
+    fn doubt_permissions(&self) {
+        self.permissions.lock().tried = None;
     }
 
-    async fn get(self: Arc<Self>, read: Read) -> Result<Frames> {
-        let Read { index, copy: Replica { item, name }, offset } = read;
-        let piece = move |data: Bytes| vec![Piece { index, data, problem: None }];
-        let range = (offset > 0).then_some(GetRange::Offset(offset.min(item.size.saturating_sub(1))));
-        let object = self
-            .bucket
-            .store
-            .get_opts(&path(&self.key(item.id, &name)?)?, GetOptions { range, ..GetOptions::default() })
-            .await;
-        let object =
-            match object.map_err(fault).and_then(|object| check_size(object.meta.size, item.size).map(|()| object)) {
-                Ok(_) if offset >= item.size => return Ok(stream::iter([Ok(piece(Bytes::new()))]).boxed()),
-                Ok(object) => object,
-                Err(fault) => {
-                    let problem = Some(self.about_the_copy(fault).await?.into());
-                    return Ok(stream::iter([Ok(vec![Piece { index, problem, ..Piece::default() }])]).boxed());
-                }
-            };
-        let next = move |mut body: BoxStream<'static, Result<Bytes>>| async move {
-            let mut frame = BytesMut::new();
-            while frame.len() < FRAME_BYTES
-                && let Some(chunk) = body.try_next().await?
-            {
-                frame.extend_from_slice(&chunk);
+    async fn warnings(&self) -> Vec<String> {
+        let Permissions { mut gaps, tried } = self.permissions.lock().clone();
+        let every = if gaps.is_empty() { PERMISSIONS_EVERY } else { PROBE_EVERY };
+        if tried.is_none_or(|tried| tried.elapsed() > every) {
+            self.permissions.lock().tried = Some(Instant::now());
+            // Any other failure than a refusal says nothing about permissions, so what was found before stands.
+            if let Ok(found) = Gaps::find(&self.bucket, &trial_key(&self.url, &self.guid)).await {
+                self.permissions.lock().gaps = found.clone();
+                gaps = found;
             }
-            Ok((!frame.is_empty()).then(|| (piece(frame.freeze()), body)))
-        };
-        Ok(stream::try_unfold(object.into_stream().map_err(fault).fuse().boxed(), next).boxed())
+        }
+        gaps.warnings(&self.bucket)
     }
-}
-
-fn check_size(actual: u64, wanted: u64) -> Result<()> {
-    if actual == wanted { Ok(()) } else { Err(Fault::corrupt(format!("its object has {actual} bytes, not {wanted}"))) }
 }
 
 #[async_trait]
@@ -173,7 +182,7 @@ impl Backend for S3 {
         if self.0.answered.lock().is_none_or(|answered| answered.elapsed() > PROBE_EVERY) {
             self.0.probe().await?;
         }
-        Ok(LocationHealth::default())
+        Ok(LocationHealth { warnings: self.0.warnings().await, ..LocationHealth::default() })
     }
 
     async fn intake(&self, copies: Vec<Replica>, _: Cache, progress: Progress) -> Result<Box<dyn Intake>> {
@@ -181,48 +190,40 @@ impl Backend for S3 {
     }
 
     fn read(&self, reads: Vec<Read>, _: Cache) -> Frames {
-        let shared = self.0.clone();
-        // An answer that waits unread behind a large object could time out, so only small ones are asked ahead.
-        let ahead = if reads.iter().all(|read| read.copy.item.size <= FRAME_BYTES as u64) { REQUESTS } else { 1 };
-        stream::iter(reads).map(move |read| shared.clone().get(read)).buffered(ahead).try_flatten().boxed()
+        self.0.clone().read_all(reads)
     }
 
     async fn check_held(&self, copies: &[Replica]) -> Result<Vec<Result<()>>> {
-        let check = |copy: Replica| async move {
-            let meta = self.0.bucket.store.head(&path(&self.0.key(copy.item.id, &copy.name)?)?).await;
-            match meta.map_err(fault).and_then(|meta| check_size(meta.size, copy.item.size)) {
-                Err(fault) => self.0.about_the_copy(fault).await.map(Err),
-                good => Ok(good),
-            }
-        };
+        let check = |copy: Replica| async move { self.0.examine(&copy).await };
         stream::iter(copies.to_vec()).map(check).buffered(REQUESTS).try_collect().await
     }
 
     async fn remove(&self, copies: Vec<CopyRef>) -> Result<()> {
-        let (shared, ids) = (self.0.clone(), copies.iter().map(|copy| copy.id).collect::<Vec<_>>());
+        let shared = self.0.clone();
+        let ids: Vec<_> = copies.iter().map(|copy| copy.id).collect();
         let fence = move || {
             let claim = shared.claims.take_free(&ids);
             shared.ledger.bury(&claim.ids).map(|uploads| (claim, uploads))
         };
         let (claim, uploads) = blocking(fence).await?;
+        let mut aborted = Ok(());
         for upload in uploads {
-            self.0.abort(upload).await?;
+            aborted = aborted.and(self.0.abort(upload).await);
         }
         let ours = copies.iter().filter(|copy| claim.ids.contains(&copy.id));
-        let paths = ours.map(|copy| path(&self.0.key(copy.id, &copy.name)?)).collect::<Result<Vec<_>>>()?;
-        let mut results = self.0.bucket.store.delete_stream(stream::iter(paths).map(Ok).boxed());
-        while let Some(result) = results.next().await {
-            if let Err(fault) = result.map_err(fault) {
-                self.0.about_the_copy(fault).await?;
-            }
-        }
+        let keys = ours.map(|copy| self.0.key(copy.id, &copy.name)).collect::<Result<Vec<_>>>()?;
+        self.0.bucket.delete_all(&keys).await?;
+        // A gateway with no bucket behind it can answer as if every object were gone already.
+        self.0.probe().await?;
+        aborted?;
         if claim.ids.len() == copies.len() { Ok(()) } else { Err(fence::busy()) }
     }
 
     async fn inventory(&self, _: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>> {
         self.0.probe().await?;
-        let (shared, guid) = (self.0.clone(), self.0.guid.clone());
+        let shared = self.0.clone();
         let begun = blocking(move || shared.ledger.all()).await?.into_iter().map(|upload| upload.key).collect();
+        let guid = self.0.guid.clone();
         let part = move |keys: Vec<String>| {
             let copy = |key: String| {
                 Some(CopyRef {
@@ -233,7 +234,12 @@ impl Backend for S3 {
             };
             InventoryResponse { copies: keys.into_iter().filter_map(copy).collect(), ..InventoryResponse::default() }
         };
-        Ok(stream::iter([Ok(begun)]).chain(self.0.bucket.keys(&self.0.url.prefix)).map_ok(part).boxed())
+        let shared = self.0.clone();
+        let listed = self.0.bucket.keys(&self.0.url.prefix).map_err(move |error| {
+            shared.doubt_permissions();
+            Fault::from(error).about("the bucket cannot be listed")
+        });
+        Ok(stream::iter([Ok(begun)]).chain(listed).map_ok(part).boxed())
     }
 
     async fn tidy(&self) -> Result<bool> {
