@@ -5,6 +5,7 @@
 mod absent_sources;
 mod access;
 mod bad_items;
+mod bucket_access;
 mod buckets;
 mod certificates;
 mod clock_jumps;
