@@ -42,8 +42,11 @@ impl Far {
         self.cluster.write("tree/large", noise("large", 17 << 20));
     }
 
-    pub fn wait_until_empty(&self) {
-        until("the bucket is empty", || self.s3.objects_and_uploads() == (vec![], vec![]));
+    fn wait_until_only_dumps_are_left(&self) {
+        until("only dumps are left", || {
+            let (objects, uploads) = self.s3.objects_and_uploads();
+            objects.iter().all(|key| key.starts_with("dumps/")) && uploads.is_empty()
+        });
     }
 
     /// Dumps the scope `s` below `prefix`, and reads all of the dump back.
@@ -81,8 +84,9 @@ fn a_server_that_checks_signatures_takes_every_kind_of_request() {
     far.cluster.assert_reads("s:tree", "tree");
     far.cluster.ok("check --deep");
     assert_eq!(far.s3.objects_and_uploads().0.len(), 4);
+    far.dump_and_verify("dumps");
     far.cluster.ok("rm -r s:tree");
-    far.wait_until_empty();
+    far.wait_until_only_dumps_are_left();
 }
 
 #[test]
@@ -95,10 +99,7 @@ fn copies_and_dumps_outlast_a_server_that_fails_a_quarter_of_all_requests() {
     far.cluster.assert_reads("s:tree --from far", "tree");
     far.dump_and_verify("dumps");
     far.cluster.ok("rm -r s:tree");
-    until("only the dump is left", || {
-        let (objects, uploads) = far.s3.objects_and_uploads();
-        objects.iter().all(|key| key.starts_with("dumps/")) && uploads.is_empty()
-    });
+    far.wait_until_only_dumps_are_left();
 }
 
 #[test]
@@ -166,7 +167,7 @@ fn objects_that_fail_stop_no_others_and_are_not_condemned() {
     cluster.ok("rm -r s:tree");
     until("the good object is deleted", || s3.objects_and_uploads().0.len() == 2);
     proxy.behave();
-    far.wait_until_empty();
+    far.wait_until_only_dumps_are_left();
 }
 
 #[test]
@@ -316,7 +317,5 @@ fn a_provider_without_checksums_on_parts_or_bulk_deletes_works() {
     far.cluster.assert_reads("s:tree", "tree");
     far.dump_and_verify("dumps");
     far.cluster.ok("rm -r s:tree");
-    far.cluster.settle();
-    let (objects, uploads) = far.s3.objects_and_uploads();
-    assert!(objects.iter().all(|key| key.starts_with("dumps/")) && uploads.is_empty(), "{objects:?} {uploads:?}");
+    far.wait_until_only_dumps_are_left();
 }

@@ -2,7 +2,7 @@
 
 use bytes::{Bytes, BytesMut};
 use drover_proto::limits::FRAME_BYTES;
-use futures::{StreamExt, stream::BoxStream};
+use futures::{FutureExt, StreamExt, stream::BoxStream};
 use http::{Method, StatusCode};
 use object_store::client::HttpError;
 
@@ -62,16 +62,18 @@ impl Bucket {
             request = request.header("range", format!("bytes={offset}-"));
         }
         let (parts, body) = self.send_once(&request).await?.into_parts();
-        let range = if parts.status == StatusCode::PARTIAL_CONTENT {
-            match header(&parts.headers, "content-range").and_then(content_range) {
-                Some(range) if range.first <= offset => range,
-                _ => return Err(nonsense("it is not the range that was asked for")),
+        // Some servers answer a range with 200, so the status alone does not say where the body begins.
+        let range = match header(&parts.headers, "content-range").map(content_range) {
+            Some(Some(range)) if range.first <= offset => range,
+            None if parts.status == StatusCode::OK => {
+                let length = header(&parts.headers, "content-length").and_then(|length| length.parse().ok());
+                let size = match length {
+                    Some(length) => length,
+                    None => self.head(key).await?.size,
+                };
+                ContentRange { first: 0, size }
             }
-        } else {
-            match header(&parts.headers, "content-length").and_then(|size| size.parse().ok()) {
-                Some(size) => ContentRange { first: 0, size },
-                None => ContentRange { first: 0, size: self.head(key).await?.size },
-            }
+            _ => return Err(nonsense("it is not the range that was asked for")),
         };
         let etag = header(&parts.headers, "etag").map(String::from);
         Ok(Answer { size: range.size, etag, position: range.first, body: body.bytes_stream() })
@@ -92,7 +94,7 @@ impl Download {
         }
         if self.position >= self.size() {
             // A connection is used again only if the end of its body has been seen.
-            let _ = futures::FutureExt::now_or_never(self.answer.body.next());
+            let _ = self.answer.body.next().now_or_never();
             self.answer.body = futures::stream::empty().boxed();
         }
         Ok((!frame.is_empty()).then(|| frame.freeze()))

@@ -67,18 +67,19 @@ impl Request {
 pub(super) struct Retries {
     began: Instant,
     failures: u32,
+    unanswered: u32,
 }
 
 impl Retries {
     pub fn new() -> Self {
-        Self { began: Instant::now(), failures: 0 }
+        Self { began: Instant::now(), failures: 0, unanswered: 0 }
     }
 
     /// Gives the error back if there is to be no other try.
     pub async fn pause_after(&mut self, error: S3Error) -> Result<(), S3Error> {
-        let most = if error.kind == Kind::NoAnswer { RETRIES_UNANSWERED } else { RETRIES };
+        self.unanswered += u32::from(error.kind == Kind::NoAnswer);
         let is_late = self.failures > 0 && self.began.elapsed() > RETRY_TIME;
-        if !error.may_pass() || self.failures >= most || is_late {
+        if !error.may_pass() || self.failures >= RETRIES || self.unanswered > RETRIES_UNANSWERED || is_late {
             return Err(error);
         }
         let pause = FIRST_PAUSE * (1 << self.failures);
