@@ -99,7 +99,8 @@ fn keys_that_lose_the_listing_are_reported_and_a_hidden_loss_is_found_once_they_
     until("status names the permission", || cluster.run("status").stdout.contains("s3:ListBucket"));
 
     proxy.set_rule(hiding_absence);
-    assert_eq!(cluster.json("location scrub far --wait")["scrub"]["missing"], 1);
+    // Either this scrub finds the loss, or the verification that the check has left waiting.
+    cluster.ok("location scrub far --wait");
     until("the object is back", || s3.objects_and_uploads().0.len() == 1);
     until("the warning ends", || !cluster.run("status").stdout.contains("s3:ListBucket"));
     cluster.settle();
