@@ -257,7 +257,9 @@ async fn wait(
 }
 
 async fn update(session: &Session, request: UpdateLocationRequest) -> Result<LocationInfo, Fault> {
-    Ok(session.client.update_location(request).await?.location.unwrap_or_default())
+    let updated = session.client.update_location(request).await?;
+    output::warn(&updated.warnings);
+    Ok(updated.location.unwrap_or_default())
 }
 
 impl Command {

@@ -113,17 +113,18 @@ service! {
     async fn update_location(&self, request: Request<UpdateLocationRequest>) -> Reply<UpdateLocationResponse> {
         let (session, request) = Session::of(request)?;
         let agent = request.agent.clone().filter(|_| !request.dry_run);
+        let mut warnings = Vec::new();
         if let Some(agent) = &agent {
             let trial = UpdateLocationRequest { dry_run: true, ..request.clone() };
             let check = |state: &mut State| state.update_location(&session.caller, trial).and_then(|_| state.location(&request.name).cloned());
             let location = session.leader.access(check).await?;
-            prepare(&session.leader, agent, &location, true).await?;
+            warnings = prepare(&session.leader, agent, &location, true).await?.warnings;
         }
         let response = session.run_once(|state| state.update_location(&session.caller, request)).await?;
         if let Some(agent) = &agent {
             session.leader.wake(agent).await;
         }
-        Ok(Response::new(response))
+        Ok(Response::new(UpdateLocationResponse { warnings, ..response }))
     }
 }
 

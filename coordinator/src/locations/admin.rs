@@ -151,7 +151,7 @@ impl State {
             self.reopen_if_drained(id);
             self.repair_stuck_rules();
         }
-        Ok(UpdateLocationResponse { location: Some(self.location_info(&self.locations[&id])) })
+        Ok(UpdateLocationResponse { location: Some(self.location_info(&self.locations[&id])), warnings: Vec::new() })
     }
 
     /// Once a location's copies have left the catalogue, a file that had no other is known by having no good copy.

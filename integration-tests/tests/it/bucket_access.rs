@@ -88,6 +88,15 @@ fn location_add_names_a_missing_permission_and_leaves_nothing_behind() {
 }
 
 #[test]
+fn handing_a_bucket_to_an_agent_warns_of_a_missing_permission() {
+    let far = Far::start(S3::start());
+    far.proxy.set_rule(|call| if call.operation == Operation::Put { denied() } else { Action::Pass });
+    let handed = far.cluster.run("location set far --agent a1");
+    assert_eq!(handed.code, Some(0));
+    assert!(handed.stderr.contains("s3:PutObject"), "{}", handed.stderr);
+}
+
+#[test]
 fn keys_that_lose_the_listing_are_reported_and_a_hidden_loss_is_found_once_they_have_it_back() {
     let far = Far::start(S3::start());
     let Far { cluster, proxy, s3 } = &far;
