@@ -8,6 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use drover_durable::sync_dir;
 use drover_net::blocking;
 use drover_proto::{Context, Fault, Result, dump::Place, limits::FRAME_BYTES, text::Escaped, v1::DumpRoot};
 use futures::TryStreamExt;
@@ -25,7 +26,6 @@ use crate::{
         credentials::Source,
     },
     settings::S3Keys,
-    store::sync_dir,
 };
 
 const LEAST_PART_BYTES: u64 = 8 << 20;

@@ -25,7 +25,7 @@ use std::{
 
 pub use batch::Batch;
 use bytes::Bytes;
-pub(crate) use drover_durable::sync_dir;
+
 use drover_proto::{Digest, Fault, Hasher, Result};
 use index::{Index, Place};
 pub use inventory::Inventory;

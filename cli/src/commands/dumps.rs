@@ -78,7 +78,7 @@ pub enum DumpCommand {
     /// Example: drover dump clear 5f1c0d0e8a7b4c3d9e2f1a0b6c7d8e9f
     #[command(visible_alias = "cancel")]
     Clear { job: String },
-    /// Read and check all of a dump, with no cluster; S3 keys come from the URL or the AWS variables
+    /// Read and check all of a dump, with no cluster; S3 keys come from the URL, or from where the AWS variables say
     ///
     /// Example: drover dump verify /mnt/backup 5f1c0d0e8a7b4c3d9e2f1a0b6c7d8e9f
     Verify {

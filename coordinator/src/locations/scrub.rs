@@ -214,7 +214,9 @@ impl State {
     }
 
     fn note_verdict(&mut self, work: &ScrubWork, name: &Name, verdict: &CopyVerdict) {
-        tracing::warn!(location = self.location_name(work.location), %name, "bad copy: {}", verdict.message);
+        let finding =
+            if matches!(verdict.kind(), Kind::Failed | Kind::Archived) { "unchecked copy" } else { "bad copy" };
+        tracing::warn!(location = self.location_name(work.location), %name, "{finding}: {}", verdict.message);
         let Some(scrub) = self.pass_of(work) else { return };
         let counter = match verdict.kind() {
             Kind::Missing => &mut scrub.info.missing,
