@@ -51,7 +51,7 @@ fn can_expire(rule: &Rule) -> bool {
 }
 
 impl State {
-    /// Compares the clock with what it should say by now.
+    /// Compares the clock with what it should say by now. Nothing may act on a new time before this has seen it.
     pub fn watch_clock(&mut self) {
         let mut clock = *self.cluster.clock.get_or_insert(Clock::at(self.now));
         let last = self.live.clock.replace(Reading { time: self.now, uptime: self.live.uptime });
@@ -65,10 +65,25 @@ impl State {
             let lead = Span::from_millis(clock.lead_millis.saturating_sub(behind.millis()));
             clock.lead_millis = if lead > LARGE_JUMP { lead.millis() } else { 0 };
             clock.noted = self.now;
-        } else if self.now.since(clock.noted) > NOTE_EVERY && self.has_anything_that_ages() {
-            clock.noted = self.now;
         }
         self.cluster.clock = Some(clock);
+        if ahead > LARGE_JUMP {
+            self.drop_idle_doubt();
+        }
+    }
+
+    /// Notes the time now and then.
+    pub fn tend_clock(&mut self) {
+        if let Some(clock) = self.cluster.clock
+            && self.now.since(clock.noted) > NOTE_EVERY
+            && self.has_anything_that_ages()
+        {
+            self.cluster.clock = Some(Clock { noted: self.now, ..clock });
+        }
+        self.drop_idle_doubt();
+    }
+
+    fn drop_idle_doubt(&mut self) {
         if self.doubts_clock() && !self.jump_can_end_anything() {
             self.trust_clock();
         }

@@ -40,7 +40,7 @@ pub async fn run(leader: &Arc<Leader>) -> Result<Infallible> {
 impl State {
     /// Everything that is due by the clock.
     pub fn tend(&mut self, retry_drains: bool) {
-        self.watch_clock();
+        self.tend_clock();
         self.tend_fleet();
         self.tend_locations(retry_drains);
         self.tend_rules();

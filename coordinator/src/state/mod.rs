@@ -208,6 +208,7 @@ impl State {
     pub fn advance(&mut self, now: Time, elapsed: Duration) {
         self.now = now;
         self.live.uptime += elapsed.min(Duration::from_secs(1));
+        self.watch_clock();
     }
 
     /// Reserves `count` consecutive ids and returns the first.
