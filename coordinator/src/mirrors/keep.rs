@@ -5,7 +5,7 @@ use std::{collections::HashSet, str::FromStr};
 use drover_proto::{
     Fault, Result, limits,
     text::quoted,
-    units::Span,
+    units::{Span, Time},
     v1::{Retention, Version},
 };
 use regex::Regex;
@@ -94,15 +94,19 @@ pub fn goes_by_age(retention: &Retention) -> bool {
 
 impl Keep {
     /// `snapshots` are newest first.
-    fn kept<'a>(&self, snapshots: &[&'a Version]) -> Vec<&'a Version> {
+    fn kept<'a>(&self, snapshots: &[&'a Version], now: Time) -> Vec<&'a Version> {
         match self {
             Self::LastN(count) => snapshots.iter().take(*count).copied().collect(),
             Self::Named { pattern, negated } => {
                 snapshots.iter().filter(|snapshot| pattern.is_match(&snapshot.name) != *negated).copied().collect()
             }
             Self::Grid(grid) => {
+                let start = snapshots.first().map_or(now.0, |newest| newest.created_ms.min(now.0));
+                // One of two clocks was wrong about these, so their ages are unknown. They stay, and fill no bucket.
+                let (ahead, dated): (Vec<&Version>, Vec<_>) =
+                    snapshots.iter().partition(|snapshot| snapshot.created_ms > start);
                 let bucket_of = |snapshot: &Version| {
-                    let mut age = snapshots[0].created_ms.saturating_sub(snapshot.created_ms).max(0) as u64;
+                    let mut age = start.abs_diff(snapshot.created_ms);
                     for (group, buckets) in grid.iter().enumerate() {
                         let Some(older) = age.checked_sub(buckets.count * buckets.millis) else {
                             return Some((group, age / buckets.millis));
@@ -111,7 +115,7 @@ impl Keep {
                     }
                     None
                 };
-                let same_bucket = snapshots.chunk_by(|a, b| bucket_of(a) == bucket_of(b));
+                let same_bucket = dated.chunk_by(|a, b| bucket_of(a) == bucket_of(b));
                 let oldest = |run: &[&'a Version]| {
                     Some(
                         run.iter()
@@ -121,18 +125,19 @@ impl Keep {
                             .collect::<Vec<_>>(),
                     )
                 };
-                same_bucket.filter_map(oldest).flatten().collect()
+                same_bucket.filter_map(oldest).flatten().chain(ahead).collect()
             }
         }
     }
 }
 
 /// The `candidates` that no rule keeps, oldest first. With no rules they all stay, and the newest always does.
-pub fn unkept<'a>(rules: &[Keep], candidates: impl Iterator<Item = &'a Version>) -> Vec<&'a Version> {
+pub fn unkept<'a>(rules: &[Keep], candidates: impl Iterator<Item = &'a Version>, now: Time) -> Vec<&'a Version> {
     let mut snapshots: Vec<_> = candidates.filter(|_| !rules.is_empty()).collect();
     // By the volume's own history, since a snapshot that was taken under a wrong clock would be the newest for ever.
     snapshots.sort_by_key(|snapshot| std::cmp::Reverse((snapshot.order, snapshot.created_ms)));
-    let kept: HashSet<_> = rules.iter().flat_map(|rule| rule.kept(&snapshots)).map(|snapshot| snapshot.guid).collect();
+    let kept: HashSet<_> =
+        rules.iter().flat_map(|rule| rule.kept(&snapshots, now)).map(|snapshot| snapshot.guid).collect();
     snapshots.into_iter().skip(1).rev().filter(|snapshot| !kept.contains(&snapshot.guid)).collect()
 }
 
@@ -152,7 +157,7 @@ mod tests {
             })
             .collect();
         let rules: Vec<_> = rules.iter().map(|rule| rule.parse().unwrap()).collect();
-        unkept(&rules, snapshots.iter()).into_iter().map(|snapshot| snapshot.guid).collect()
+        unkept(&rules, snapshots.iter(), Time(0)).into_iter().map(|snapshot| snapshot.guid).collect()
     }
 
     #[test]
@@ -168,6 +173,37 @@ mod tests {
         // The edges are at 500, 560, 620, 680 and 920 minutes, and each belongs to the older bucket.
         let ages = [500, 510, 559, 560, 600, 619, 620, 680, 700, 800, 919, 920];
         assert_eq!(going(&["grid=1x1h(keep=all) | 2x1h | 1x4h(keep=2)"], &ages), [920, 700, 680, 600, 560]);
+    }
+
+    /// Takes a snapshot each minute, dated by a clock that is so many minutes off, and prunes after each. Returns
+    /// the minutes of those that are left.
+    fn left_after(rule: &str, errors: &[i64]) -> Vec<u64> {
+        let rules = [rule.parse().unwrap()];
+        let mut snapshots = Vec::new();
+        for (minute, error) in (0..).zip(errors) {
+            let now = Time(minute as i64 * 60_000);
+            snapshots.push(Version {
+                guid: minute,
+                order: minute,
+                created_ms: now.0 + error * 60_000,
+                ..Version::default()
+            });
+            let going: Vec<_> = unkept(&rules, snapshots.iter(), now).iter().map(|snapshot| snapshot.guid).collect();
+            snapshots.retain(|snapshot| !going.contains(&snapshot.guid));
+        }
+        snapshots.iter().map(|snapshot| snapshot.guid).collect()
+    }
+
+    #[test]
+    fn a_misdated_snapshot_costs_a_grid_none_of_its_history() {
+        assert_eq!(left_after("grid=10x1m", &[0, 0, 0, -120]), [0, 1, 2, 3]);
+        assert_eq!(left_after("grid=10x1m", &[0, 0, 0, 500_000]), [0, 1, 2, 3]);
+        assert_eq!(left_after("grid=10x2m", &[500_000, 0, 0, 0, 0, 0, 0]), [0, 1, 3, 5, 6]);
+    }
+
+    #[test]
+    fn a_grid_still_prunes_for_a_host_whose_clock_is_always_ahead() {
+        assert_eq!(left_after("grid=2x1m", &[3; 20]), [15, 16, 17, 18, 19]);
     }
 
     #[test]

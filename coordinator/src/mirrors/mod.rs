@@ -100,6 +100,9 @@ pub struct Target {
     /// Its last step failed in a way that the snapshot itself may have caused, as by not fitting.
     #[prost(bool, tag = "12")]
     skips_to_newest: bool,
+    /// Its run's snapshot was lost before it was sent, and no other has been ordered since.
+    #[prost(bool, tag = "13")]
+    lacks_snapshot: bool,
 }
 
 /// A task of a mirror, at one agent.

@@ -3,7 +3,6 @@
 use drover_proto::{
     Fault, Result,
     text::count,
-    units::Time,
     v1::{report_request::Outcome, *},
     volume::{is_snapshot_of, snapshot_name},
 };
@@ -34,7 +33,8 @@ pub struct Survey {
 impl Target {
     /// Whether a snapshot that is taken now is the one that its next step will send. Only that one needs a hold.
     fn is_ready_for_next(&self, run_taken: u64) -> bool {
-        !self.diverged && self.run_done >= run_taken && (self.settled.is_some() || self.begun.is_none())
+        let has_nothing_to_send = self.run_done >= run_taken && (self.settled.is_some() || self.begun.is_none());
+        !self.diverged && (has_nothing_to_send || self.lacks_snapshot)
     }
 }
 
@@ -44,10 +44,7 @@ impl State {
         let retention = if *volume == mirror.source { &mirror.keep } else { &mirror.keep_remote };
         let is_candidate =
             |version: &&Version| !version.bookmark && (mirror.prune_all || is_snapshot_of(&mirror.name, &version.name));
-        // Ages count back from the newest snapshot, so one that a wrong clock has dated would make all others old.
-        let newest = listing.versions.iter().filter(is_candidate).max_by_key(|snapshot| snapshot.order);
-        let is_misdated = newest.is_some_and(|snapshot| self.is_in_the_future(Time(snapshot.created_ms)));
-        if (self.doubts_clock() || is_misdated) && keep::goes_by_age(retention) {
+        if self.doubts_clock() && keep::goes_by_age(retention) {
             return Vec::new();
         }
         let rules = keep::parse(retention).unwrap_or_default();
@@ -57,8 +54,7 @@ impl State {
             self.tasks_of(&mirror.name)
                 .any(|(_, operation)| matches!(operation, Operation::Step(plan) if is_its_end(plan)))
         };
-
-        let unkept = keep::unkept(&rules, listing.versions.iter().filter(is_candidate)).into_iter();
+        let unkept = keep::unkept(&rules, listing.versions.iter().filter(is_candidate), self.now).into_iter();
         unkept.filter(|snapshot| snapshot.hold_count == 0 && !is_planned(snapshot.guid)).cloned().collect()
     }
 
@@ -131,6 +127,9 @@ impl State {
                     rehash: std::mem::take(&mut mirror.rehash),
                 };
                 mirror.scheduled = Some(now);
+                for target in &mut mirror.targets {
+                    target.lacks_snapshot = false;
+                }
                 let (agent, run) = (mirror.source.agent.clone(), mirror.run_wanted);
                 self.add_operation(&name, &agent, run, Operation::Snapshot(order));
             }
@@ -230,6 +229,7 @@ impl State {
                     && !steps::snapshots(receiver).any(|snapshot| snapshot.guid == mirror.snapshot.guid) =>
             {
                 // The run's snapshot was destroyed or found damaged before it got there, so the run needs another.
+                target.lacks_snapshot = true;
                 self.step_failed(
                     &mirror.name,
                     &survey.job_id,
