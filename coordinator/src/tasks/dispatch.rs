@@ -1,6 +1,6 @@
 //! Decides which tasks go to which agents now, and takes back those that an agent has lost or stalled on.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
 use drover_proto::{Fault, Name, Result, units::Span, v1::*};
 use tonic::Code;
@@ -14,6 +14,8 @@ use crate::{
 
 /// How long an agent that said "busy" is left alone.
 const BUSY_PAUSE_MILLIS: u64 = 200;
+/// Whoever forces a snapshot vouches for the source as it is now, and not as it may be after its host's next start.
+const FORCE_LASTS: Span = Span(Duration::from_secs(15 * 60));
 
 pub enum Request {
     Dedup(DedupRequest),
@@ -134,7 +136,10 @@ impl State {
                 Request::Collect(CollectRequest { order, location: work.location.0, copies: work.copies.clone() })
             }
             Work::Mirror(work) => match work.operation.clone()? {
-                Operation::Snapshot(snapshot) => Request::Snapshot(SnapshotRequest { order, snapshot: Some(snapshot) }),
+                Operation::Snapshot(mut snapshot) => {
+                    snapshot.force &= self.now.since(task.created) <= FORCE_LASTS;
+                    Request::Snapshot(SnapshotRequest { order, snapshot: Some(snapshot) })
+                }
                 Operation::Prune(prune) => Request::Prune(PruneRequest { order, prune: Some(prune) }),
                 Operation::Step(plan) => {
                     let (receiver, plan) = (self.agents.get(&plan.target.as_ref()?.agent)?, Some(plan));

@@ -132,7 +132,7 @@ impl Sim {
                 tasks: own
                     .map(|(_, order)| TaskProgress { task: order.task.0, attempt: order.attempt, done_bytes: 0 })
                     .collect(),
-                slots: ["dedup", "collect", "scrub"].map(|kind| (kind.into(), 64)).into(),
+                slots: ["dedup", "collect", "scrub", "snapshot"].map(|kind| (kind.into(), 64)).into(),
                 ..Default::default()
             };
             let cancel = self.access(|state, _| state.heartbeat(&location.name, request)).unwrap().cancel;

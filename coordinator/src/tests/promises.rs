@@ -4,7 +4,7 @@ use drover_proto::v1::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{Sim, spec, wire};
-use crate::state::State;
+use crate::{state::State, tasks::Request};
 
 fn suspect(sim: &mut Sim, name: &str, location: &str) {
     sim.call(State::suspect_copies, SuspectCopiesRequest { location: location.into(), names: vec![wire(name)] })
@@ -142,5 +142,27 @@ fn a_rule_that_is_locked_between_the_steps_of_a_removal_stops_it() {
         let step = sim.access(|state, caller| state.remove_some(caller, &mut removal));
         assert!(step.unwrap_err().message.contains("is locked"));
         assert!(sim.state.catalogue.get(&wire("D/f")).is_some());
+    }
+}
+
+#[test]
+fn a_forced_snapshot_that_has_waited_long_is_forced_no_more() {
+    for (delay, is_forced) in [("1m", true), ("1h", false)] {
+        let mut sim = Sim::new(&["A"], &[]);
+        let volume = |agent: &str| Volume { agent: agent.into(), driver: Driver::Dir.into(), path: "/data".into() };
+        let spec = MirrorSpec {
+            name: "m".into(),
+            source: Some(volume("src")),
+            targets: vec![volume("A")],
+            ..Default::default()
+        };
+        let mirror = sim.state.new_mirror(spec, false).unwrap();
+        sim.access(|state, _| state.insert_mirror(mirror));
+        sim.call(State::run_mirror, RunMirrorRequest { name: "m".into(), force: true, ..Default::default() }).unwrap();
+        sim.access(|state, _| state.plan_mirrors());
+        sim.wait(delay);
+        let orders = sim.access(|state, _| state.schedule());
+        let Request::Snapshot(request) = &orders[0].request else { panic!("another order came first") };
+        assert_eq!(request.snapshot.as_ref().unwrap().force, is_forced);
     }
 }
