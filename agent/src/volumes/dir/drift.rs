@@ -177,15 +177,25 @@ impl Inspector<'_> {
         Ok(None)
     }
 
-    /// Fails if a path that the last step wrote is gone, unless that step was cut.
+    /// Fails if a path that the last whole step wrote is gone. A step that was cut since may have removed some, but it
+    /// leaves a target empty only if no path was to stay.
     fn check_nothing_removed(&self, scan: &Scan, mut known: Known) -> Result<()> {
-        if self.was_cut() {
+        let is_empty = scan.entries.iter().all(|entry| entry.path.is_empty());
+        if self.history.shown.is_none() || (self.was_cut() && !is_empty) {
             return Ok(());
         }
-        let Some(manifest) = known.manifests.first_mut() else { return Ok(()) };
-        while let Some(node) = manifest.next_if(|_| true)? {
-            if !scan.has(&node.path) && !self.history.could_not_write(&node.path) {
-                return Err(diverged(format_args!("{} has been removed there", shown(&node.path))));
+        let Some((shown_whole, half_shown)) = known.manifests.split_first_mut() else { return Ok(()) };
+        while let Some(node) = shown_whole.next_if(|_| true)? {
+            if scan.has(&node.path) || self.history.could_not_write(&node.path) {
+                continue;
+            }
+            let mut was_to_stay = true;
+            for manifest in half_shown.iter_mut() {
+                was_to_stay &= manifest.seek(&node.path)?.is_some();
+            }
+            if was_to_stay {
+                let question = if is_empty { "; is its disk mounted?" } else { "" };
+                return Err(diverged(format_args!("{} has been removed there{question}", shown(&node.path))));
             }
         }
         Ok(())

@@ -15,7 +15,7 @@ use super::{
     drift,
     ledger::{History, Ledger},
     manifest::{Reader, Root},
-    take::take,
+    take::{Basis, take},
     version_of,
 };
 use crate::meter::Progress;
@@ -120,10 +120,13 @@ pub fn snapshot(
     }
     name_reserved_directories(root, &mut scan)?;
 
+    let absent_disks: Vec<_> = mount_points.iter().filter(|path| !scan.has(path)).cloned().collect();
+    let can_start_afresh = absent_disks.is_empty();
+    let basis = Basis { pages: previous.pages, rehash: order.rehash, absent_disks };
     // If the last manifest is damaged, every file is read again.
-    let taken = match take(root, &scan, chunks, previous.pages, order.rehash, progress) {
-        Err(fault) if fault.code == Code::DataLoss && !keeps_absent_disk(&scan, &mount_points) => {
-            take(root, &scan, chunks, Vec::new(), true, progress)
+    let taken = match take(root, &scan, chunks, basis, progress) {
+        Err(fault) if fault.code == Code::DataLoss && can_start_afresh => {
+            take(root, &scan, chunks, Basis::default(), progress)
         }
         other => other,
     };
@@ -146,11 +149,6 @@ pub fn snapshot(
         history.push(version_of(&taken), own_lineage);
     })?;
     Ok(result)
-}
-
-/// Whether the snapshot has files that only the last manifest can supply.
-fn keeps_absent_disk(scan: &Scan, mount_points: &[Vec<u8>]) -> bool {
-    mount_points.iter().any(|path| !scan.has(path))
 }
 
 fn is_mounted(root: &Path, path: &[u8]) -> bool {

@@ -52,17 +52,29 @@ fn read(root: &Path, entry: &Entry, intake: &mut Intake, progress: &Progress) ->
     )
 }
 
-/// Returns the new manifest's pages. A file that has not changed since `previous` is read only with `rehash`, and
-/// one that cannot be read keeps the version that it has there.
+/// What a snapshot builds on.
+#[derive(Default)]
+pub struct Basis {
+    /// The last manifest's pages.
+    pub pages: Vec<Chunk>,
+    /// Files are read even if they have not changed since.
+    pub rehash: bool,
+    /// The mount points whose disks are away. Their files come from the last manifest or from nowhere.
+    pub absent_disks: Vec<Vec<u8>>,
+}
+
+/// Returns the new manifest's pages. A file that cannot be read keeps the version that it has in the last one.
 pub fn take(
     root: &Path,
     scan: &Scan,
     chunks: &Chunks,
-    previous: Vec<Chunk>,
-    rehash: bool,
+    basis: Basis,
     progress: &Progress,
 ) -> Result<(Vec<Chunk>, SnapshotResult)> {
-    let (mut previous, mut writer, mut intake) = (Reader::new(chunks, previous), Writer::default(), chunks.intake());
+    let Basis { pages, rehash, absent_disks } = basis;
+    let mut previous = Reader::new(chunks, pages);
+    let mut writer = Writer::default();
+    let mut intake = chunks.intake();
     let mut result = SnapshotResult::default();
     let mut skipped: Vec<(Vec<u8>, Fault)> = scan.skipped.clone();
     let mut keep = |node: Node, intake: &mut Intake| {
@@ -75,6 +87,12 @@ pub fn take(
         while let Some(old) = previous.next_if(|path| entry.is_none_or(|entry| *path < *entry.path))? {
             if scan.is_unknown(&old.path) && is_whole(&old) {
                 keep(old, &mut intake)?;
+            } else if absent_disks.iter().any(|disk| old.path.starts_with(disk)) {
+                // A snapshot without it would have the targets delete theirs.
+                return Err(Fault::corrupt(format!(
+                    "{} is on a disk that is away, and its copy in the snapshots is damaged; mount the disk",
+                    Escaped(&old.path)
+                )));
             }
         }
         let Some(entry) = entry else { break };

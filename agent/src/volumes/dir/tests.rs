@@ -27,7 +27,7 @@ use super::{
     ledger::Ledger,
     manifest::{self, Node, Root, Writer},
     show,
-    take::take,
+    take::{Basis, take},
     transfer,
 };
 use crate::{
@@ -37,7 +37,7 @@ use crate::{
 
 fn snapshot(source: &Path, chunks: &Chunks, guid: u64) -> Root {
     let (pages, _) =
-        take(source, &drift::scan(source).unwrap(), chunks, Vec::new(), false, &Progress::default()).unwrap();
+        take(source, &drift::scan(source).unwrap(), chunks, Basis::default(), &Progress::default()).unwrap();
     Root { guid, pages, ..Root::default() }
 }
 
@@ -224,4 +224,31 @@ async fn answers_that_have_arrived_are_stored_although_the_sender_has_gone() {
     let mut cut = line(mpsc::channel(1).0, replayed);
     assert!(matches!(cut.hear().await, Ok(Part::Data(_))));
     assert_eq!(fetch(&dir.path().join("cut"), &root, cut).await, content.len() as u64);
+}
+
+#[test]
+fn no_snapshot_leaves_out_a_damaged_file_of_a_disk_that_is_away() {
+    let dir = tempfile::tempdir().unwrap();
+    let source = dir.path().join("source");
+    fs::create_dir_all(source.join("disk")).unwrap();
+    fs::write(source.join("disk/f"), "content that will rot").unwrap();
+    let chunks = Chunks::open(&dir.path().join("chunks")).unwrap();
+    let last = snapshot(&source, &chunks, 1);
+    let node = manifest::Reader::new(&chunks, last.pages.clone()).seek(b"disk/f").unwrap().unwrap();
+    for entry in drift::scan(&dir.path().join("chunks/store")).unwrap().entries {
+        let path = dir.path().join("chunks/store").join(std::str::from_utf8(&entry.path).unwrap());
+        let Ok(mut bytes) = fs::read(&path) else { continue };
+        if let Some(at) = bytes.windows(8).position(|window| window == b"will rot") {
+            bytes[at] ^= 1;
+            fs::set_permissions(&path, Permissions::from_mode(0o600)).unwrap();
+            fs::write(&path, bytes).unwrap();
+        }
+    }
+    assert!(chunks.read(&node.chunks[0], &mut Default::default()).is_err());
+
+    let mut scan = drift::scan(&source).unwrap();
+    scan.leave_out(b"disk".into(), drover_tree::disk_is_away("force"));
+    let basis = Basis { pages: last.pages, rehash: false, absent_disks: vec![b"disk/".into()] };
+    let refusal = take(&source, &scan, &chunks, basis, &Progress::default()).unwrap_err();
+    assert!(refusal.message.contains("disk/f is on a disk that is away"), "{refusal}");
 }
