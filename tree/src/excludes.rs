@@ -42,6 +42,17 @@ impl Excludes {
                 ));
             }
 
+            if pattern
+                .split_once('{')
+                .and_then(|(_, rest)| rest.split_once('}'))
+                .is_some_and(|(list, _)| list.contains(','))
+            {
+                excludes.warnings.push(format!(
+                    "the braces in {} match only themselves, as in rsync; give a pattern for each choice",
+                    quoted(given)
+                ));
+            }
+
             let wrong = |why| Fault::invalid(format!("{} is not a pattern: {why}", quoted(given)));
             expressions.push(translate(pattern).map_err(wrong)?);
             excludes.rules.push(Rule { includes, only_directories });
@@ -59,7 +70,7 @@ impl Excludes {
         Ok(excludes)
     }
 
-    /// A sentence for each pattern that can never match.
+    /// A sentence for each pattern that cannot match what it seems to.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }

@@ -54,5 +54,6 @@ fn a_pattern_that_is_empty_or_cannot_match_leaves_nothing_out() {
     FILES.iter().for_each(|file| cluster.write(&format!("src/{file}"), file));
     let ran = cluster.run("put src t:src --exclude= --exclude ./cache --exclude {x,y}");
     assert!(ran.code == Some(0) && ran.stderr.contains("'./cache' matches nothing"), "{ran:?}");
+    assert!(ran.stderr.contains("the braces in '{x,y}'"), "{ran:?}");
     cluster.assert_reads("t:src", "src");
 }
