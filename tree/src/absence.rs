@@ -28,17 +28,22 @@ pub enum Substance {
     OnlyDirectories,
     /// Hidden files, empty files and symlinks, which is what people and programs leave in a bare mount point.
     OnlyMarkers,
+    /// Files in a hidden directory. That may be a program's leavings, or all that a tree has, as with `.git`.
+    OnlyHiddenData,
     Data,
 }
 
 impl Substance {
     /// What the one entry at `path` amounts to.
     pub fn of(path: &[u8], kind: FileKind, size: u64) -> Self {
-        let is_hidden = path.starts_with(b"lost+found/") || path.split(|byte| *byte == b'/').any(is_dot_name);
+        let mut parts = path.rsplit(|byte| *byte == b'/');
+        let is_hidden = parts.next().is_some_and(is_dot_name);
+        let is_in_hidden_directory = path.starts_with(b"lost+found/") || parts.any(is_dot_name);
         match kind {
             FileKind::Directory => Self::OnlyDirectories,
             FileKind::Symlink => Self::OnlyMarkers,
             _ if size == 0 || is_hidden => Self::OnlyMarkers,
+            _ if is_in_hidden_directory => Self::OnlyHiddenData,
             _ => Self::Data,
         }
     }
