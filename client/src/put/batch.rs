@@ -22,6 +22,8 @@ const ROUNDS: usize = 4;
 
 pub struct Job {
     pub client: Client,
+    /// What is being put.
+    pub name: Name,
     pub algorithm: Algorithm,
     pub to: String,
     /// For a single file.
@@ -41,7 +43,7 @@ pub enum Origin {
 pub struct Wanted {
     pub name: Name,
     pub origin: Origin,
-    pub mount_point: bool,
+    pub mounted_in: u64,
     pub kind: FileKind,
     /// The content that the name has now, which need not be sent.
     pub old: Option<Digest>,
@@ -71,7 +73,7 @@ fn spec((wanted, local): &Read) -> FileSpec {
         mtime_seconds,
         mtime_nanos,
         stamp,
-        mount_point: wanted.mount_point,
+        mounted_in: wanted.mounted_in,
     }
 }
 

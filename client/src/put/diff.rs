@@ -1,8 +1,10 @@
 //! Compares a tree with its dataset. Both are in byte order, so one pass over each will do.
 
+use std::{os::unix::ffi::OsStrExt, path::Path};
+
 use bytes::Bytes;
-use drover_proto::{Digest, Result, v1::FileSpec};
-use drover_tree::{Excludes, Scan, Substance, is_at_or_below};
+use drover_proto::{Algorithm, Digest, Result, v1::FileSpec};
+use drover_tree::{Entry, Excludes, Scan, Substance, is_at_or_below};
 use futures::{TryStreamExt, stream::BoxStream};
 use tonic::Code;
 
@@ -32,8 +34,25 @@ pub struct Diff {
     pub former_mount_points: Vec<FileSpec>,
 }
 
+/// Tells the mount points of one tree from those of another that is put under the same name.
+#[derive(Clone, Copy)]
+pub struct TreeMark(u64);
+
+impl TreeMark {
+    pub fn of(root: &Path) -> Self {
+        let digest = Digest::of(Algorithm::Blake3, root.as_os_str().as_bytes());
+        Self(digest.hash().first_chunk().map_or(1, |bytes| u64::from_le_bytes(*bytes).max(1)))
+    }
+
+    /// What the catalogue gets as the entry's `mounted_in`.
+    pub fn on(self, entry: &Entry) -> u64 {
+        if entry.is_mount_point { self.0 } else { 0 }
+    }
+}
+
 pub async fn compare(
     scan: &Scan,
+    mark: TreeMark,
     prefix: &[u8],
     mut listing: BoxStream<'static, Result<FileSpec>>,
     excludes: &Excludes,
@@ -49,22 +68,24 @@ pub async fn compare(
         };
         // A file that was attached from elsewhere is not the tree's.
         let Some(path) = spec.name.strip_prefix(prefix) else { continue };
-        if spec.mount_point && !options.force && !excludes.covers(path) && !diff.is_absent(path) {
+        // A tree from elsewhere that only adds to the dataset need not have the disks of the one before.
+        let expects_disk = spec.mounted_in == mark.0 || (spec.mounted_in != 0 && options.delete);
+        if expects_disk && !options.force && !excludes.covers(path) && !diff.is_absent(path) {
             diff.absent.extend(scan.absent_disk(path));
         }
         while let Some((at, _)) = local.next_if(|(_, entry)| *entry.path < *path) {
             diff.changed.push(Changed { at, old: None });
         }
         if let Some((at, entry)) = local.next_if(|(_, entry)| *entry.path == *path) {
-            if options.rehash || entry.stamp != spec.stamp || entry.is_mount_point != spec.mount_point {
+            if options.rehash || entry.stamp != spec.stamp || mark.on(entry) != spec.mounted_in {
                 diff.changed.push(Changed { at, old: Digest::parse(&spec.digest).ok().map(Box::new) });
             }
         } else if !scan.is_unknown(path) && !excludes.covers(path) && !diff.is_absent(path) {
             diff.lost = diff.lost.max(Substance::of(path, spec.kind(), spec.size));
             if options.delete {
                 diff.add_gone(scan, path, &spec.name);
-            } else if spec.mount_point && !options.dry_run {
-                diff.former_mount_points.push(FileSpec { mount_point: false, ..spec.clone() });
+            } else if expects_disk && !options.dry_run {
+                diff.former_mount_points.push(FileSpec { mounted_in: 0, ..spec.clone() });
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use drover_proto::{Result, v1::*};
+use drover_proto::{Code, Result, v1::*};
 use futures::TryStreamExt;
 use tokio::time::Instant;
 
@@ -14,8 +14,14 @@ const PAUSE: Duration = Duration::from_millis(250);
 #[derive(Default)]
 pub struct Stuck {
     since: Option<Instant>,
-    /// How far the whole put had come by then.
+    seen: Seen,
+}
+
+/// How far the whole put has come, and how much its landings hold.
+#[derive(Default, PartialEq)]
+struct Seen {
     done: u64,
+    landed_bytes: u64,
 }
 
 /// Whether copies are being made there, or deleted.
@@ -27,7 +33,21 @@ impl Job {
     /// The transient locations that this put may land on.
     fn landings<'a>(&self, all: &'a [LocationInfo]) -> impl Iterator<Item = &'a LocationSpec> {
         let specs = all.iter().filter_map(|location| location.spec.as_ref());
-        specs.filter(|spec| spec.transient && (self.to.is_empty() || self.to == spec.name))
+        specs.filter(|spec| self.may_land_on(spec))
+    }
+
+    fn may_land_on(&self, spec: &LocationSpec) -> bool {
+        spec.transient && (self.to.is_empty() || self.to == spec.name)
+    }
+
+    /// Whether this put's own files are on their way. Other work in the cluster may go on for ever.
+    async fn has_rule_at_work(&self) -> Result<bool> {
+        let request =
+            ListRulesRequest { name: self.name.to_wire(), state: RuleState::Replicating.into(), ..Default::default() };
+        match self.client.rules(request).try_next().await {
+            Err(fault) if fault.code == Code::NotFound => Ok(false),
+            first => Ok(first?.is_some()),
+        }
     }
 
     async fn all_locations(&self) -> Result<Vec<LocationInfo>> {
@@ -41,8 +61,13 @@ impl Job {
         if self.landings(&all).next().is_none() {
             return Ok(false);
         }
-        if all.iter().any(is_working) || stuck.done != self.progress.done() {
-            *stuck = Stuck { since: None, done: self.progress.done() };
+        let is_landing = |location: &&LocationInfo| location.spec.as_ref().is_some_and(|spec| self.may_land_on(spec));
+        let landings = || all.iter().filter(is_landing);
+        let seen =
+            Seen { done: self.progress.done(), landed_bytes: landings().map(|landing| landing.used_bytes).sum() };
+        let is_moving = seen != stuck.seen || landings().any(is_working);
+        if is_moving || (all.iter().any(is_working) && self.has_rule_at_work().await?) {
+            *stuck = Stuck { since: None, seen };
         }
         tokio::time::sleep(PAUSE).await;
         Ok(stuck.since.get_or_insert_with(Instant::now).elapsed() < patience)

@@ -120,6 +120,7 @@ impl Client {
         report.warnings.extend(begun.warnings);
         Ok(Arc::new(Job {
             client: self.clone(),
+            name: name.clone(),
             algorithm,
             to,
             rule: rule.filter(|_| !tree),
@@ -144,7 +145,7 @@ impl Client {
         };
         options.progress.expect(meta.len());
         let digest = old.as_ref().and_then(|old| Digest::parse(&old.digest).ok());
-        let wanted = Wanted { name: name.clone(), origin, kind: FileKind::Regular, old: digest, mount_point: false };
+        let wanted = Wanted { name: name.clone(), origin, kind: FileKind::Regular, old: digest, mounted_in: 0 };
         report.add(match old.filter(|old| old.stamp == stamp_of(meta) && !options.rehash) {
             Some(_) if options.dry_run => PutReport::default(),
             // Only its rule may be new, unless its copies have gone out of reach just now.
@@ -175,7 +176,8 @@ impl Client {
             scan.skipped.iter().map(|(path, why)| Skipped { name: [&prefix[..], path].concat(), why: why.clone() }),
         );
         report.warnings.extend_from_slice(excludes.warnings());
-        let diff = diff::compare(&scan, &prefix, listing, &excludes, options).await?;
+        let mark = diff::TreeMark::of(&root);
+        let diff = diff::compare(&scan, mark, &prefix, listing, &excludes, options).await?;
         guard_against_absence(&root, &scan, &diff, options, &mut report)?;
         for path in &diff.absent {
             report.skipped.push(Skipped { name: [&prefix[..], path].concat(), why: disk_is_away(FORCE) });
@@ -204,7 +206,7 @@ impl Client {
                         origin: Origin::Path(path),
                         kind: entry.kind,
                         old: old.map(|old| *old),
-                        mount_point: entry.is_mount_point,
+                        mounted_in: mark.on(entry),
                     };
                     batcher.push(wanted, entry.size)
                 }

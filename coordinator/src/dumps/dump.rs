@@ -126,7 +126,7 @@ impl State {
                         }
                         items.push((batch.entries.len(), name, file, copies));
                     }
-                    let spec = FileSpec { name: Bytes::new(), stamp: 0, mount_point: false, ..file.to_spec(name) };
+                    let spec = FileSpec { name: Bytes::new(), stamp: 0, mounted_in: 0, ..file.to_spec(name) };
                     self.dump_entry(name, Record::File(spec), &file.parents)
                 }
                 Err(found) => {

@@ -56,8 +56,8 @@ pub struct File {
     pub triggers: Vec<Trigger>,
     #[prost(message, optional, tag = "13")]
     pub primary: Option<LocationId>,
-    #[prost(bool, tag = "14")]
-    pub mount_point: bool,
+    #[prost(fixed64, tag = "14")]
+    pub mounted_in: u64,
 }
 
 /// A copy of a file version at one location, complete or to be made.
@@ -194,15 +194,15 @@ impl File {
             FileKind::Directory => Digest::default(),
             _ => Digest::parse(&spec.digest).map_err(|fault| fault.about(&name))?,
         };
-        let FileSpec { size, mode, mtime_seconds, mtime_nanos, stamp, mount_point, .. } = *spec;
+        let FileSpec { size, mode, mtime_seconds, mtime_nanos, stamp, mounted_in, .. } = *spec;
         let kind = kind.into();
-        Ok((name, Self { kind, size, digest, mode, mtime_seconds, mtime_nanos, stamp, mount_point, ..Self::default() }))
+        Ok((name, Self { kind, size, digest, mode, mtime_seconds, mtime_nanos, stamp, mounted_in, ..Self::default() }))
     }
 
     pub fn to_spec(&self, name: &Name) -> FileSpec {
-        let Self { kind, size, mode, mtime_seconds, mtime_nanos, stamp, mount_point, .. } = *self;
+        let Self { kind, size, mode, mtime_seconds, mtime_nanos, stamp, mounted_in, .. } = *self;
         let digest = if self.is_directory() { Default::default() } else { self.digest.to_wire() };
-        FileSpec { name: name.to_wire(), kind, size, digest, mode, mtime_seconds, mtime_nanos, stamp, mount_point }
+        FileSpec { name: name.to_wire(), kind, size, digest, mode, mtime_seconds, mtime_nanos, stamp, mounted_in }
     }
 
     pub fn is_directory(&self) -> bool {

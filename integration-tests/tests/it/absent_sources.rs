@@ -2,7 +2,13 @@
 
 use std::fs;
 
-use drover_integration_tests::{Cluster, disks::Removable, has_root, mirror::RUN, trees};
+use drover_integration_tests::{
+    Cluster,
+    disks::Removable,
+    has_root,
+    mirror::{self, RUN},
+    trees,
+};
 
 fn names(cluster: &Cluster, name: &str) -> String {
     let rows = cluster.json(&format!("ls {name}"));
@@ -65,6 +71,59 @@ fn put_refuses_the_bare_mount_point_of_its_source() {
         cluster.fails(&format!("put src t:src {flags}"), 1, "is its disk mounted?");
     }
     assert_eq!(cluster.ok("get t:src/f -"), "on the disk");
+}
+
+#[test]
+fn a_tree_from_elsewhere_may_be_added_to_a_dataset_that_came_from_a_disk() {
+    if !has_root("put of a disk") {
+        return;
+    }
+    let cluster = Cluster::of(1).start();
+    let _disks = [Removable::at(cluster.path("src")), tree_with_a_disk(&cluster)];
+    cluster.ok("put src t:src");
+    cluster.write("other/more", "more");
+    cluster.fails("put other t:src --delete", 1, "is its disk mounted?");
+    cluster.ok("put other t:src");
+    assert_eq!(names(&cluster, "t:src"), "t:src/media/disk/f t:src/more t:src/note");
+}
+
+#[test]
+fn a_source_whose_files_were_all_in_a_hidden_directory_can_lose_them_too() {
+    let cluster = Cluster::of(2).start();
+    cluster.write("src/.git/config", "all that there is");
+    cluster.ok("put src t:src");
+    cluster.add_mirror("");
+    cluster.ok(RUN);
+    leave_only(&cluster, ".DS_Store");
+    cluster.fails("put src t:src --delete", 1, "is its disk mounted?");
+    cluster.run_mirror_into("is its disk mounted?");
+}
+
+#[test]
+fn a_step_that_was_cut_does_not_go_on_where_its_targets_disk_was() {
+    let mut cluster = Cluster::of(2).start();
+    cluster.make_tree("src", 5);
+    fs::create_dir(cluster.path("usb")).unwrap();
+    cluster.ok(&mirror::adding(&cluster.path("src"), &cluster.path("usb/backup")));
+    cluster.ok(RUN);
+    cluster.write("src/new", "new");
+    cluster.agent("a2").command.env("DROVER_CRASH_AT", "step.file_shown");
+    cluster.agent("a2").start();
+    cluster.ok("mirror run m");
+    assert_eq!(cluster.agent("a2").exit_code(), None);
+
+    fs::rename(cluster.path("usb"), cluster.path("unplugged")).unwrap();
+    cluster.agent("a2").command.env_remove("DROVER_CRASH_AT");
+    for left in ["usb", "usb/backup"] {
+        fs::create_dir(cluster.path(left)).unwrap();
+        cluster.agent("a2").start();
+        cluster.fails(RUN, 1, "is its disk mounted?");
+        assert!(!cluster.path("usb/backup/new").exists());
+    }
+    fs::remove_dir_all(cluster.path("usb")).unwrap();
+    fs::rename(cluster.path("unplugged"), cluster.path("usb")).unwrap();
+    cluster.ok(RUN);
+    trees::assert_same(&cluster.path("src"), &cluster.path("usb/backup"));
 }
 
 /// What may be left of a source whose disk is away.

@@ -1,6 +1,8 @@
 //! Transient locations that are smaller than what is put.
 
-use drover_integration_tests::{Cluster, disks::Disk, has_root, trees::noise};
+use std::time::Duration;
+
+use drover_integration_tests::{Cluster, block_on, disks::Disk, has_root, proxy::Link, trees::noise};
 
 fn write_tree(cluster: &Cluster, files: usize, size: usize) {
     for number in 0..files {
@@ -29,6 +31,28 @@ fn a_put_that_waits_gets_a_tree_through_a_landing_that_is_smaller() {
 
     // Without a rule nothing drains, and the wait ends.
     cluster.fails("put src t:stays --to landing --exclude a --wait --timeout 2s", 1, "is full");
+}
+
+#[test]
+fn other_work_in_the_cluster_does_not_keep_a_put_waiting_for_a_landing_that_cannot_drain() {
+    let mut cluster = Cluster::of(2).set("task.stall=1h").start();
+    add_landing(&cluster, &format!("--path {} --capacity 1MB", cluster.store("landing").display()));
+    cluster.write("other", noise("other", 4 << 20));
+    cluster.ok("put other t:other --to a1");
+    let proxy = cluster.proxy_agent("a2");
+    proxy.set(Link::Until(proxy.bytes()));
+    cluster.ok("rule add t:other --copies 2");
+
+    write_tree(&cluster, 8, 200_000);
+    let mut options = drover_client::PutOptions::default();
+    options.to = Some("landing".into());
+    options.wait_for_landing = Some(Duration::from_millis(500));
+    let name = drover_client::Name::parse(b"t:src").unwrap();
+    let refusal = block_on(cluster.client().put(&cluster.path("src"), &name, &options)).unwrap_err();
+    assert!(refusal.message.contains("is full"), "{refusal}");
+    let busy = cluster.json("location show a2");
+    assert!(busy["pending_copies"] == 1 && busy["trouble"].is_null(), "{busy}");
+    cluster.restart_agent("a2", "");
 }
 
 #[test]
