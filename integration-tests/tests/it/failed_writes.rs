@@ -9,6 +9,7 @@ use std::{
 use drover_integration_tests::{
     Cluster,
     cluster::{Ran, binary},
+    disks::Disk,
     faulty_disk::{FaultyDisk, Operation},
     has_root,
     mirror::{RUN, adding},
@@ -133,14 +134,20 @@ impl Drop for Mapping {
 
 #[test]
 fn a_second_store_to_a_mapped_page_is_seen_by_put_and_by_a_mirror() {
+    if !has_root("a mapped file on a disk of its own") {
+        return;
+    }
+    // On the stores' disk, their syncs would clean the page, and each store would then set the times.
+    let disk = Disk::ext4(16);
+    let source = disk.path.join("src");
     let cluster = Cluster::of(2).start();
-    cluster.write("src/f", "-");
-    cluster.add_mirror("");
-    let mut mapping = Mapping::of(&cluster.path("src/f"));
+    trees::write(&source.join("f"), "-");
+    cluster.ok(&adding(&source, &cluster.path("dst")));
+    let mut mapping = Mapping::of(&source.join("f"));
     for letter in ['a', 'b', 'c'] {
         mapping.store(letter);
-        cluster.ok("put src t:src");
-        cluster.ok("put src/f t:single");
+        cluster.ok(&format!("put {} t:src", source.display()));
+        cluster.ok(&format!("put {}/f t:single", source.display()));
         cluster.ok(RUN);
         let mirrored = fs::read_to_string(cluster.path("dst/f")).unwrap();
         let all = [cluster.ok("get t:src/f -"), cluster.ok("get t:single -"), mirrored];
