@@ -322,7 +322,8 @@ mod tests {
     #[tokio::test]
     async fn a_damaged_job_manifest_is_refused_or_disagrees_with_a_batch() {
         let lacking = DumpPart { skipped: vec!["a:b, [c]: d\n".into()], ..part(b"", b"m\0") };
-        let (parts, manifest) = ([lacking, part(b"m\0", b"\xff")], Manifest::default());
+        let parts = [lacking, part(b"m\0", b"\xff")];
+        let manifest = Manifest::default();
         let text = job_header(2) + &job_line(JOB, &parts[0]) + &job_line(JOB, &parts[1]);
         for good in [text.clone(), format!("\u{feff}{}", text.replace('\n', "\r\n"))] {
             assert_eq!(read_job(good.as_bytes()).await.unwrap(), parts);

@@ -101,6 +101,14 @@ impl State {
         self.offline_trouble(copy.location).map(|trouble| trouble.reason)
     }
 
+    /// The address of a copy that is an object in a bucket.
+    fn url_of_copy(&self, name: &Name, copy: &Replica) -> Option<String> {
+        if !copy.is_complete() && !copy.archived {
+            return None;
+        }
+        self.locations.get(&copy.location)?.url_of(name, copy.id)
+    }
+
     fn file_info(&self, name: &Name, file: &File) -> FileInfo {
         let copies = file.copies.iter().map(|copy| CopyInfo {
             location: self.location_name(copy.location).into(),
@@ -111,12 +119,7 @@ impl State {
             },
             rules: copy.locks.iter().map(ToString::to_string).collect(),
             reason: self.why_not_made(copy).unwrap_or_default(),
-            url: self
-                .locations
-                .get(&copy.location)
-                .filter(|_| copy.is_complete() || copy.archived)
-                .and_then(|at| at.url_of(name, copy.id))
-                .unwrap_or_default(),
+            url: self.url_of_copy(name, copy).unwrap_or_default(),
             online: self.is_online(copy.location),
         });
         let mut copies: Vec<_> = copies.collect();

@@ -30,6 +30,11 @@ pub struct Survey {
     run: u64,
 }
 
+fn incomplete_restore(unwritten: &Unwritten) -> Fault {
+    let paths = count(unwritten.count, "path");
+    Fault::refused(format!("all is restored but for {paths}: {}", unwritten.lines.join("; ")))
+}
+
 impl Target {
     /// Whether a snapshot that is taken now is the one that its next step will send. Only that one needs a hold.
     fn is_ready_for_next(&self, run_taken: u64) -> bool {
@@ -201,7 +206,8 @@ impl State {
         } else {
             steps::next(sender, receiver, Earlier { settled, begun, skips_to_newest: target.skips_to_newest })
         };
-        let (now, sides) = (self.now, [("the source", sender), ("the target", receiver)]);
+        let now = self.now;
+        let sides = [("the source", sender), ("the target", receiver)];
         let Some(target) = self.mirrors.edit(&mirror.name).and_then(|mirror| mirror.target_mut(&survey.job_id)) else {
             return;
         };
@@ -287,10 +293,7 @@ impl State {
                     lines: unwritten.lines.iter().take(100).map(|line| tidy(line)).collect(),
                     ..unwritten
                 });
-                let incomplete_restore = unwritten.as_ref().filter(|_| restores).map(|unwritten| {
-                    let paths = count(unwritten.count, "path");
-                    Fault::refused(format!("all is restored but for {paths}: {}", unwritten.lines.join("; ")))
-                });
+                let incomplete_restore = if restores { unwritten.as_ref().map(incomplete_restore) } else { None };
                 if let Some(fault) = problem.map(Fault::from).or(incomplete_restore) {
                     // A step that was only cut goes on with the same snapshot, so that it can resume.
                     target.skips_to_newest = !fault.is_transient();

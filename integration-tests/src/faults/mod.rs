@@ -48,7 +48,8 @@ pub fn run(seed: u64, faults: usize) -> Tally {
     let mut nemesis = Nemesis::take_over(&mut cluster, &site);
     site.add_locations(&cluster);
 
-    let (mut users, over) = (users::all(&cluster, site.source()), AtomicBool::new(false));
+    let mut users = users::all(&cluster, site.source());
+    let over = AtomicBool::new(false);
     let rng = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
     let mut tally = Tally { faults: BTreeMap::new(), failed_operations: 0, acknowledged: 0, unknown: 0 };
     std::thread::scope(|scope| {

@@ -99,7 +99,8 @@ impl<'a> Nemesis<'a> {
         let mut active: Vec<(Instant, Fault)> = Vec::new();
         for _ in 0..faults {
             let party = rng.random_range(0..self.parties.len());
-            let (disk, place) = (rng.random_range(0..self.site.disks.len()), rng.random());
+            let disk = rng.random_range(0..self.site.disks.len());
+            let place = rng.random();
             let operation = *[Operation::Open, Operation::Read, Operation::Sync, Operation::Close].choose(rng).unwrap();
             let kinds = [
                 (Fault::Kill(party), 6),
@@ -152,7 +153,8 @@ impl<'a> Nemesis<'a> {
             Fault::SpoilS3(seed) => self.site.s3_proxy.misbehave(seed),
             Fault::Unmount => self.site.removable.unmount(),
             Fault::Flip(place) => {
-                let (files, place) = (trees::contents(&self.site.disks[2].path), place as usize);
+                let files = trees::contents(&self.site.disks[2].path);
+                let place = place as usize;
                 for (path, size) in
                     files.iter().skip(place % files.len().clamp(1, 4)).step_by(4).filter(|(_, size)| *size > 0)
                 {

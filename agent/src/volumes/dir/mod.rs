@@ -310,7 +310,8 @@ impl Driver for Directory {
         if snapshot.guid != plan.to {
             return Err(Fault::denied("the ticket is for another snapshot"));
         }
-        let (writer, root) = (kept.ledger.clone(), snapshot.clone());
+        let writer = kept.ledger.clone();
+        let root = snapshot.clone();
         blocking(move || writer.update(Some(&root), |history| history.receiving = Some(root.guid))).await?;
         // Our own damaged chunks are asked for next time, and must not be taken for the sender's.
         let own_damage = |fault: Fault| {
@@ -373,7 +374,8 @@ fn move_aside(root: &Path, allowed: &Allowed) -> Result<PathBuf> {
     if allowed.path(Path::new(&beside)).is_ok() && fs::rename(root, &beside).is_ok() {
         return Ok(beside.into());
     }
-    let (inside, ours) = (root.join(format!(".{}", super::aside_suffix())), drift::ours()?);
+    let inside = root.join(format!(".{}", super::aside_suffix()));
+    let ours = drift::ours()?;
     fs::create_dir(&inside)?;
     for entry in fs::read_dir(root)?.collect::<std::io::Result<Vec<_>>>()? {
         if !ours.covers(&[entry.file_name().as_bytes(), b"/"].concat()) {
