@@ -2,7 +2,8 @@
 //!
 //! `objects` is the lock-free directory layout, which several servers may share. `index` is this server's local
 //! database, which maps each of its copies to an object or to a slice of one of its `packs`. A `batch` writes
-//! copies, `upkeep` deletes, recovers and compacts, `inventory` walks the directories, and `root` recognises a store's directory.
+//! copies, `upkeep` deletes, recovers and compacts, `inventory` walks the directories, and `root` recognises a store's
+//! directory.
 //!
 //! The order of every change is: log an intent, change the directories, sync them, and then replace the intent by a
 //! record. After a crash, settling each intent makes the directories agree with the records.
@@ -25,7 +26,6 @@ use std::{
 
 pub use batch::Batch;
 use bytes::Bytes;
-
 use drover_proto::{Digest, Fault, Hasher, Result};
 use index::{Index, Place};
 pub use inventory::Inventory;

@@ -31,13 +31,9 @@ fn is_working(location: &LocationInfo) -> bool {
 
 impl Job {
     /// The transient locations that this put may land on.
-    fn landings<'a>(&self, all: &'a [LocationInfo]) -> impl Iterator<Item = &'a LocationSpec> {
-        let specs = all.iter().filter_map(|location| location.spec.as_ref());
-        specs.filter(|spec| self.may_land_on(spec))
-    }
-
-    fn may_land_on(&self, spec: &LocationSpec) -> bool {
-        spec.transient && (self.to.is_empty() || self.to == spec.name)
+    fn landings<'a>(&self, all: &'a [LocationInfo]) -> Vec<&'a LocationInfo> {
+        let is_landing = |spec: &LocationSpec| spec.transient && (self.to.is_empty() || self.to == spec.name);
+        all.iter().filter(|location| location.spec.as_ref().is_some_and(is_landing)).collect()
     }
 
     /// Whether this put's own files are on their way. Other work in the cluster may go on for ever.
@@ -58,14 +54,13 @@ impl Job {
     pub(super) async fn landing_may_drain(&self, stuck: &mut Stuck) -> Result<bool> {
         let Some(patience) = self.wait_for_landing else { return Ok(false) };
         let all = self.all_locations().await?;
-        if self.landings(&all).next().is_none() {
+        let landings = self.landings(&all);
+        if landings.is_empty() {
             return Ok(false);
         }
-        let is_landing = |location: &&LocationInfo| location.spec.as_ref().is_some_and(|spec| self.may_land_on(spec));
-        let landings = || all.iter().filter(is_landing);
-        let seen =
-            Seen { done: self.progress.done(), landed_bytes: landings().map(|landing| landing.used_bytes).sum() };
-        let is_moving = seen != stuck.seen || landings().any(is_working);
+        let landed_bytes = landings.iter().map(|landing| landing.used_bytes).sum();
+        let seen = Seen { done: self.progress.done(), landed_bytes };
+        let is_moving = seen != stuck.seen || landings.into_iter().any(is_working);
         if is_moving || (all.iter().any(is_working) && self.has_rule_at_work().await?) {
             *stuck = Stuck { since: None, seen };
         }
@@ -76,6 +71,7 @@ impl Job {
     /// Whether a file of this size could not land even on an empty landing. The other files can.
     pub(super) async fn exceeds_landing(&self, size: u64) -> Result<bool> {
         let all = self.all_locations().await?;
-        Ok(self.landings(&all).any(|spec| (1..size).contains(&spec.high_mark_bytes)))
+        let mut specs = self.landings(&all).into_iter().filter_map(|landing| landing.spec.as_ref());
+        Ok(specs.any(|spec| (1..size).contains(&spec.high_mark_bytes)))
     }
 }
