@@ -4,7 +4,7 @@
 //! kept in memory and derived at start, reference counts too, so they cannot be wrong after a crash.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs,
     path::Path,
     sync::atomic::{AtomicBool, Ordering::SeqCst},
@@ -14,7 +14,7 @@ use drover_localdb::LocalDb;
 use drover_proto::{Digest, Fault, Result, units::Time};
 use parking_lot::Mutex;
 use prost::Message;
-use redb::{ReadableTable, TableDefinition, WriteTransaction};
+use redb::{ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{
     Item,
@@ -29,6 +29,8 @@ const RECORDS: TableDefinition<u64, Stored> = TableDefinition::new("records");
 const INTENTS: TableDefinition<u64, (&[u8], u64)> = TableDefinition::new("intents");
 /// In the order of their commits. Of two that have one content, the later counts.
 const PACKS: TableDefinition<u32, &[u8]> = TableDefinition::new("packs");
+/// The digests of the copies that were deleted while a rebuild was unfinished.
+const DELETED: TableDefinition<&[u8], ()> = TableDefinition::new("deleted");
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 const FORMAT: u64 = 1;
 
@@ -96,6 +98,8 @@ pub struct Memory {
     last_pack: u32,
     last_pack_id: u64,
     pub rebuild: u64,
+    /// The contents of the copies that were deleted during the rebuild.
+    pub deleted_in_rebuild: BTreeSet<Digest>,
 }
 
 /// What one transaction does.
@@ -109,6 +113,8 @@ pub struct Update {
     pub intend: Vec<Item>,
     pub settled: Vec<u64>,
     pub tombstones: Vec<u64>,
+    pub deleted_in_rebuild: Vec<Digest>,
+    /// Ends the rebuild that is unfinished, and names the next one, or is 0.
     pub rebuild: Option<u64>,
 }
 
@@ -129,8 +135,19 @@ pub struct Index {
     stale: AtomicBool,
 }
 
+fn stored_digest(bytes: &[u8]) -> Result<Digest, redb::Error> {
+    Digest::parse(bytes).map_err(|fault| redb::Error::Corrupted(fault.message))
+}
+
 fn item(id: u64, digest: &[u8], size: u64) -> Result<Item, redb::Error> {
-    Ok(Item { id, digest: Digest::parse(digest).map_err(|fault| redb::Error::Corrupted(fault.message))?, size })
+    Ok(Item { id, digest: stored_digest(digest)?, size })
+}
+
+fn deleted_in_rebuild(transaction: &ReadTransaction) -> Result<BTreeSet<Digest>, redb::Error> {
+    match transaction.open_table(DELETED) {
+        Err(redb::TableError::TableDoesNotExist(_)) => Ok(BTreeSet::new()),
+        table => table?.iter()?.map(|row| stored_digest(row?.0.value())).collect(),
+    }
 }
 
 fn record(id: u64, (digest, size, place): Stored) -> Result<(Item, Place), redb::Error> {
@@ -247,7 +264,8 @@ impl Index {
         }
         let memory = db.read(|transaction| {
             let rebuild = transaction.open_table(META)?.get("rebuild")?.map_or(0, |rebuild| rebuild.value());
-            let mut memory = Memory { rebuild, ..Memory::default() };
+            let mut memory =
+                Memory { rebuild, deleted_in_rebuild: deleted_in_rebuild(transaction)?, ..Memory::default() };
             for row in transaction.open_table(PACKS)?.iter()? {
                 let (number, row) = row?;
                 memory.add_pack(number.value(), &pack_row(row.value())?);
@@ -360,7 +378,11 @@ impl Index {
             }
         }
         memory.packs.retain(|number, _| !update.drop_packs.contains(number));
-        memory.rebuild = update.rebuild.unwrap_or(memory.rebuild);
+        memory.deleted_in_rebuild.extend(&update.deleted_in_rebuild);
+        if let Some(rebuild) = update.rebuild {
+            memory.rebuild = rebuild;
+            memory.deleted_in_rebuild.clear();
+        }
         Ok(())
     }
 }
@@ -395,7 +417,11 @@ fn apply(transaction: &WriteTransaction, update: &Update, pack_number: u32) -> R
     for id in &update.settled {
         intents.remove(id)?;
     }
+    for digest in &update.deleted_in_rebuild {
+        transaction.open_table(DELETED)?.insert(digest.as_bytes(), ())?;
+    }
     if let Some(rebuild) = update.rebuild {
+        transaction.delete_table(DELETED)?;
         transaction.open_table(META)?.insert("rebuild", rebuild)?;
     }
     if !update.tombstones.is_empty() {

@@ -32,7 +32,12 @@ impl Store {
         let ids: Vec<_> =
             ids.iter().copied().filter(|id| *id < PACK_IDS).collect::<BTreeSet<_>>().into_iter().collect();
         let claim = self.claims.take_free(&ids);
-        self.index.commit(Update { forget: claim.ids.clone(), tombstones: claim.ids.clone(), ..Update::default() })?;
+        let mut update = Update { forget: claim.ids.clone(), tombstones: claim.ids.clone(), ..Update::default() };
+        if self.rebuild() != 0 {
+            let records = self.index.records(claim.ids.iter().copied())?;
+            update.deleted_in_rebuild = records.into_iter().flatten().map(|(item, _)| item.digest).collect();
+        }
+        self.index.commit(update)?;
         crash_point("store.forgotten");
         let mut intents = self.index.intents()?;
         intents.retain(|item| claim.ids.binary_search(&item.id).is_ok());
@@ -102,8 +107,15 @@ impl Store {
     /// A disk that takes no more writes must still give up its copies, so what cannot be settled waits.
     pub(super) fn recover(&self) -> Result<()> {
         self.settle_or_log(&self.index.intents()?, true);
-        self.drop_dead_packs().unwrap_or_else(|fault| tracing::warn!("a dead pack was not deleted yet: {fault}"));
+        self.drop_dead_packs_or_log();
         Ok(())
+    }
+
+    /// What fails here is tried again at the next compaction.
+    fn drop_dead_packs_or_log(&self) {
+        if let Err(fault) = self.drop_dead_packs() {
+            tracing::warn!("a dead pack was not deleted yet: {fault}");
+        }
     }
 
     /// Clears away the packs that could not be when their writing failed, or when they died.
@@ -209,17 +221,22 @@ impl Store {
         })
     }
 
-    /// Lets go of the salvaged contents that copies have been adopted on. The others stay, as uncatalogued.
+    /// Lets go of the salvaged contents that copies have been adopted on, also if those copies have been deleted since.
+    /// The others stay, as uncatalogued.
     pub fn finish_rebuild(&self, rebuild: u64) -> Result<()> {
         if rebuild == 0 || rebuild != self.rebuild() {
             return Ok(());
         }
         let salvaged = self.index.records_from(SALVAGE_IDS, usize::MAX)?;
         self.index.commit_with(|memory| {
-            let adopted =
-                salvaged.iter().filter(|(item, _)| memory.slices.get(&item.digest).is_some_and(|slice| slice.refs > 1));
+            let has_copy = |digest: &Digest| memory.slices.get(digest).is_some_and(|slice| slice.refs > 1);
+            let adopted = salvaged
+                .iter()
+                .filter(|(item, _)| has_copy(&item.digest) || memory.deleted_in_rebuild.contains(&item.digest));
             Update { forget: adopted.map(|(item, _)| item.id).collect(), rebuild: Some(0), ..Update::default() }
-        })
+        })?;
+        self.drop_dead_packs_or_log();
+        Ok(())
     }
 }
 

@@ -227,6 +227,24 @@ fn a_lost_database_is_rebuilt_from_the_directories(site: &Site) {
     assert!(matches!((&ids[..], &strays[..]), ([1, 2, 4, _unclaimed], [])), "{ids:?} {strays:?}");
 }
 
+fn a_copy_that_is_deleted_during_a_rebuild_leaves_nothing(site: &Site) {
+    let copies = small_copies(1..4);
+    put(&site.open(1), &copies).unwrap();
+    fs::remove_file(site.database(1)).unwrap();
+    let store = site.open(1);
+    assert!(copies.iter().all(|(id, content)| read(&store, *id, content).is_ok()));
+    store.remove(&[1]).unwrap();
+    drop(store);
+
+    let store = site.open(1);
+    store.remove(&[2]).unwrap();
+    store.finish_rebuild(store.rebuild()).unwrap();
+    assert_eq!(store.inventory().unwrap().ids, [3]);
+    assert_eq!(read(&store, 3, &copies[2].1), Ok(()));
+    store.remove(&[3]).unwrap();
+    assert!(trees::is_empty_store(&site.root));
+}
+
 fn processes_that_share_a_store_never_lose_a_held_object(site: &Site) {
     drop(site.open(1));
     let outputs = std::thread::scope(|scope| {
@@ -293,6 +311,7 @@ suite! {
     wrong_bytes_and_deleted_copies_are_refused_and_leave_nothing,
     a_large_copy_goes_on_after_a_restart,
     a_lost_database_is_rebuilt_from_the_directories,
+    a_copy_that_is_deleted_during_a_rebuild_leaves_nothing,
     processes_that_share_a_store_never_lose_a_held_object,
     a_crash_at_any_point_loses_and_leaks_nothing,
 }
