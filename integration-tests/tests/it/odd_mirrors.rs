@@ -18,6 +18,7 @@ use drover_integration_tests::{
     process::{clean, run},
     trees::{self, noise},
     until,
+    zfs::Scratch,
 };
 
 const NOBODY: u32 = 65534;
@@ -248,4 +249,31 @@ fn status_names_what_a_mirror_has_skipped_also_after_its_snapshot_was_ordered_tw
     let status = cluster.ok("status");
     assert!(status.starts_with("BEHIND: mirrors have skipped 2 paths"), "{status}");
     assert!(status.contains("the first is lost+found") && cluster.ok("mirror show m").contains("skipped socket"));
+}
+
+/// Runs the real `zfs`. While the file `armed` is beside it, it makes a dataset just after a listing has missed it.
+const ZFS_THAT_MAKES_WHAT_IT_MISSED: &str = r#"#!/bin/sh
+zfs "$@" && exit
+status=$?
+for dataset; do :; done
+case "$*" in *userrefs*) rm "$(dirname "$0")/armed" 2>/dev/null && zfs create "$dataset" ;; esac
+exit $status
+"#;
+
+#[test]
+fn a_dataset_that_appears_while_it_is_listed_is_no_error() {
+    if !has_root("the test of a dataset that appears") {
+        return;
+    }
+    let pool = Scratch::create();
+    run(&format!("zfs create {}/src", pool.name));
+    let mut cluster = Cluster::of(0).start();
+    cluster.write("zfs", ZFS_THAT_MAKES_WHAT_IT_MISSED);
+    fs::set_permissions(cluster.path("zfs"), Permissions::from_mode(0o755)).unwrap();
+    cluster.add_agent("a1", &format!("--allow-zfs {} --set zfs.command={}", pool.name, cluster.path("zfs").display()));
+    cluster.ok(&format!("mirror add m --from a1:zfs:{0}/src --to a1:zfs:{0}/dst", pool.name));
+
+    cluster.write("armed", "");
+    cluster.ok("mirror snapshots m");
+    run(&format!("zfs list {}/dst", pool.name));
 }

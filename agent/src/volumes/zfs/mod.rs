@@ -10,6 +10,7 @@ use std::{process::Stdio, sync::Arc};
 
 use async_trait::async_trait;
 use bytes::BytesMut;
+use command::Failed;
 pub use command::Zfs;
 use drover_net::Backoff;
 use drover_proto::{
@@ -18,7 +19,7 @@ use drover_proto::{
     v1::{SnapshotOrder, SnapshotResult, StepPlan, Version, VolumeListing},
     volume::Marks,
 };
-use parse::{Failure, VERSION_FIELDS};
+use parse::{Abilities, Failure, VERSION_FIELDS};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Driver, line::Line};
@@ -26,6 +27,8 @@ use crate::meter::Progress;
 
 /// Set on a parent that was made only so that a replica could be below it.
 const PLACEHOLDER: &str = "drover:placeholder";
+
+const LIST_ATTEMPTS: u32 = 3;
 
 pub struct Dataset {
     zfs: Arc<Zfs>,
@@ -73,26 +76,37 @@ impl Dataset {
         }
     }
 
+    /// The snapshots and bookmarks, or `None` if there is no such dataset.
     async fn versions(&self) -> Result<Option<Vec<Version>>> {
-        let fields = format!("name,{VERSION_FIELDS}");
-        let modern = self.zfs.abilities().await?.bookmarks;
-        let listed = match modern {
-            true => {
-                self.zfs
-                    .run(&["list", "-H", "-p", "-t", "snapshot,bookmark", "-o", &fields, "-d", "1", &self.name])
-                    .await
+        let abilities = self.zfs.abilities().await?;
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let failed = match self.list_versions(abilities).await {
+                Ok(versions) => return Ok(Some(versions)),
+                Err(failed) => failed,
+            };
+            if failed.class != Failure::Missing {
+                return Err(Fault::unavailable(failed.fault.message));
             }
-            false => {
-                self.zfs
-                    .run(&["get", "-H", "-p", "-d", "1", "-o", "name,property,value", VERSION_FIELDS, &self.name])
-                    .await
+            if self.guid(&self.name).await?.is_none() {
+                return Ok(None);
             }
-        };
-        match listed {
-            Ok(output) if modern => parse::versions_from_list(&self.name, &output).map(Some),
-            Ok(output) => parse::versions_from_get(&self.name, &output).map(Some),
-            Err(failed) if failed.class == Failure::Missing && self.guid(&self.name).await?.is_none() => Ok(None),
-            Err(failed) => Err(Fault::unavailable(failed.fault.message)),
+            // The dataset has appeared since, or one of its snapshots was destroyed during the listing.
+            if attempts == LIST_ATTEMPTS {
+                return Err(Fault::unavailable(failed.fault.message));
+            }
+        }
+    }
+
+    async fn list_versions(&self, abilities: Abilities) -> Result<Vec<Version>, Failed> {
+        if abilities.bookmarks {
+            let fields = format!("name,{VERSION_FIELDS}");
+            let list = ["list", "-H", "-p", "-t", "snapshot,bookmark", "-o", &fields, "-d", "1", &self.name];
+            Ok(parse::versions_from_list(&self.name, &self.zfs.run(&list).await?)?)
+        } else {
+            let get = ["get", "-H", "-p", "-d", "1", "-o", "name,property,value", VERSION_FIELDS, &self.name];
+            Ok(parse::versions_from_get(&self.name, &self.zfs.run(&get).await?)?)
         }
     }
 
