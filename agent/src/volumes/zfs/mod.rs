@@ -10,7 +10,6 @@ use std::{process::Stdio, sync::Arc};
 
 use async_trait::async_trait;
 use bytes::BytesMut;
-use command::Failed;
 pub use command::Zfs;
 use drover_net::Backoff;
 use drover_proto::{
@@ -19,7 +18,7 @@ use drover_proto::{
     v1::{SnapshotOrder, SnapshotResult, StepPlan, Version, VolumeListing},
     volume::Marks,
 };
-use parse::{Abilities, Failure, VERSION_FIELDS};
+use parse::{Failure, VERSION_FIELDS};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Driver, line::Line};
@@ -78,35 +77,30 @@ impl Dataset {
 
     /// The snapshots and bookmarks, or `None` if there is no such dataset.
     async fn versions(&self) -> Result<Option<Vec<Version>>> {
-        let abilities = self.zfs.abilities().await?;
-        let mut attempts = 0;
-        loop {
-            attempts += 1;
-            let failed = match self.list_versions(abilities).await {
-                Ok(versions) => return Ok(Some(versions)),
-                Err(failed) => failed,
-            };
-            if failed.class != Failure::Missing {
-                return Err(Fault::unavailable(failed.fault.message));
-            }
-            if self.guid(&self.name).await?.is_none() {
-                return Ok(None);
-            }
-            // The dataset has appeared since, or one of its snapshots was destroyed during the listing.
-            if attempts == LIST_ATTEMPTS {
-                return Err(Fault::unavailable(failed.fault.message));
-            }
+        if self.zfs.abilities().await?.bookmarks {
+            let fields = format!("name,{VERSION_FIELDS}");
+            let list = ["list", "-H", "-p", "-t", "snapshot,bookmark", "-o", &fields, "-d", "1", &self.name];
+            self.run_listing(&list).await?.map(|output| parse::versions_from_list(&self.name, &output)).transpose()
+        } else {
+            let get = ["get", "-H", "-p", "-d", "1", "-o", "name,property,value", VERSION_FIELDS, &self.name];
+            self.run_listing(&get).await?.map(|output| parse::versions_from_get(&self.name, &output)).transpose()
         }
     }
 
-    async fn list_versions(&self, abilities: Abilities) -> Result<Vec<Version>, Failed> {
-        if abilities.bookmarks {
-            let fields = format!("name,{VERSION_FIELDS}");
-            let list = ["list", "-H", "-p", "-t", "snapshot,bookmark", "-o", &fields, "-d", "1", &self.name];
-            Ok(parse::versions_from_list(&self.name, &self.zfs.run(&list).await?)?)
-        } else {
-            let get = ["get", "-H", "-p", "-d", "1", "-o", "name,property,value", VERSION_FIELDS, &self.name];
-            Ok(parse::versions_from_get(&self.name, &self.zfs.run(&get).await?)?)
+    /// What a command that lists the dataset prints, or `None` if there is no such dataset.
+    async fn run_listing(&self, arguments: &[&str]) -> Result<Option<String>> {
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            match self.zfs.run(arguments).await {
+                Ok(output) => return Ok(Some(output)),
+                Err(failed) if failed.class == Failure::Missing && self.guid(&self.name).await?.is_none() => {
+                    return Ok(None);
+                }
+                // The dataset has appeared since, or one of its snapshots was destroyed during the listing.
+                Err(failed) if failed.class == Failure::Missing && attempts < LIST_ATTEMPTS => {}
+                Err(failed) => return Err(Fault::unavailable(failed.fault.message)),
+            }
         }
     }
 
@@ -338,5 +332,24 @@ impl Driver for Dataset {
             self.rename(&format!("{aside}{child}"), &format!("{}{child}", self.name)).await?;
         }
         Ok(aside)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, os::unix::fs::PermissionsExt};
+
+    use super::*;
+
+    const ZFS_THAT_ROUNDS: &str = "#!/bin/sh\nprintf 'receive\\npool/a@1\\tguid\\t6.2E\\n'\n";
+
+    #[tokio::test]
+    async fn a_listing_that_cannot_be_read_is_not_taken_for_a_passing_fault() {
+        let dir = tempfile::tempdir().unwrap();
+        let program = dir.path().join("zfs");
+        fs::write(&program, ZFS_THAT_ROUNDS).unwrap();
+        fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
+        let dataset = Dataset::new(Arc::new(Zfs::new(program.to_str().unwrap())), "pool/a");
+        assert_eq!(dataset.versions().await, Err(Fault::internal("zfs listed @1 with numbers that cannot be read")));
     }
 }
