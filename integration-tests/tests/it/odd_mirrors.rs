@@ -251,6 +251,17 @@ fn status_names_what_a_mirror_has_skipped_also_after_its_snapshot_was_ordered_tw
     assert!(status.contains("the first is lost+found") && cluster.ok("mirror show m").contains("skipped socket"));
 }
 
+/// A cluster with the mirror `m` from `src` to `dst` in `pool`, whose agent runs `script` as its `zfs`.
+fn mirror_through(script: &str, pool: &Scratch) -> Cluster {
+    run(&format!("zfs create {}/src", pool.name));
+    let mut cluster = Cluster::of(0).start();
+    cluster.write("zfs", script);
+    fs::set_permissions(cluster.path("zfs"), Permissions::from_mode(0o755)).unwrap();
+    cluster.add_agent("a1", &format!("--allow-zfs {} --set zfs.command={}", pool.name, cluster.path("zfs").display()));
+    cluster.ok(&format!("mirror add m --from a1:zfs:{0}/src --to a1:zfs:{0}/dst", pool.name));
+    cluster
+}
+
 /// Runs the real `zfs`. While the file `armed` is beside it, it makes a dataset just after a listing has missed it.
 const ZFS_THAT_MAKES_WHAT_IT_MISSED: &str = r#"#!/bin/sh
 zfs "$@" && exit
@@ -266,14 +277,38 @@ fn a_dataset_that_appears_while_it_is_listed_is_no_error() {
         return;
     }
     let pool = Scratch::create();
-    run(&format!("zfs create {}/src", pool.name));
-    let mut cluster = Cluster::of(0).start();
-    cluster.write("zfs", ZFS_THAT_MAKES_WHAT_IT_MISSED);
-    fs::set_permissions(cluster.path("zfs"), Permissions::from_mode(0o755)).unwrap();
-    cluster.add_agent("a1", &format!("--allow-zfs {} --set zfs.command={}", pool.name, cluster.path("zfs").display()));
-    cluster.ok(&format!("mirror add m --from a1:zfs:{0}/src --to a1:zfs:{0}/dst", pool.name));
-
+    let cluster = mirror_through(ZFS_THAT_MAKES_WHAT_IT_MISSED, &pool);
     cluster.write("armed", "");
     cluster.ok("mirror snapshots m");
     run(&format!("zfs list {}/dst", pool.name));
+}
+
+/// Runs the real `zfs`. While the file `armed` is beside it, a send gives its whole stream, destroys the snapshot that
+/// arrives, as a pruner might, and fails.
+const ZFS_THAT_FAILS_AFTER_A_SEND: &str = r#"#!/bin/sh
+[ "$1" = send ] && rm "$(dirname "$0")/armed" 2>/dev/null || exec zfs "$@"
+zfs "$@"
+exec >/dev/null 2>&1
+for snapshot; do :; done
+for _ in $(seq 300); do
+    zfs destroy "${snapshot%/src@*}/dst@${snapshot#*@}" && touch "$(dirname "$0")/pruned" && break
+    sleep 0.1
+done
+exit 1
+"#;
+
+#[test]
+fn a_step_that_is_cut_after_its_last_byte_beside_a_pruner_does_not_leave_its_target_diverged() {
+    if !has_root("the test of a step that is cut late") {
+        return;
+    }
+    let pool = Scratch::create();
+    let cluster = mirror_through(ZFS_THAT_FAILS_AFTER_A_SEND, &pool);
+    cluster.ok(RUN);
+    trees::write(&pool.path("src/new"), "new");
+    cluster.write("armed", "");
+    cluster.ok(RUN);
+    assert!(cluster.path("pruned").exists());
+    run(&format!("zfs mount {}/dst", pool.name));
+    assert_eq!(fs::read_to_string(pool.path("dst/new")).unwrap(), "new");
 }

@@ -295,10 +295,14 @@ impl Driver for Dataset {
         let fed = feed.await;
         drop(stdin);
         // It is waited for also after a cut, so that it saves its partial state.
-        let received = command::finish(child).await;
-        let whole = fed?;
-        received?;
-        while !whole && line.receive().await?.is_some() {}
+        if let Err(failed) = command::finish(child).await {
+            fed?;
+            return Err(failed.fault);
+        }
+        // The snapshot has arrived and needs its hold, also if the connection has been cut since its last byte.
+        if fed == Ok(false) {
+            while let Ok(Some(_)) = line.receive().await {}
+        }
         Ok(())
     }
 
