@@ -2,7 +2,8 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use drover_proto::{Context, Fault, Result, text::Escaped};
+use drover_proto::{Context, Fault, Result};
+use drover_text::Escaped;
 
 #[derive(Clone, Default)]
 pub struct Allowed {

@@ -89,7 +89,7 @@ fn dedup_result(copies: &[Replica], results: Vec<Option<Result<()>>>, pulled: &P
             None if cause.is_empty() => (Kind::NoSource, "it has no source".into()),
             None => (Kind::NoSource, format!("no source gave it ({cause})")),
         };
-        Some(CopyVerdict { id: copy.item.id, kind: kind.into(), message: drover_proto::text::shorten(&message, 600) })
+        Some(CopyVerdict { id: copy.item.id, kind: kind.into(), message: drover_text::shorten(&message, 600) })
     });
     let suspicions =
         pulled.suspects().map(|(index, location)| Suspicion { id: copies[index].item.id, location: location.into() });

@@ -17,10 +17,10 @@ use std::{
 use drover_net::{Coordinators, Dialer, call};
 use drover_proto::{
     Context, Fault, Result,
-    text::Escaped,
     units::Time,
     v1::{JoinRequest, fleet_client::FleetClient},
 };
+use drover_text::Escaped;
 use drover_trust::{Certificate, Holder, JoinToken, KeyPair, files};
 
 const FORMAT: u32 = 1;

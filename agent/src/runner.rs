@@ -5,7 +5,8 @@ use std::{
     sync::Arc,
 };
 
-use drover_net::{Backoff, Coordinators, call};
+use drover_background::Backoff;
+use drover_net::{Coordinators, call};
 use drover_proto::{
     Fault, Result,
     v1::{fleet_client::FleetClient, report_request::Outcome, *},

@@ -2,13 +2,10 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use drover_proto::{
-    Fault, Result,
-    settings::{Configurable, Secret, Setting},
-    units::Size,
-};
+use drover_proto::{Fault, Result, units::Size};
+use drover_settings::{Configurable, Secret, Setting};
 
-drover_proto::settings! {
+drover_settings::settings! {
     pub struct Limits {
         /// Dedup tasks at once on this agent
         dedup_slots: usize = "slots.dedup", "4";

@@ -14,7 +14,8 @@ mod waiting;
 use std::{io, process::ExitCode, time::Duration};
 
 use args::{Cli, Command};
-use drover_proto::{Fault, text::printable};
+use drover_proto::Fault;
+use drover_text::printable;
 use tonic::Code;
 
 /// How a command ended that had no error to report.

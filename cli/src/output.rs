@@ -6,10 +6,10 @@ use std::{
 };
 
 use drover_proto::{
-    text::{Escaped, printable},
     units::{Size, Span, Time},
     v1::Trouble,
 };
+use drover_text::{Escaped, printable};
 use futures::{Stream, StreamExt};
 use serde_json::{Value, json};
 

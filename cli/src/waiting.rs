@@ -54,7 +54,7 @@ impl Wait {
         }
         self.bar.set_length(total);
         self.bar.set_position(done);
-        self.bar.set_message(drover_proto::text::printable(reason.unwrap_or_default()));
+        self.bar.set_message(drover_text::printable(reason.unwrap_or_default()));
         let since =
             |age: Span| Instant::now().checked_sub(age.0.min(STUCK_PATIENCE - POLL * 10)).unwrap_or_else(Instant::now);
         self.stuck_since = stuck.map(|age| self.stuck_since.unwrap_or_else(|| since(age)));
@@ -64,6 +64,6 @@ impl Wait {
             _ => return None,
         };
         self.bar.finish_and_clear();
-        Some(reason.map_or(why.clone(), |reason| format!("{why}: {}", drover_proto::text::printable(reason))))
+        Some(reason.map_or(why.clone(), |reason| format!("{why}: {}", drover_text::printable(reason))))
     }
 }

@@ -1,10 +1,10 @@
 //! What needs an operator, a sentence each.
 
 use drover_proto::{
-    text::{count, word},
     units::{Size, Time},
     v1::*,
 };
+use drover_text::{count, word};
 
 use crate::state::State;
 

@@ -5,7 +5,8 @@ use std::{
     ops::Bound::Excluded,
 };
 
-use drover_proto::{Fault, Name, Result, limits::BATCH_ITEMS, text::count, units::Size, v1::*};
+use drover_proto::{Fault, Name, Result, limits::BATCH_ITEMS, units::Size, v1::*};
+use drover_text::count;
 use futures::future::join_all;
 
 use crate::{

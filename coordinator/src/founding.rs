@@ -5,7 +5,8 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use drover_proto::{Fault, Result, text::Escaped, v1::Role};
+use drover_proto::{Fault, Result, v1::Role};
+use drover_text::Escaped;
 use tokio::sync::watch;
 
 use crate::{

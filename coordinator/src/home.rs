@@ -9,7 +9,8 @@
 
 use std::path::{Path, PathBuf};
 
-use drover_proto::{Context, Fault, Result, text::Escaped};
+use drover_proto::{Context, Fault, Result};
+use drover_text::Escaped;
 use drover_trust::{Authority, COORDINATOR_NAME, Certificate, Holder, KeyPair, Token, files};
 use parking_lot::Mutex;
 

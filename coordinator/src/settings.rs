@@ -1,11 +1,9 @@
 //! The coordinator's settings.
 
-use drover_proto::{
-    settings::Secret,
-    units::{Size, Span},
-};
+use drover_proto::units::{Size, Span};
+use drover_settings::Secret;
 
-drover_proto::settings! {
+drover_settings::settings! {
     pub struct Settings {
         /// How long a copy that no rule locks is kept
         gc_grace: Span = "gc.grace", "24h";

@@ -1,13 +1,14 @@
 //! The cluster on one screen: is the data safe, what is behind, and what needs an operator.
 
-use drover_proto::{Result, text::count, v1::*};
+use drover_proto::{Result, v1::*};
+use drover_text::count;
 
 use crate::{accounts::Caller, state::State};
 
 const RULES_SHOWN: usize = 20;
 
 fn state_name(state: RuleState) -> &'static str {
-    drover_proto::text::word(state.as_str_name())
+    drover_text::word(state.as_str_name())
 }
 
 /// Status stays small whatever has been skipped.

@@ -17,7 +17,8 @@ use tonic::{
     transport::Channel,
 };
 
-use crate::{Backoff, Dialer, Outage};
+use crate::{Dialer, Outage};
+use drover_background::Backoff;
 
 /// One attempt at a call: where to send it, and the request with its credentials.
 pub struct Call<T> {

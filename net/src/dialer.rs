@@ -7,7 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use drover_proto::{Fault, Result, TlsFailure, text::quoted, v1};
+use drover_proto::{Fault, Result, TlsFailure, v1};
+use drover_text::quoted;
 use drover_trust::Certificate;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;

@@ -1,7 +1,6 @@
 //! How Drover's processes reach each other: TLS, the server with its access gate, finding the leader, and pulling
 //! bytes from whichever source has them.
 
-mod backoff;
 mod coordinators;
 mod dialer;
 mod gate;
@@ -12,7 +11,6 @@ mod server;
 mod tls;
 mod windows;
 
-pub use backoff::Backoff;
 pub use coordinators::{Call, Coordinators};
 pub use dialer::{Dialer, check_address};
 pub use gate::{Peer, Policy, bearer};

@@ -6,7 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use drover_proto::{Context, Fault, Result, limits, text::quoted};
+use drover_proto::{Context, Fault, Result, limits};
+use drover_text::quoted;
 use drover_trust::Certificate;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},

@@ -8,9 +8,9 @@ use crate::{
     Fault, Result,
     bucket::BucketUrl,
     limits,
-    text::{Escaped, quoted},
     v1::{DumpEntry, DumpRoot, KeyRange, dump_entry::Record},
 };
+use drover_text::{Escaped, quoted};
 
 /// Where user space ends.
 pub const END: &[u8] = b"\xff";

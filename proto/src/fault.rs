@@ -84,7 +84,7 @@ impl From<Fault> for Status {
         // The message travels in a header, escaped to up to thrice its size, and peers cap headers at 16 KiB.
         const MOST: usize = 4800;
         if fault.message.len() > MOST {
-            fault.message = crate::text::shorten(&fault.message, MOST);
+            fault.message = drover_text::shorten(&fault.message, MOST);
         }
         Status::new(fault.code, fault.message)
     }
@@ -123,6 +123,12 @@ impl From<io::Error> for Fault {
             _ => Code::Internal,
         };
         Self { code, message: error.to_string() }
+    }
+}
+
+impl From<drover_values::Invalid> for Fault {
+    fn from(invalid: drover_values::Invalid) -> Self {
+        Self::invalid(invalid.message)
     }
 }
 

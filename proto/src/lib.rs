@@ -1,19 +1,16 @@
-//! The `drover.v1` API, and the values that every side of it shares: names, digests, errors, limits, units and
-//! the shape of a setting.
+//! The `drover.v1` API and its value types: names, digests, errors, limits, units, and the addresses of buckets,
+//! volumes and dumps.
 
+mod algorithm;
 pub mod bucket;
-mod digest;
 pub mod dump;
 mod fault;
 pub mod limits;
 mod name;
-pub mod settings;
-pub mod text;
 mod tls;
-pub mod units;
 pub mod volume;
 
-pub use digest::{Algorithm, Digest, Hasher};
+pub use drover_values::{Algorithm, Digest, Hasher, units};
 pub use fault::{Context, Fault, Result};
 pub use name::{Name, check_label};
 pub use tls::TlsFailure;

@@ -1,13 +1,11 @@
 //! The limits of the API. Input past one is refused, and `docs/limits.md` lists them for users.
 
-use crate::{Fault, Result};
+pub use drover_values::{LABEL_BYTES, NAME_BYTES};
+
+use crate::Result;
 
 /// Bytes in one gRPC message.
 pub const MESSAGE_BYTES: usize = 32 << 20;
-/// Bytes in a name, with its scope.
-pub const NAME_BYTES: usize = 4096;
-/// Bytes in a scope, or in the name of a location, agent, account or job.
-pub const LABEL_BYTES: usize = 63;
 /// Bytes in an attribute's key or value, or in any other short text.
 pub const TEXT_BYTES: usize = 256;
 /// Attributes on one location.
@@ -31,10 +29,7 @@ pub const FRAME_BYTES: usize = 1 << 20;
 
 /// Refuses `count` of `what` when it is past `limit`.
 pub fn at_most(what: &str, count: usize, limit: usize) -> Result<()> {
-    if count > limit {
-        return Err(Fault::invalid(format!("{what}: {count} is more than the limit of {limit}")));
-    }
-    Ok(())
+    Ok(drover_values::at_most(what, count, limit)?)
 }
 
 /// The number of items that a request's `page_size` asks for.

@@ -1,82 +1,73 @@
-//! Names of files and collections, and the short labels of everything else.
+//! The name of a file or collection, as the API and the client crate offer it.
 
-use std::{borrow::Borrow, fmt, str::FromStr, sync::Arc};
+use std::{borrow::Borrow, fmt, str::FromStr};
 
 use bytes::Bytes;
 
-use crate::{
-    Fault, Result, limits,
-    text::{Escaped, quoted},
-};
+use crate::{Fault, Result};
 
 /// `scope:path`. The path is bytes, in parts between slashes, none of them empty, `.` or `..`, so it cannot lead
 /// out of a directory. A final slash marks a directory. Names order bytewise and are cheap to clone.
+// The catalogue uses the inner type, which knows nothing of gRPC. This one fails with a `Fault`, as released.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Name(Arc<[u8]>);
+pub struct Name(drover_values::Name);
 
 impl Name {
+    /// Checks that `bytes` are a name.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        limits::at_most("bytes in a name", bytes.len(), limits::NAME_BYTES)?;
-        let wrong = |why: &str| Fault::invalid(format!("'{}' is not a name: {why}", Escaped(bytes)));
-        let colon = bytes.iter().position(|&b| b == b':').ok_or_else(|| wrong("write it as scope:path"))?;
-        check_label("scope", &String::from_utf8_lossy(&bytes[..colon]))?;
-        let path = &bytes[colon + 1..];
-        if path.contains(&0) {
-            return Err(wrong("it has a NUL byte"));
-        }
-        for part in path.strip_suffix(b"/").unwrap_or(path).split(|&b| b == b'/') {
-            match part {
-                b"" => return Err(wrong("its path, or a part of it between slashes, is empty")),
-                b"." | b".." => return Err(wrong("a part of its path is . or ..")),
-                _ => {}
-            }
-        }
-        Ok(Self(bytes.into()))
+        Ok(Self(drover_values::Name::parse(bytes)?))
     }
 
     /// Parses a name as a person means it, for whom a final slash makes no difference.
     pub fn parse_trimmed(bytes: &[u8]) -> Result<Self> {
-        Self::parse(bytes.strip_suffix(b"/").unwrap_or(bytes))
+        Ok(Self(drover_values::Name::parse_trimmed(bytes)?))
     }
 
+    /// The whole name, with its scope.
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        self.0.as_bytes()
     }
 
+    /// The name as a field of a request.
     pub fn to_wire(&self) -> Bytes {
-        Bytes::copy_from_slice(&self.0)
+        self.0.to_wire()
     }
 
-    fn colon(&self) -> usize {
-        self.0.iter().position(|&b| b == b':').unwrap_or(0)
-    }
-
+    /// What comes before the first colon.
     pub fn scope(&self) -> &str {
-        std::str::from_utf8(&self.0[..self.colon()]).unwrap_or_default()
+        self.0.scope()
     }
 
+    /// What comes after the first colon.
     pub fn path(&self) -> &[u8] {
-        self.0.get(self.colon() + 1..).unwrap_or_default()
+        self.0.path()
     }
 
+    /// Whether it ends in a slash.
     pub fn is_directory(&self) -> bool {
-        self.0.ends_with(b"/")
+        self.0.is_directory()
     }
 
     /// What the names below this one begin with. It is also the name of this one as a directory.
     pub fn prefix(&self) -> Vec<u8> {
-        if self.is_directory() { self.0.to_vec() } else { [&self.0[..], b"/"].concat() }
+        self.0.prefix()
     }
 
     /// The names that this one lies below, outermost first: `s:a` and `s:a/b` for `s:a/b/c` and for `s:a/b/`.
     pub fn ancestors(&self) -> impl Iterator<Item = &[u8]> {
-        self.0.iter().enumerate().filter(|(_, b)| **b == b'/').map(|(i, _)| &self.0[..i])
+        self.0.ancestors()
+    }
+}
+
+impl AsRef<drover_values::Name> for Name {
+    fn as_ref(&self) -> &drover_values::Name {
+        &self.0
     }
 }
 
 impl Borrow<[u8]> for Name {
     fn borrow(&self) -> &[u8] {
-        &self.0
+        self.as_bytes()
     }
 }
 
@@ -90,98 +81,41 @@ impl FromStr for Name {
 
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Escaped(&self.0).fmt(f)
+        fmt::Display::fmt(&self.0, f)
     }
 }
 
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
+        fmt::Debug::fmt(&self.0, f)
     }
 }
 
-/// Checks a scope, or the name of a location, agent, account or job: letters and digits, with single `-`, `_` or
-/// `.` between them. Such a label is safe in a key, a path, a certificate and a location expression.
+impl prost::Message for Name {
+    fn encode_raw(&self, buf: &mut impl bytes::BufMut) {
+        self.0.encode_raw(buf);
+    }
+
+    fn merge_field(
+        &mut self,
+        tag: u32,
+        wire: prost::encoding::WireType,
+        buf: &mut impl bytes::Buf,
+        context: prost::encoding::DecodeContext,
+    ) -> Result<(), prost::DecodeError> {
+        self.0.merge_field(tag, wire, buf, context)
+    }
+
+    fn encoded_len(&self) -> usize {
+        self.0.encoded_len()
+    }
+
+    fn clear(&mut self) {
+        self.0.clear();
+    }
+}
+
+/// Checks a scope, or the name of a location, agent, account or job.
 pub fn check_label(what: &str, label: &str) -> Result<()> {
-    if label.len() > limits::LABEL_BYTES {
-        return limits::at_most(&format!("bytes in the {what} name"), label.len(), limits::LABEL_BYTES);
-    }
-    if label.split(['-', '_', '.']).all(|part| !part.is_empty() && part.bytes().all(|b| b.is_ascii_alphanumeric())) {
-        return Ok(());
-    }
-    Err(Fault::invalid(format!(
-        "{} is not a valid {what} name: use letters and digits, with single - _ or . between them",
-        quoted(label)
-    )))
-}
-
-/// Lets a fixed value be a field of a stored record. On the wire it is a message with its bytes in field 1.
-macro_rules! stored_as_bytes {
-    ($type:ty, $bytes:expr, $parse:expr) => {
-        impl prost::Message for $type {
-            fn encode_raw(&self, buf: &mut impl bytes::BufMut) {
-                let bytes: &[u8] = $bytes(self);
-                prost::encoding::encode_key(1, prost::encoding::WireType::LengthDelimited, buf);
-                prost::encoding::encode_varint(bytes.len() as u64, buf);
-                buf.put_slice(bytes);
-            }
-
-            fn merge_field(
-                &mut self,
-                tag: u32,
-                wire: prost::encoding::WireType,
-                buf: &mut impl bytes::Buf,
-                context: prost::encoding::DecodeContext,
-            ) -> Result<(), prost::DecodeError> {
-                if tag != 1 {
-                    return prost::encoding::skip_field(wire, tag, buf, context);
-                }
-                let mut bytes = Vec::new();
-                prost::encoding::bytes::merge(wire, &mut bytes, buf, context)?;
-                // prost offers no other way for a hand-written message to refuse a value.
-                #[allow(deprecated)]
-                let value = $parse(&bytes).map_err(|fault: Fault| prost::DecodeError::new(fault.message))?;
-                *self = value;
-                Ok(())
-            }
-
-            fn encoded_len(&self) -> usize {
-                let length = $bytes(self).len();
-                1 + prost::length_delimiter_len(length) + length
-            }
-
-            fn clear(&mut self) {
-                *self = Self::default();
-            }
-        }
-    };
-}
-pub(crate) use stored_as_bytes;
-
-stored_as_bytes!(Name, Name::as_bytes, Name::parse);
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn accepts_any_bytes_that_a_file_name_can_have() {
-        for name in [&b"s:a"[..], b"s:a/", b"s:-a/b:c/\t\n\xff", b"my.scope-1:...", b"s: "] {
-            assert_eq!(Name::parse(name).unwrap().as_bytes(), name);
-        }
-    }
-
-    #[test]
-    fn refuses_what_could_leave_a_directory() {
-        for name in ["", "a", ":a", "s:", "s:/", "s:/a", "s:a//b", "s:..", "s:a/../b", "s:./a", "s:a\0", "../s:a"] {
-            assert!(name.parse::<Name>().is_err(), "{name:?}");
-        }
-    }
-
-    #[test]
-    fn refuses_a_name_past_the_limit() {
-        let longest = format!("s:{}", "x".repeat(limits::NAME_BYTES - 2));
-        assert!(longest.parse::<Name>().is_ok());
-        assert!(format!("{longest}x").parse::<Name>().unwrap_err().message.contains("limit of 4096"));
-    }
+    Ok(drover_values::check_label(what, label)?)
 }

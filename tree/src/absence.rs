@@ -2,7 +2,8 @@
 
 use std::{os::unix::fs::MetadataExt, path::Path};
 
-use drover_proto::{Fault, text::Escaped, v1::FileKind};
+use drover_proto::{Fault, v1::FileKind};
+use drover_text::Escaped;
 use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags};
 
 use crate::Scan;

@@ -17,7 +17,8 @@ use std::{
 };
 
 use drover_durable::FileSystem;
-use drover_proto::{Context, Fault, Result, text::Escaped};
+use drover_proto::{Context, Fault, Result};
+use drover_text::Escaped;
 use parking_lot::Mutex;
 use rustix::{
     fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid},

@@ -1,6 +1,7 @@
 //! Patterns of paths to leave out, with the meaning that rsync gives them.
 
-use drover_proto::{Fault, Result, text::quoted};
+use drover_proto::{Fault, Result};
+use drover_text::quoted;
 use regex::bytes::{RegexSet, RegexSetBuilder};
 
 /// A pattern matches the last parts of a path, or with a slash in front the whole path. One that ends in a slash

@@ -9,7 +9,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use drover_proto::{Context, Fault, Result, text::Escaped, v1::FileKind};
+use drover_proto::{Context, Fault, Result, v1::FileKind};
+use drover_text::Escaped;
 
 use crate::{Excludes, is_at_or_below, is_mount_point, kind_of, side_by_side, stamp_of};
 

@@ -2,7 +2,8 @@
 
 use std::{fs, io::Write, path::Path};
 
-use drover_proto::{Context, Result, text::Escaped};
+use drover_proto::{Context, Result};
+use drover_text::Escaped;
 
 /// Replaces `path` atomically with a file of mode 0600.
 pub fn write_private(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {

@@ -8,9 +8,9 @@ use drover_proto::{
     Code, Context, Fault, Result,
     dump::check_id,
     limits::BATCH_ITEMS,
-    text::Escaped,
     v1::{DumpPart, KeyRange},
 };
+use drover_text::Escaped;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt};
 
 use super::{

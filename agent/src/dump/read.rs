@@ -4,9 +4,9 @@ use bytes::Bytes;
 use drover_proto::{
     Code, Digest, Fault, Hasher, Name, Result,
     dump::MOST_ENTRY_BYTES,
-    text::Escaped,
     v1::{dump_entry::Record, *},
 };
+use drover_text::Escaped;
 use prost::Message;
 
 use super::{

@@ -10,7 +10,8 @@ use std::{
 use bytes::Bytes;
 use drover_durable::sync_dir;
 use drover_net::blocking;
-use drover_proto::{Context, Fault, Result, dump::Place, limits::FRAME_BYTES, text::Escaped, v1::DumpRoot};
+use drover_proto::{Context, Fault, Result, dump::Place, limits::FRAME_BYTES, v1::DumpRoot};
+use drover_text::Escaped;
 use futures::TryStreamExt;
 use tokio::{
     io::{AsyncBufRead, AsyncSeekExt, BufReader},

@@ -9,9 +9,9 @@ use drover_net::{Pulled, Sink, call};
 use drover_proto::{
     Code, Context, Digest, Fault, Hasher, Result,
     dump::after_name,
-    text::Escaped,
     v1::{dump_entry::Record, fleet_client::FleetClient, *},
 };
+use drover_text::Escaped;
 use drover_trust::TicketKey;
 use futures::StreamExt;
 

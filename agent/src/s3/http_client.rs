@@ -2,10 +2,8 @@
 
 use std::{error::Error, io, path::Path, time::Duration};
 
-use drover_proto::{
-    Context, Fault, Result,
-    text::{Escaped, shorten},
-};
+use drover_proto::{Context, Fault, Result};
+use drover_text::{Escaped, shorten};
 use reqwest::{Certificate, Client, ClientBuilder, redirect::Policy};
 use rustls::CertificateError;
 use url::Url;

@@ -139,10 +139,13 @@ impl Shared {
     /// An inventory gives a key in the place of a name, after a slash, with which no name begins.
     fn key(&self, id: u64, name: &[u8]) -> Result<String> {
         match name.strip_prefix(b"/").map(String::from_utf8_lossy) {
-            Some(key) if key.starts_with(&self.url.prefix) && BucketUrl::copy_of(&self.guid, &key) == Some(id) => {
+            Some(key)
+                if key.starts_with(&self.url.prefix)
+                    && drover_layout::bucket::copy_of(&self.guid, &key) == Some(id) =>
+            {
                 Ok(key.into())
             }
-            _ => Ok(self.url.key(&self.guid, &Name::parse(name)?, id)),
+            _ => Ok(drover_layout::bucket::key(&self.url, &self.guid, Name::parse(name)?.as_ref(), id)),
         }
     }
 
@@ -227,7 +230,7 @@ impl Backend for S3 {
         let part = move |keys: Vec<String>| {
             let copy = |key: String| {
                 Some(CopyRef {
-                    id: BucketUrl::copy_of(&guid, &key)?,
+                    id: drover_layout::bucket::copy_of(&guid, &key)?,
                     name: format!("/{key}").into(),
                     ..CopyRef::default()
                 })

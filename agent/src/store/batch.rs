@@ -4,7 +4,8 @@ use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use drover_crashpoint::crash_point;
-use drover_proto::{Digest, Fault, Hasher, Result, text::Escaped};
+use drover_proto::{Digest, Fault, Hasher, Result};
+use drover_text::Escaped;
 
 use super::{
     Item, OpenPack, Store,

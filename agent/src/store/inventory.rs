@@ -5,7 +5,8 @@ use std::{
     path::PathBuf,
 };
 
-use drover_proto::{Result, text::Escaped, v1::ServerShare};
+use drover_proto::{Result, v1::ServerShare};
+use drover_text::Escaped;
 
 use super::{
     Store,

@@ -13,7 +13,8 @@ use std::{
 };
 
 use drover_durable::{FileSystem, sync_dir};
-use drover_proto::{Context, Fault, Result, text::Escaped};
+use drover_proto::{Context, Fault, Result};
+use drover_text::Escaped;
 
 const FORMAT: u32 = 1;
 const MARKER: &str = "drover-store";

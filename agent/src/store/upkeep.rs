@@ -7,7 +7,8 @@ use std::{
 };
 
 use drover_crashpoint::crash_point;
-use drover_proto::{Algorithm, Context, Digest, Hasher, Result, text::Escaped};
+use drover_proto::{Algorithm, Context, Digest, Hasher, Result};
+use drover_text::Escaped;
 
 use super::{
     Item, OpenPack, Store,

@@ -15,13 +15,13 @@ use std::{
 
 use arrival::Arrival;
 use async_trait::async_trait;
+use drover_layout::volume::{Marks, is_snapshot_of};
 use drover_net::blocking;
 use drover_proto::{
     Fault, Result,
-    text::Escaped,
     v1::{self, PruneOrder, SnapshotOrder, SnapshotResult, StepPlan, Unwritten, Version, Volume, VolumeListing},
-    volume::{Marks, is_snapshot_of},
 };
+use drover_text::Escaped;
 use line::Line;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
@@ -209,5 +209,5 @@ impl Volumes {
 
 /// What is added to the name of data that is set aside.
 fn aside_suffix() -> String {
-    drover_proto::volume::snapshot_name("diverged", drover_proto::units::Time::now())
+    drover_layout::volume::snapshot_name("diverged", drover_proto::units::Time::now())
 }

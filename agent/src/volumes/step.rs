@@ -5,6 +5,7 @@
 //! unheard, that run sends nothing and only winds down.
 
 use drover_crashpoint::crash_point;
+use drover_layout::volume::Marks;
 use drover_net::sized;
 use drover_proto::{
     Fault, Result,
@@ -13,7 +14,6 @@ use drover_proto::{
         receive_step_message::{End, Offer, Part},
         *,
     },
-    volume::Marks,
 };
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;

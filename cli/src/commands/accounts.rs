@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use clap::{Subcommand, ValueEnum};
 use drover_proto::{
     Algorithm,
-    text::Escaped,
     units::{Size, Span},
     v1::{self, *},
 };
+use drover_text::Escaped;
 use serde_json::{Value, json};
 
 use super::{DryRun, Outcome, Session};

@@ -2,10 +2,10 @@
 
 use clap::Subcommand;
 use drover_proto::{
-    text::{count, printable},
     units::{Size, Span, Time},
     v1::*,
 };
+use drover_text::{count, printable};
 use serde_json::{Value, json};
 
 use super::{DryRun, Outcome, Session};

@@ -3,7 +3,8 @@
 use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
 use clap::{Args, Subcommand};
-use drover_proto::{Name, limits::BATCH_ITEMS, text::word, v1::*};
+use drover_proto::{Name, limits::BATCH_ITEMS, v1::*};
+use drover_text::word;
 use futures::{TryStreamExt, future::ready};
 use serde_json::json;
 

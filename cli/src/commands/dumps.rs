@@ -6,10 +6,10 @@ use clap::{Args, Subcommand, ValueEnum};
 use drover_proto::{
     Context, Fault, Result,
     dump::END,
-    text::{Escaped, count, printable},
     units::{Size, Time},
     v1::*,
 };
+use drover_text::{Escaped, count, printable};
 use serde_json::{Value, json};
 
 use super::{Outcome, Session};

@@ -21,10 +21,10 @@ use drover_net::blocking;
 use drover_proto::{
     Digest, Fault, Name,
     limits::BATCH_ITEMS,
-    text::{Escaped, count, printable, word},
     units::{Size, Time},
     v1::*,
 };
+use drover_text::{Escaped, count, printable, word};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 

@@ -3,10 +3,10 @@
 use clap::{Args, Subcommand};
 use drover_proto::{
     Fault,
-    text::{Escaped, count, printable, word},
     units::{Size, Span},
     v1::*,
 };
+use drover_text::{Escaped, count, printable, word};
 use serde_json::{Value, json};
 
 use super::{DryRun, Outcome, Session};

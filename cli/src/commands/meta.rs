@@ -7,7 +7,8 @@ use drover_coordinator::{
     Home, Settings, found_anew,
     metadata::{self, Place},
 };
-use drover_proto::{Context, Fault, Result, text::Escaped, v1::ExportMetadataRequest};
+use drover_proto::{Context, Fault, Result, v1::ExportMetadataRequest};
+use drover_text::Escaped;
 use serde_json::json;
 
 use super::{Outcome, Session};

@@ -1,13 +1,13 @@
 //! `mirror`.
 
 use clap::{Args, Subcommand};
+use drover_layout::volume::Marks;
 use drover_proto::{
     Code, Fault,
-    text::{printable, word},
     units::{Size, Span, Time},
     v1::*,
-    volume::Marks,
 };
+use drover_text::{printable, word};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 

@@ -3,10 +3,10 @@
 use clap::{Args, Subcommand, ValueEnum};
 use drover_proto::{
     Name,
-    text::{count, word},
     units::{Span, Time},
     v1::{self, *},
 };
+use drover_text::{count, word};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 

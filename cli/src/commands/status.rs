@@ -2,11 +2,8 @@
 
 use std::{io::IsTerminal, time::Duration};
 
-use drover_proto::{
-    text::{count, printable, shorten},
-    units::Size,
-    v1::*,
-};
+use drover_proto::{units::Size, v1::*};
+use drover_text::{count, printable, shorten};
 use serde_json::{Value, json};
 
 use super::{Session, dumps, locations, mirrors, rules};

@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use drover_client::Config;
-use drover_proto::{Fault, Result, text::Escaped};
+use drover_proto::{Fault, Result};
+use drover_text::Escaped;
 
 use super::{Layers, read_text, user_dir};
 use crate::args::Global;

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use drover_proto::{Context, Fault, Result, text::Escaped};
+use drover_proto::{Context, Fault, Result};
+use drover_text::Escaped;
 use toml::de::{DeTable, DeValue};
 
 use super::{Given, lookalikes};

@@ -6,11 +6,9 @@ mod lookalikes;
 
 use std::path::{Path, PathBuf};
 
-use drover_proto::{
-    Context, Fault, Result,
-    settings::{Configurable, Setting},
-    text::{quoted, suggestion},
-};
+use drover_proto::{Context, Fault, Result};
+use drover_settings::{Configurable, Setting};
+use drover_text::{quoted, suggestion};
 pub use file::read_text;
 
 /// One setting as somebody gave it.
@@ -146,7 +144,7 @@ impl Layers {
 
 impl Given {
     fn place(&self) -> String {
-        format!("{}: {}", self.origin, drover_proto::text::printable(&self.key))
+        format!("{}: {}", self.origin, drover_text::printable(&self.key))
     }
 
     fn single(&self) -> Result<&str> {

@@ -5,8 +5,10 @@ mod writer;
 
 use std::{collections::HashSet, os::unix::ffi::OsStrExt, path::Path, sync::Arc};
 
-use drover_net::{Backoff, blocking};
-use drover_proto::{Algorithm, Digest, Fault, Name, Result, text::Escaped, v1::*};
+use drover_background::Backoff;
+use drover_net::blocking;
+use drover_proto::{Algorithm, Digest, Fault, Name, Result, v1::*};
+use drover_text::Escaped;
 use drover_tree::{Attributes, Destination};
 use futures::TryStreamExt;
 use parking_lot::Mutex;

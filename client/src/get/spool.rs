@@ -8,7 +8,8 @@ use std::{
 };
 
 use drover_net::blocking;
-use drover_proto::{Context, Fault, Name, Result, text::Escaped, v1::*};
+use drover_proto::{Context, Fault, Name, Result, v1::*};
+use drover_text::Escaped;
 
 use super::{GetOptions, GetReport, Output, Target};
 use crate::Client;

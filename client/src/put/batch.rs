@@ -3,7 +3,8 @@
 use std::{fs::File, path::PathBuf, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use drover_net::{Backoff, blocking};
+use drover_background::Backoff;
+use drover_net::blocking;
 use drover_proto::{Algorithm, Digest, Fault, Name, Result, v1::*};
 use drover_tree::Source as Local;
 use futures::future::join_all;

@@ -18,7 +18,8 @@ use std::{
 use batch::{Job, Origin, Wanted};
 use diff::{Changed, Diff};
 use drover_net::blocking;
-use drover_proto::{Context, Digest, Fault, Name, Result, limits::BATCH_ITEMS, text::Escaped, v1::*};
+use drover_proto::{Context, Digest, Fault, Name, Result, limits::BATCH_ITEMS, v1::*};
+use drover_text::Escaped;
 use drover_tree::{Excludes, Scan, disk_is_away, kind_of, looks_absent, stamp_of};
 use futures::TryStreamExt;
 use tonic::Code;

@@ -7,10 +7,10 @@ use std::{collections::BTreeMap, fmt::Display};
 
 use drover_proto::{
     Algorithm, Digest, Fault, Result, check_label,
-    text::{quoted, suggestion},
     units::{Span, Time},
     v1::*,
 };
+use drover_text::{quoted, suggestion};
 pub use scopes::Scope;
 pub use tokens::TokenRecord;
 

@@ -356,7 +356,7 @@ async fn remove((session, request): (Session, RemoveRequest)) -> Result<RemoveRe
                 return Ok(Some(removal.summary));
             }
             if let Some(first) = request.names.first() {
-                state.audit(format_args!("{} names from {}", request.names.len(), drover_proto::text::Escaped(first)));
+                state.audit(format_args!("{} names from {}", request.names.len(), drover_text::Escaped(first)));
             }
             let done = (!state.remove_some(caller, removal)?).then_some(removal.summary);
             done.inspect(|summary| state.keep_reply(caller, summary));

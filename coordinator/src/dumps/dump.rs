@@ -8,9 +8,9 @@ use std::{
 use bytes::Bytes;
 use drover_proto::{
     Fault, Name, Result, limits,
-    text::Escaped,
     v1::{dump_entry::Record, *},
 };
+use drover_text::Escaped;
 use prost::Message;
 
 use super::{BulkJob, BulkWork, Part};

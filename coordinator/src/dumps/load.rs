@@ -4,10 +4,10 @@ use std::collections::HashSet;
 
 use drover_proto::{
     Code, Fault, Name, Result, limits,
-    text::{Escaped, printable, quoted, shorten},
     units::Time,
     v1::{dump_entry::Record, *},
 };
+use drover_text::{Escaped, printable, quoted, shorten};
 
 use super::{BulkJob, BulkWork, Deferred, Omission};
 use crate::{

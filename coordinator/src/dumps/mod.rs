@@ -8,7 +8,8 @@ mod load;
 pub mod start;
 
 use bytes::Bytes;
-use drover_proto::{Fault, Result, text::quoted, units::Time, v1::*};
+use drover_proto::{Fault, Result, units::Time, v1::*};
+use drover_text::quoted;
 use rand::seq::IndexedRandom;
 
 use crate::{

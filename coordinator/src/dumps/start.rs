@@ -77,12 +77,7 @@ impl State {
     fn admit_job(&mut self, job: BulkJob, parts: Vec<DumpPart>) -> Result<Option<BulkJobInfo>> {
         self.check_no_job()?;
         self.forget_job();
-        self.audit(format_args!(
-            "job {} {} at {}",
-            job.id,
-            job.range,
-            drover_proto::text::printable(&job.root.shown())
-        ));
+        self.audit(format_args!("job {} {} at {}", job.id, job.range, drover_text::printable(&job.root.shown())));
         self.bulk_jobs.insert(job);
         parts.into_iter().for_each(|part| self.bulk_parts.insert(Part(part)));
         Ok(self.bulk_job_info())
@@ -160,7 +155,7 @@ pub async fn load(session: &Session, request: StartLoadRequest) -> Result<StartL
         if state.locations_outside(&expression).len() == state.locations.len() {
             return Err(Fault::refused(format!(
                 "no location matches {}, so the files have nowhere to land",
-                drover_proto::text::quoted(&on)
+                drover_text::quoted(&on)
             )));
         }
         state.new_job(&session.caller.account, root, range)

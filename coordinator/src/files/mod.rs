@@ -192,7 +192,7 @@ impl File {
         }
         let digest = match kind {
             FileKind::Directory => Digest::default(),
-            _ => Digest::parse(&spec.digest).map_err(|fault| fault.about(&name))?,
+            _ => drover_proto::Context::about(Digest::parse(&spec.digest), &name)?,
         };
         let FileSpec { size, mode, mtime_seconds, mtime_nanos, stamp, mounted_in, .. } = *spec;
         let kind = kind.into();

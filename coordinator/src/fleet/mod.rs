@@ -2,11 +2,8 @@
 
 mod presence;
 
-use drover_proto::{
-    Fault, Result, check_label, limits,
-    text::{printable, quoted, suggestion},
-    v1::*,
-};
+use drover_proto::{Fault, Result, check_label, limits, v1::*};
+use drover_text::{printable, quoted, suggestion};
 use drover_trust::{Certificate, TicketKey, Token, agent_tls_name};
 pub use presence::Fleet;
 
@@ -118,7 +115,7 @@ impl State {
         {
             agent.address = request.address.clone();
         }
-        request.version = printable(&drover_proto::text::shorten(&request.version, 64));
+        request.version = printable(&drover_text::shorten(&request.version, 64));
         for health in &mut request.locations {
             health.problem = tidy(&health.problem);
             health.warnings = health.warnings.iter().take(MOST_WARNINGS).map(|warning| tidy(warning)).collect();

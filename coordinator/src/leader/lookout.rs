@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, convert::Infallible, time::Duration};
 
-use drover_net::Backoff;
+use drover_background::Backoff;
 use drover_proto::{Fault, Result, TlsFailure, units::Time};
 use drover_trust::Certificate;
 use futures::{StreamExt, stream};

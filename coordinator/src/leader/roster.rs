@@ -6,12 +6,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use drover_net::Backoff;
-use drover_proto::{
-    Fault, Result,
-    text::{quoted, suggestion},
-    units::Time,
-};
+use drover_background::Backoff;
+use drover_proto::{Fault, Result, units::Time};
+use drover_text::{quoted, suggestion};
 use prost::Message;
 use tokio_util::sync::CancellationToken;
 

@@ -2,7 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use drover_net::{Backoff, Dialer, blocking};
+use drover_background::Backoff;
+use drover_net::{Dialer, blocking};
 use drover_proto::{Fault, Result};
 use tokio::sync::{Notify, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};

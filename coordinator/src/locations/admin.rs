@@ -2,7 +2,8 @@
 
 use std::ops::Bound::Excluded;
 
-use drover_proto::{Fault, Result, bucket::BucketUrl, check_label, limits, text::quoted, v1::*};
+use drover_proto::{Fault, Result, bucket::BucketUrl, check_label, limits, v1::*};
+use drover_text::quoted;
 
 use super::{Location, check_attribute_key};
 use crate::{

@@ -5,14 +5,8 @@ mod scrub;
 
 use std::collections::BTreeMap;
 
-use drover_proto::{
-    Fault, Name, Result,
-    bucket::BucketUrl,
-    limits,
-    text::{quoted, suggestion},
-    units::Time,
-    v1::*,
-};
+use drover_proto::{Fault, Name, Result, bucket::BucketUrl, limits, units::Time, v1::*};
+use drover_text::{quoted, suggestion};
 pub use scrub::Scrub;
 
 use crate::{
@@ -120,7 +114,7 @@ impl Location {
 
     pub fn url_of(&self, name: &Name, copy: CopyId) -> Option<String> {
         let url: BucketUrl = self.bucket()?.url.parse().ok()?;
-        Some(format!("s3://{}/{}", url.bucket, url.key(&self.guid, name, copy.0)))
+        Some(format!("s3://{}/{}", url.bucket, drover_layout::bucket::key(&url, &self.guid, name.as_ref(), copy.0)))
     }
 
     /// The marks of a transient location. `disk_bytes` is what its disk has for it, or 0 if that is not known.

@@ -11,7 +11,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use drover_localdb::LocalDb;
 use drover_net::blocking;
-use drover_proto::{Code, Fault, Result, text::Escaped};
+use drover_proto::{Code, Fault, Result};
+use drover_text::Escaped;
 use redb::{ReadableTable, TableDefinition};
 use tokio::{sync::Mutex, time::Instant};
 

@@ -11,8 +11,8 @@
 use std::{collections::HashMap, sync::Arc};
 
 use bytes::Bytes;
+use drover_background::Backoff;
 use drover_crashpoint::crash_point;
-use drover_net::Backoff;
 use drover_proto::{Fault, Result, units::Time};
 use prost::Message;
 

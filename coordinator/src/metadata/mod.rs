@@ -11,7 +11,8 @@ use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use drover_proto::{Fault, Result, text::quoted};
+use drover_proto::{Fault, Result};
+use drover_text::quoted;
 pub use embedded::Embedded;
 pub use etcd::Etcd;
 

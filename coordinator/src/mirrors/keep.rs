@@ -4,10 +4,10 @@ use std::{collections::HashSet, str::FromStr};
 
 use drover_proto::{
     Fault, Result, limits,
-    text::quoted,
     units::{Span, Time},
     v1::{Retention, Version},
 };
+use drover_text::quoted;
 use regex::Regex;
 
 const MOST_RULES: usize = 64;

@@ -12,10 +12,10 @@ pub mod surveys;
 
 use drover_proto::{
     Fault, Result,
-    text::{quoted, suggestion},
     units::{Span, Time},
     v1::{self, *},
 };
+use drover_text::{quoted, suggestion};
 
 use crate::{
     accounts::Caller,

@@ -1,11 +1,11 @@
 //! Moves jobs along: starts their snapshots, plans their steps from listings, and takes their tasks' results.
 
+use drover_layout::volume::{is_snapshot_of, snapshot_name};
 use drover_proto::{
     Fault, Result,
-    text::count,
     v1::{report_request::Outcome, *},
-    volume::{is_snapshot_of, snapshot_name},
 };
+use drover_text::count;
 use tonic::Code;
 
 use super::{

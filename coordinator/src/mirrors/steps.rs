@@ -59,7 +59,7 @@ pub fn next<'a>(sender: &'a VolumeListing, receiver: &'a VolumeListing, earlier:
             Some(common) => format!(
                 "after {} it has {} of its own, the newest being {}",
                 common.name,
-                drover_proto::text::count(own.len() as u64, "snapshot"),
+                drover_text::count(own.len() as u64, "snapshot"),
                 tip.name
             ),
             None => format!(

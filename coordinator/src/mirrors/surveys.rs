@@ -2,7 +2,8 @@
 
 use std::{collections::HashSet, convert::Infallible, sync::Arc, time::Duration};
 
-use drover_proto::{Context, Fault, Result, text::quoted, v1::*};
+use drover_proto::{Context, Fault, Result, v1::*};
+use drover_text::quoted;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::timeout;
@@ -230,7 +231,7 @@ pub async fn check(leader: &Leader, findings: &mut crate::check::Findings) -> Re
                 .flat_map(|version| version.holds.iter().chain(version.bookmark.then_some(&version.name)))
                 .collect();
             for target in mirror.targets.iter().filter(|_| versions.exists) {
-                let own = marks.iter().filter(|mark| drover_proto::volume::Marks::owner(mark) == Some(&target.job_id));
+                let own = marks.iter().filter(|mark| drover_layout::volume::Marks::owner(mark) == Some(&target.job_id));
                 problems.extend(
                     own.clone()
                         .filter(|mark| mark.starts_with("drover_STEP"))

@@ -8,7 +8,8 @@
 
 use std::{cmp::Ordering, collections::BTreeMap, str::FromStr};
 
-use drover_proto::{Fault, Result, limits, text::quoted};
+use drover_proto::{Fault, Result, limits};
+use drover_text::quoted;
 
 #[derive(Debug)]
 pub struct Expression {

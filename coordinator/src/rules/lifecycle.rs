@@ -2,10 +2,10 @@
 
 use drover_proto::{
     Fault, Name, Result, limits,
-    text::suggestion,
     units::{Span, Time},
     v1::*,
 };
+use drover_text::suggestion;
 
 use super::{Rule, expression::Expression, plan::Plan};
 use crate::{

@@ -2,7 +2,8 @@
 
 use std::{cell::OnceCell, cmp::Reverse, collections::BTreeMap};
 
-use drover_proto::{Fault, Result, text::quoted, units::Size, v1::LocationState};
+use drover_proto::{Fault, Result, units::Size, v1::LocationState};
+use drover_text::quoted;
 use rand::{Rng, RngExt};
 
 use super::{

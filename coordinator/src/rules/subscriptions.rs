@@ -2,9 +2,9 @@
 
 use drover_proto::{
     Fault, Name, Result, check_label, limits,
-    text::quoted,
     v1::{self, *},
 };
+use drover_text::quoted;
 use regex::bytes::{Regex, RegexBuilder};
 
 use crate::{

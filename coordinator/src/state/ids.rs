@@ -2,7 +2,8 @@
 
 use std::{fmt, str::FromStr};
 
-use drover_proto::{Fault, text::quoted};
+use drover_proto::Fault;
+use drover_text::quoted;
 
 macro_rules! ids {
     ($($name:ident),*) => {$(

@@ -17,10 +17,10 @@ use bytes::Bytes;
 pub use catalogue::Catalogue;
 use drover_proto::{
     Context, Fault, Name, Result,
-    text::Escaped,
     units::Time,
     v1::{self, CopyRef},
 };
+use drover_text::Escaped;
 use ids::{LocationId, RuleId};
 use index::Index;
 use rand::rngs::SmallRng;

@@ -10,12 +10,8 @@ mod report;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 pub use dispatch::{Dispatch, Request};
-use drover_proto::{
-    Fault, Name, Result,
-    text::{printable, shorten},
-    units::Time,
-    v1::*,
-};
+use drover_proto::{Fault, Name, Result, units::Time, v1::*};
+use drover_text::{printable, shorten};
 pub use plan::take_batch;
 
 use crate::{

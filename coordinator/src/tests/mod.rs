@@ -15,10 +15,10 @@ use std::{
 use bytes::Bytes;
 use drover_proto::{
     Algorithm, Digest, Name, Result,
-    settings::Configurable,
     units::{Span, Time},
     v1::{copy_verdict::Kind, grant::Direction, report_request::Outcome, *},
 };
+use drover_settings::Configurable;
 use drover_trust::TicketKey;
 use rand::SeedableRng;
 

@@ -1,10 +1,10 @@
 //! The status page. Text gets into it only through [`text`].
 
 use drover_proto::{
-    text::{Escaped, count, printable},
     units::{Size, Span, Time},
     v1::*,
 };
+use drover_text::{Escaped, count, printable};
 
 /// The plot has a bar for each ten seconds of the last quarter of an hour.
 const BARS: i64 = 90;
@@ -38,7 +38,7 @@ fn section<const N: usize>(title: &str, headings: [&str; N], rows: impl Iterator
 }
 
 fn state(name: &str) -> Html {
-    text(drover_proto::text::word(name))
+    text(drover_text::word(name))
 }
 
 fn why(trouble: &Option<Trouble>) -> Html {

@@ -171,7 +171,7 @@ fn the_walk_through_in_the_readme_runs_as_written() {
 fn the_settings_page_and_the_samples_have_every_setting() {
     let (dir, read) = (tempfile::tempdir().unwrap(), |path: &str| fs::read_to_string(repository().join(path)).unwrap());
     let page = read("docs/settings.md");
-    use drover_proto::settings::Configurable;
+    use drover_settings::Configurable;
     for setting in drover_coordinator::Settings::SETTINGS.iter().chain(drover_agent::Settings::SETTINGS) {
         let default = if setting.default.is_empty() { String::new() } else { format!("`{}` ", setting.default) };
         let row = format!("| `{}` | {default}| {} |", setting.key, setting.help.trim());

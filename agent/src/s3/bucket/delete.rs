@@ -2,7 +2,8 @@
 
 use std::{collections::HashSet, sync::atomic::Ordering::Relaxed};
 
-use drover_proto::{Fault, Result, text::count};
+use drover_proto::{Fault, Result};
+use drover_text::count;
 use futures::{StreamExt, stream};
 use http::Method;
 use quick_xml::escape::escape;

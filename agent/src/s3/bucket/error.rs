@@ -3,7 +3,8 @@
 
 use std::fmt;
 
-use drover_proto::{Fault, text::shorten};
+use drover_proto::Fault;
+use drover_text::shorten;
 use http::StatusCode;
 use serde::Deserialize;
 use tonic::Code;

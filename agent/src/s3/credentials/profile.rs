@@ -7,7 +7,8 @@ use std::{
     process::Stdio,
 };
 
-use drover_proto::{Context, Fault, Result, text::Escaped};
+use drover_proto::{Context, Fault, Result};
+use drover_text::Escaped;
 
 use super::{
     Issued,

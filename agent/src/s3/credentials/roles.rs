@@ -7,10 +7,8 @@ use std::{
 
 use bytes::Bytes;
 use drover_net::blocking;
-use drover_proto::{
-    Context, Fault, Result,
-    text::{Escaped, shorten},
-};
+use drover_proto::{Context, Fault, Result};
+use drover_text::{Escaped, shorten};
 use http::{Method, header};
 use object_store::{
     aws::{AwsAuthorizer, AwsCredential},

@@ -9,7 +9,8 @@ use std::{
     path::Path,
 };
 
-use drover_proto::{Code, Context, Fault, Result, text::Escaped, v1::FileKind};
+use drover_proto::{Code, Context, Fault, Result, v1::FileKind};
+use drover_text::Escaped;
 use drover_tree::{Attributes, Destination, Entry, Excludes, Scan};
 
 use super::{

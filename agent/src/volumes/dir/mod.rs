@@ -29,9 +29,9 @@ use chunks::Chunks;
 use drover_net::blocking;
 use drover_proto::{
     Context, Fault, Result,
-    text::Escaped,
     v1::{SnapshotOrder, SnapshotResult, StepPlan, Unwritten, Version, VolumeListing},
 };
+use drover_text::Escaped;
 use ledger::{History, Ledger};
 use manifest::Root;
 use tokio::sync::Mutex;

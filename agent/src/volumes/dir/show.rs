@@ -7,9 +7,9 @@ use drover_crashpoint::crash_point;
 use drover_proto::{
     Code, Fault, Result,
     limits::NAME_BYTES,
-    text::Escaped,
     v1::{FileKind, Unwritten},
 };
+use drover_text::Escaped;
 use drover_tree::{Destination, Entry, Scan, side_by_side};
 
 use super::{

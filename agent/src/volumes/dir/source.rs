@@ -4,10 +4,10 @@ use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
 use drover_proto::{
     Code, Fault, Result,
-    text::Escaped,
     units::Time,
     v1::{SnapshotOrder, SnapshotResult},
 };
+use drover_text::Escaped;
 use drover_tree::{Scan, Substance, disk_is_away, looks_absent};
 
 use super::{

@@ -4,9 +4,9 @@ use std::{ffi::OsStr, io::Read, os::unix::ffi::OsStrExt, path::Path};
 
 use drover_proto::{
     Algorithm, Fault, Result,
-    text::Escaped,
     v1::{FileKind, SnapshotResult},
 };
+use drover_text::Escaped;
 use drover_tree::{Body, Entry, Scan, Source, steady};
 use fastcdc::v2020::StreamCDC;
 use tonic::Code;

@@ -11,12 +11,12 @@ use std::{process::Stdio, sync::Arc};
 use async_trait::async_trait;
 use bytes::BytesMut;
 pub use command::Zfs;
-use drover_net::Backoff;
+use drover_background::Backoff;
+use drover_layout::volume::Marks;
 use drover_proto::{
     Fault, Result,
     limits::FRAME_BYTES,
     v1::{SnapshotOrder, SnapshotResult, StepPlan, Version, VolumeListing},
-    volume::Marks,
 };
 use parse::{Failure, VERSION_FIELDS};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

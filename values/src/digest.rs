@@ -5,25 +5,13 @@ use std::{cmp::Ordering, fmt};
 use bytes::Bytes;
 use sha2::Digest as _;
 
-use crate::{Fault, Result, name::stored_as_bytes, v1::HashAlgorithm};
+use crate::{Invalid, Result, stored::stored_as_bytes};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Algorithm {
     #[default]
     Blake3 = 1,
     Sha256 = 2,
-}
-
-impl From<HashAlgorithm> for Algorithm {
-    fn from(wire: HashAlgorithm) -> Self {
-        if wire == HashAlgorithm::Sha256 { Self::Sha256 } else { Self::Blake3 }
-    }
-}
-
-impl From<Algorithm> for HashAlgorithm {
-    fn from(algorithm: Algorithm) -> Self {
-        if algorithm == Algorithm::Sha256 { Self::Sha256 } else { Self::Blake3 }
-    }
 }
 
 impl fmt::Display for Algorithm {
@@ -58,7 +46,7 @@ impl Digest {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         match <[u8; Self::BYTES]>::try_from(bytes) {
             Ok(bytes) if matches!(bytes[0], 1 | 2) => Ok(Self(bytes)),
-            _ => Err(Fault::invalid("a digest is one byte for the algorithm (1 BLAKE3, 2 SHA-256) and 32 of hash")),
+            _ => Err(Invalid::new("a digest is one byte for the algorithm (1 BLAKE3, 2 SHA-256) and 32 of hash")),
         }
     }
 

@@ -7,7 +7,9 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use crate::{Fault, Result, text::quoted};
+use drover_text::quoted;
+
+use crate::{Invalid, Result};
 
 /// Splits `1.5 GiB` into its number, as a fraction, and the rest.
 fn number(text: &str) -> Result<(u128, u128, &str), &'static str> {
@@ -29,10 +31,10 @@ fn number(text: &str) -> Result<(u128, u128, &str), &'static str> {
 pub struct Size(pub u64);
 
 impl FromStr for Size {
-    type Err = Fault;
+    type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self> {
-        let wrong = |why: &str| Fault::invalid(format!("{} is not a size: {why}", quoted(text)));
+        let wrong = |why: &str| Invalid::new(format!("{} is not a size: {why}", quoted(text)));
         let (value, scale, unit) = number(text.trim()).map_err(wrong)?;
         let unit = unit.to_ascii_lowercase();
         let power = unit.chars().next().and_then(|first| "kmgtp".find(first)).map(|at| at as u32 + 1);
@@ -82,10 +84,10 @@ impl Span {
 }
 
 impl FromStr for Span {
-    type Err = Fault;
+    type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self> {
-        let wrong = |why: &str| Fault::invalid(format!("{} is not a duration: {why}", quoted(text)));
+        let wrong = |why: &str| Invalid::new(format!("{} is not a duration: {why}", quoted(text)));
         let (mut rest, mut millis) = (text.trim(), 0u128);
         loop {
             let (value, scale, tail) = number(rest).map_err(wrong)?;

@@ -1,6 +1,8 @@
 //! Declares a process's settings once, with their keys, defaults and descriptions.
 
-use crate::{Fault, Result, text::quoted};
+use drover_proto::Fault;
+pub use drover_proto::Result;
+use drover_text::quoted;
 
 /// One setting, for help and for error messages.
 pub struct Setting {
@@ -24,15 +26,15 @@ pub trait Value: Sized {
     fn parse(text: &str) -> Result<Self>;
 }
 
-impl Value for crate::units::Size {
+impl Value for drover_proto::units::Size {
     fn parse(text: &str) -> Result<Self> {
-        text.parse()
+        Ok(text.parse()?)
     }
 }
 
-impl Value for crate::units::Span {
+impl Value for drover_proto::units::Span {
     fn parse(text: &str) -> Result<Self> {
-        text.parse()
+        Ok(text.parse()?)
     }
 }
 
@@ -90,17 +92,17 @@ macro_rules! settings {
 
         impl Default for $name {
             fn default() -> Self {
-                Self { $($field: $crate::settings::Value::parse($default).expect("a default is valid"),)* }
+                Self { $($field: $crate::Value::parse($default).expect("a default is valid"),)* }
             }
         }
 
-        impl $crate::settings::Configurable for $name {
-            const SETTINGS: &'static [$crate::settings::Setting] =
-                &[$($crate::settings::Setting { key: $key, default: $default, help: concat!($($help),+) },)*];
+        impl $crate::Configurable for $name {
+            const SETTINGS: &'static [$crate::Setting] =
+                &[$($crate::Setting { key: $key, default: $default, help: concat!($($help),+) },)*];
 
             fn set(&mut self, key: &str, value: &str) -> $crate::Result<bool> {
                 match key {
-                    $($key => self.$field = $crate::settings::Value::parse(value)?,)*
+                    $($key => self.$field = $crate::Value::parse(value)?,)*
                     _ => return Ok(false),
                 }
                 Ok(true)
