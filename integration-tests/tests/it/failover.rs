@@ -75,7 +75,7 @@ fn sigterm_hands_over_long_before_the_lease_would_end() {
 }
 
 #[test]
-fn e2_an_idle_cluster_writes_nothing_and_a_full_etcd_says_what_to_do() {
+fn an_idle_cluster_writes_nothing_and_a_full_etcd_says_what_to_do() {
     let mut builder = Cluster::of(2).coordinators(2);
     builder.etcd =
         Some(Etcd::with(1, &drover_integration_tests::loopback(), "http", &["--quota-backend-bytes=2000000".into()]));
@@ -105,7 +105,7 @@ fn e2_an_idle_cluster_writes_nothing_and_a_full_etcd_says_what_to_do() {
 }
 
 #[test]
-fn e3_a_standby_whose_watch_fell_behind_compaction_takes_over() {
+fn a_standby_whose_watch_fell_behind_compaction_takes_over() {
     let mut cluster = Cluster::of(1).etcd(1).coordinators(2).start();
     let old = cluster.leader();
     cluster.coordinators[1 - old].signal(Signal::STOP);
@@ -121,7 +121,7 @@ fn e3_a_standby_whose_watch_fell_behind_compaction_takes_over() {
 }
 
 #[test]
-fn e4_after_an_outage_longer_than_every_lease_nothing_is_copied_or_deleted() {
+fn after_an_outage_longer_than_every_lease_nothing_is_copied_or_deleted() {
     let mut cluster = Cluster::of(3).etcd(1).set("agent.replace_after=5s").start();
     cluster.make_tree("tree", 30);
     cluster.ok("put tree s:tree --copies 2 --grouping none --wait");

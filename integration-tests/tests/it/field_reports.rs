@@ -23,7 +23,7 @@ use drover_integration_tests::{
 };
 
 #[test]
-fn f1_odd_names_come_back_exactly_and_are_shown_escaped() {
+fn odd_names_come_back_exactly_and_are_shown_escaped() {
     let cluster = Cluster::of(1).start();
     let names: [&[u8]; 7] =
         [b"tab\there", b"new\nline", b"-dash", b"co:lon", b"not\xffutf8/\xfe", b"back\\slash", b"\x1b[31mred"];
@@ -49,7 +49,7 @@ fn f1_odd_names_come_back_exactly_and_are_shown_escaped() {
 }
 
 #[test]
-fn f2_names_of_255_bytes_come_back() {
+fn names_of_255_bytes_come_back() {
     let (cluster, long) = (Cluster::of(1).start(), "n".repeat(255));
     cluster.write(&format!("tree/{long}/{long}"), noise("large", 9 << 20));
     symlink("target", cluster.path(&format!("tree/{}", "l".repeat(255)))).unwrap();
@@ -58,7 +58,7 @@ fn f2_names_of_255_bytes_come_back() {
 }
 
 #[test]
-fn f3_a_file_that_keeps_growing_is_named_and_skipped() {
+fn a_file_that_keeps_growing_is_named_and_skipped() {
     let cluster = Cluster::of(1).start();
     cluster.write("tree/steady", "steady");
     cluster.write("tree/growing", noise("growing", 64 << 20));
@@ -79,7 +79,7 @@ fn f3_a_file_that_keeps_growing_is_named_and_skipped() {
 }
 
 #[test]
-fn f4_kinds_modes_and_times_come_back_and_sockets_are_named() {
+fn kinds_modes_and_times_come_back_and_sockets_are_named() {
     let cluster = Cluster::of(1).start();
     for (name, mode) in [("empty", 0o600), ("read-only", 0o444), ("program", 0o755), ("shut/inside", 0o640)] {
         cluster.write(&format!("tree/{name}"), if name == "empty" { "" } else { name });
@@ -105,7 +105,7 @@ fn f4_kinds_modes_and_times_come_back_and_sockets_are_named() {
 }
 
 #[test]
-fn f5_an_edit_that_keeps_size_and_mtime_is_noticed() {
+fn an_edit_that_keeps_size_and_mtime_is_noticed() {
     let cluster = Cluster::of(1).start();
     cluster.write("tree/file", "before");
     cluster.ok("put tree s:tree");
@@ -133,7 +133,7 @@ fn f5_an_edit_that_keeps_size_and_mtime_is_noticed() {
 }
 
 #[test]
-fn f6_an_unmounted_disk_is_unavailable_and_not_empty() {
+fn an_unmounted_disk_is_unavailable_and_not_empty() {
     let mut cluster = Cluster::of(2).start();
     cluster.make_tree("tree", 20);
     let rule = cluster.field("put tree s:tree --copies 2 --wait", "/rule");
@@ -158,7 +158,7 @@ fn f6_an_unmounted_disk_is_unavailable_and_not_empty() {
 }
 
 #[test]
-fn f7_a_full_disk_says_so_names_nothing_broken_and_can_still_be_emptied() {
+fn a_full_disk_says_so_names_nothing_broken_and_can_still_be_emptied() {
     if !has_root("the full disk test") {
         return;
     }
@@ -193,7 +193,7 @@ fn f7_a_full_disk_says_so_names_nothing_broken_and_can_still_be_emptied() {
 }
 
 #[test]
-fn f8_removing_one_of_two_names_with_the_same_content_leaves_the_other() {
+fn removing_one_of_two_names_with_the_same_content_leaves_the_other() {
     let cluster = Cluster::of(1).start();
     for (name, size) in [("packed", 100), ("object", 300_000)] {
         cluster.write(name, noise(name, size));

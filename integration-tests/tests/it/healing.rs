@@ -71,7 +71,7 @@ fn a_silent_host_is_replaced_after_the_delay_and_cleaned_when_it_returns() {
 }
 
 #[test]
-fn r4_a_destination_that_fails_every_write_does_not_get_its_sources_blamed() {
+fn a_destination_that_fails_every_write_does_not_get_its_sources_blamed() {
     let cluster = Cluster::of(2).start();
     cluster.make_tree("tree", 20);
     cluster.ok("put tree s:tree --to a1");
@@ -93,7 +93,7 @@ fn r4_a_destination_that_fails_every_write_does_not_get_its_sources_blamed() {
 }
 
 #[test]
-fn r6_a_collector_that_crashes_half_way_finishes_after_its_restart() {
+fn a_collector_that_crashes_half_way_finishes_after_its_restart() {
     let mut cluster = Cluster::of(1).start();
     cluster.make_tree("tree", 100);
     cluster.ok("put tree s:tree");

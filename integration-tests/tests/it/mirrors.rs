@@ -269,7 +269,7 @@ fn a_step_converges_whoever_is_killed_at_whichever_phase_beside_a_pruner_and_a_t
     site.cluster.restart_agent("a2", "");
 }
 
-fn m1_a_removed_job_releases_its_holds_also_on_a_host_that_was_down(mut site: Site) {
+fn a_removed_job_releases_its_holds_also_on_a_host_that_was_down(mut site: Site) {
     site.add("");
     site.run();
     let owner = site.target()["job_id"].take();
@@ -287,7 +287,7 @@ fn m1_a_removed_job_releases_its_holds_also_on_a_host_that_was_down(mut site: Si
     site.assert_wound_down(1);
 }
 
-fn m2_m3_a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut site: Site) {
+fn a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut site: Site) {
     const SIZE: u64 = 60 << 20;
     let can_resume = site.zfs.is_none() || Scratch::is_openzfs();
     let proxy = site.cluster.proxy_agent("a2");
@@ -338,7 +338,7 @@ fn m2_m3_a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut si
     site.assert_wound_down(1);
 }
 
-fn m4_m7_a_changed_target_stops_alone_and_the_fix_keeps_its_changes(mut site: Site) {
+fn a_changed_target_stops_alone_and_the_fix_keeps_its_changes(mut site: Site) {
     site.add(&format!("--to {}", site.volume("a3", "far")));
     site.run();
     site.dataset("dst").map(|dataset| run(&format!("zfs set readonly=off {dataset}")));
@@ -365,7 +365,7 @@ fn m4_m7_a_changed_target_stops_alone_and_the_fix_keeps_its_changes(mut site: Si
     site.assert_wound_down(2);
 }
 
-fn m5_a_source_made_anew_or_a_target_with_data_is_never_overwritten(site: Site) {
+fn a_source_made_anew_or_a_target_with_data_is_never_overwritten(site: Site) {
     site.add("");
     site.run();
     let before = trees::describe(&site.path("src"));
@@ -393,7 +393,7 @@ fn m5_a_source_made_anew_or_a_target_with_data_is_never_overwritten(site: Site) 
     site.cluster.fails("mirror run onto --wait", 1, "it has data and no snapshot");
 }
 
-fn m6_a_step_that_stands_still_is_shown_cancelled_and_tried_again(mut site: Site) {
+fn a_step_that_stands_still_is_shown_cancelled_and_tried_again(mut site: Site) {
     let proxy = site.cluster.proxy_agent("a2");
     // Small, so that the sender stands still well before its connection gives up.
     site.write("large", noise("large", 3 << 20));
@@ -455,11 +455,11 @@ suite! {
     steps_are_incremental_and_reach_every_target,
     pruning_keeps_what_the_rules_and_the_targets_need_and_any_kept_snapshot_restores,
     a_step_converges_whoever_is_killed_at_whichever_phase_beside_a_pruner_and_a_twin,
-    m1_a_removed_job_releases_its_holds_also_on_a_host_that_was_down,
-    m2_m3_a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped,
-    m4_m7_a_changed_target_stops_alone_and_the_fix_keeps_its_changes,
-    m5_a_source_made_anew_or_a_target_with_data_is_never_overwritten,
-    m6_a_step_that_stands_still_is_shown_cancelled_and_tried_again,
+    a_removed_job_releases_its_holds_also_on_a_host_that_was_down,
+    a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped,
+    a_changed_target_stops_alone_and_the_fix_keeps_its_changes,
+    a_source_made_anew_or_a_target_with_data_is_never_overwritten,
+    a_step_that_stands_still_is_shown_cancelled_and_tried_again,
     a_schedule_runs_by_itself_until_it_is_paused_and_bad_volumes_are_refused,
 }
 

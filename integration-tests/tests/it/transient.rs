@@ -124,7 +124,7 @@ fn with_one_bucket_down_nothing_is_collected_everything_reads_and_it_completes_u
 /// The agent dies in the copy, before its report, and in the collection. The coordinator dies on either side of each
 /// commit from the dispatch to the end of the collection, among them the one that holds the status and the transition.
 #[test]
-fn t2_a_kill_between_any_two_steps_loses_and_leaks_nothing() {
+fn a_kill_between_any_two_steps_loses_and_leaks_nothing() {
     let mut clouds = Clouds::start(Cluster::of(0));
     let at_agent =
         ["s3.stored", "task.done", "task.done@2", "store.forgotten", "store.unlinked", "store.settled", "task.done@3"];
@@ -164,7 +164,7 @@ fn t2_a_kill_between_any_two_steps_loses_and_leaks_nothing() {
 }
 
 #[test]
-fn t1_a_file_that_is_removed_or_overwritten_while_pending_never_turns_up() {
+fn a_file_that_is_removed_or_overwritten_while_pending_never_turns_up() {
     let clouds = Clouds::start(Cluster::of(0));
     let Clouds { cluster, east, west } = &clouds;
     cluster.ok("location pause west");
@@ -182,7 +182,7 @@ fn t1_a_file_that_is_removed_or_overwritten_while_pending_never_turns_up() {
 }
 
 #[test]
-fn t3_an_interrupted_multipart_upload_is_resumed_or_aborted_and_others_are_left_alone() {
+fn an_interrupted_multipart_upload_is_resumed_or_aborted_and_others_are_left_alone() {
     let mut clouds = Clouds::start(Cluster::of(0));
     clouds.east.boto("s3.create_multipart_upload(Bucket=bucket, Key='top/s/somebody-elses')");
     clouds.cluster.write("large", noise("large", 120 << 20));
@@ -208,7 +208,7 @@ fn t3_an_interrupted_multipart_upload_is_resumed_or_aborted_and_others_are_left_
 }
 
 #[test]
-fn t4_bytes_whose_commit_never_came_are_collected_after_a_grace_period() {
+fn bytes_whose_commit_never_came_are_collected_after_a_grace_period() {
     let mut clouds = Clouds::start(Cluster::of(0).set("gc.upload_grace=2s"));
     clouds.cluster.write("file", "content");
     for to in ["landing", "east"] {
