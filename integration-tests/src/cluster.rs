@@ -1,7 +1,7 @@
 //! A cluster of real processes, driven through the real command line.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs,
     path::{Path, PathBuf},
     process::Command,
@@ -64,18 +64,17 @@ impl Builder {
     pub fn start(self) -> Cluster {
         let host = crate::loopback();
         let addresses: Vec<_> = (0..self.coordinators).map(|number| format!("{host}:{}", 12000 + number)).collect();
-        let (coordinators, agents, dir) = (Vec::new(), BTreeMap::new(), tempfile::tempdir().unwrap());
         let mut cluster = Cluster {
             binary: self.binary,
-            coordinators,
-            agents,
+            coordinators: Vec::new(),
+            agents: BTreeMap::new(),
             etcd: self.etcd,
             addresses,
             host,
             settings: self.settings,
             agent_settings: self.agent_settings,
             checks_at_end: false,
-            dir,
+            dir: tempfile::tempdir().unwrap(),
         };
         cluster.ok(&format!("init --dir coordinator --coordinator {}", cluster.addresses.join(",")));
         for number in 0..self.coordinators {
@@ -103,8 +102,11 @@ pub struct Ran {
 impl Ran {
     pub fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
-        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        Self { code: output.status.code(), stdout, stderr }
+        Self {
+            code: output.status.code(),
+            stdout: String::from_utf8_lossy(&output.stdout).into_owned(),
+            stderr: String::from_utf8_lossy(&output.stderr).into_owned(),
+        }
     }
 }
 
@@ -115,12 +117,12 @@ pub struct Cluster {
     pub coordinators: Vec<Process>,
     pub agents: BTreeMap<String, Process>,
     pub etcd: Option<Etcd>,
-    /// The coordinators'.
+    /// The coordinators' addresses.
     pub addresses: Vec<String>,
     pub host: String,
     settings: Vec<String>,
     pub agent_settings: Vec<String>,
-    /// For a test that has ended with a check of its own, which was to fail.
+    /// Whether dropping the cluster checks it. A test that leaves it damaged on purpose sets this to false.
     pub checks_at_end: bool,
     dir: TempDir,
 }
@@ -137,7 +139,9 @@ pub fn drover(dir: &Path, words: &str) -> Command {
 fn drover_from(binary: &Path, dir: &Path, words: &str) -> Command {
     let mut command = clean(binary);
     command.current_dir(dir).env("HOME", dir).env("TMPDIR", dir).args(words.split_whitespace());
-    command.envs(std::env::var("DROVER_LOG").map(|level| ("DROVER_LOG", level)));
+    if let Ok(level) = std::env::var("DROVER_LOG") {
+        command.env("DROVER_LOG", level);
+    }
     command
 }
 
@@ -204,10 +208,8 @@ impl Cluster {
     #[track_caller]
     pub fn fails(&self, words: &str, code: i32, cause: &str) -> Ran {
         let ran = self.run(words);
-        assert!(
-            ran.code == Some(code) && (ran.stderr.contains(cause) || ran.stdout.contains(cause)),
-            "drover {words}: {ran:?}"
-        );
+        assert_eq!(ran.code, Some(code), "drover {words}: {ran:?}");
+        assert!(ran.stderr.contains(cause) || ran.stdout.contains(cause), "drover {words}: {ran:?}");
         ran
     }
 
@@ -230,12 +232,12 @@ impl Cluster {
     /// Where the files of a name are: each distinct list of locations, such as `a1,a2`, between spaces.
     pub fn places(&self, name: &str) -> String {
         let rows = self.json(&format!("ls {name}"));
-        let places = rows
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|row| serde_json::from_value::<Vec<String>>(row["locations"].clone()).unwrap().join(","));
-        places.collect::<std::collections::BTreeSet<_>>().into_iter().collect::<Vec<_>>().join(" ")
+        let mut places = BTreeSet::new();
+        for row in rows.as_array().unwrap() {
+            let locations: Vec<String> = serde_json::from_value(row["locations"].clone()).unwrap();
+            places.insert(locations.join(","));
+        }
+        Vec::from_iter(places).join(" ")
     }
 
     #[track_caller]
@@ -286,7 +288,8 @@ impl Cluster {
 
     /// Where an agent of this name listens.
     pub fn agent_address(&self, name: &str) -> String {
-        format!("{}:{}", self.host, 13000 + name.bytes().fold(0u32, |hash, byte| (hash * 131 + u32::from(byte)) % 9973))
+        let hash = name.bytes().fold(0u32, |hash, byte| (hash * 131 + u32::from(byte)) % 9973);
+        format!("{}:{}", self.host, 13000 + hash)
     }
 
     /// An agent's command, which may use anything in the temporary directory unless `flags` say otherwise.
@@ -332,8 +335,10 @@ impl Cluster {
 
     pub fn config(&self) -> Config {
         let text = fs::read_to_string(self.path("coordinator/client.toml")).unwrap();
-        let token = text.split_once("token = \"").unwrap().1.split_once('"').unwrap().0;
-        Config::new(self.addresses.clone(), fs::read_to_string(self.path("coordinator/ca.pem")).unwrap(), token.into())
+        let (_, rest) = text.split_once("token = \"").unwrap();
+        let (token, _) = rest.split_once('"').unwrap();
+        let ca = fs::read_to_string(self.path("coordinator/ca.pem")).unwrap();
+        Config::new(self.addresses.clone(), ca, token.into())
     }
 
     pub fn client(&self) -> Client {

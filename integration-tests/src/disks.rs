@@ -112,6 +112,8 @@ pub fn fill(dir: &Path) -> PathBuf {
 impl Drop for Disk {
     fn drop(&mut self) {
         let _ = clean("umount").arg("--lazy").arg(&self.path).status();
-        self.device.iter().for_each(|device| drop(clean("losetup").args(["--detach", device]).status()));
+        if let Some(device) = &self.device {
+            let _ = clean("losetup").args(["--detach", device]).status();
+        }
     }
 }

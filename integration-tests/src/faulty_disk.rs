@@ -101,7 +101,9 @@ impl Drop for FaultyDisk {
     }
 }
 
+/// An open file.
 struct Handle {
+    ino: INodeNo,
     file: File,
     path: PathBuf,
     /// It has written since its last sync or close.
@@ -118,7 +120,7 @@ struct State {
     numbers: HashMap<PathBuf, u64>,
     paths: HashMap<u64, PathBuf>,
     last_number: u64,
-    files: HashMap<u64, (INodeNo, Handle)>,
+    files: HashMap<u64, Handle>,
     listings: HashMap<u64, Vec<(PathBuf, FileType)>>,
     last_handle: u64,
 }
@@ -184,8 +186,8 @@ impl State {
 
     /// A file that has been removed is still there for those who have it open.
     fn stat(&mut self, ino: INodeNo) -> io::Result<FileAttr> {
-        let meta = match self.files.values().find(|(open, _)| *open == ino) {
-            Some((_, handle)) => handle.file.metadata()?,
+        let meta = match self.files.values().find(|handle| handle.ino == ino) {
+            Some(handle) => handle.file.metadata()?,
             None => self.path(ino)?.symlink_metadata()?,
         };
         Ok(attributes(ino, &meta))
@@ -208,12 +210,12 @@ impl State {
         let file = File::options().read(true).write(true).create(operation == Operation::Create).open(&path)?;
         self.last_handle += 1;
         let ino = self.number_of(&path);
-        self.files.insert(self.last_handle, (ino, Handle { file, path, is_dirty: false, has_written: false }));
+        self.files.insert(self.last_handle, Handle { ino, file, path, is_dirty: false, has_written: false });
         Ok(FileHandle(self.last_handle))
     }
 
     fn handle(&mut self, fh: FileHandle) -> &mut Handle {
-        &mut self.files.get_mut(&fh.0).unwrap().1
+        self.files.get_mut(&fh.0).unwrap()
     }
 
     /// Tells a descriptor what has become of its writes.
@@ -221,12 +223,18 @@ impl State {
         let handle = self.handle(fh);
         let is_due = if operation == Operation::Close { handle.has_written } else { handle.is_dirty };
         handle.is_dirty = false;
-        handle.has_written &= operation != Operation::Close;
+        if operation == Operation::Close {
+            handle.has_written = false;
+        }
         let path = handle.path.clone();
         if !is_due {
             return Ok(());
         }
-        self.check(operation, &path).inspect_err(|_| self.handle(fh).file.set_len(0).unwrap())
+        let outcome = self.check(operation, &path);
+        if outcome.is_err() {
+            self.handle(fh).file.set_len(0).unwrap();
+        }
+        outcome
     }
 
     fn list(&mut self, ino: INodeNo) -> io::Result<FileHandle> {
@@ -268,7 +276,9 @@ impl PassThrough {
     fn remove(&self, parent: INodeNo, name: &OsStr, reply: ReplyEmpty, remove: fn(&Path) -> io::Result<()>) {
         self.done(reply, |state| {
             let path = state.child(parent, name)?;
-            remove(&path).map(|()| state.forget(&path))
+            remove(&path)?;
+            state.forget(&path);
+            Ok(())
         });
     }
 }

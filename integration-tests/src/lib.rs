@@ -21,6 +21,7 @@ pub mod trees;
 pub mod zfs;
 
 use std::{
+    io::Write,
     sync::LazyLock,
     time::{Duration, Instant},
 };
@@ -69,10 +70,8 @@ pub fn has_root(test: &str) -> bool {
     if !root {
         assert!(std::env::var_os("CI").is_none(), "{test} needs root, and CI may not skip it");
         // Straight to the stream, which the test runner does not capture.
-        let _ = std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("SKIPPED, because it needs root: {test}\n").as_bytes(),
-        );
+        let line = format!("SKIPPED, because it needs root: {test}\n");
+        let _ = std::io::stderr().write_all(line.as_bytes());
     }
     root
 }

@@ -36,9 +36,10 @@ pub fn clean(program: impl AsRef<std::ffi::OsStr>) -> Command {
 #[track_caller]
 pub fn output_of(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
-    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    assert!(output.status.success(), "{command:?}: {}\n{out}{err}", output.status);
-    out
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    stdout.into_owned()
 }
 
 /// Runs words that need no quoting.
@@ -73,10 +74,10 @@ impl Process {
         self.kill();
         let log = File::options().create(true).append(true).open(&self.log).unwrap();
         self.earlier = log.metadata().unwrap().len() as usize;
-        let child = self.command.stdout(log.try_clone().unwrap()).stderr(log).spawn();
-        self.child = Some(
-            child.unwrap_or_else(|error| panic!("{:?}: {error}; scripts/test installs what tests need", self.command)),
-        );
+        match self.command.stdout(log.try_clone().unwrap()).stderr(log).spawn() {
+            Ok(child) => self.child = Some(child),
+            Err(error) => panic!("{:?}: {error}; scripts/test installs what tests need", self.command),
+        }
     }
 
     /// What this run has printed.
@@ -88,10 +89,11 @@ impl Process {
     pub fn wait_for(&mut self, text: &str) {
         crate::until(&format!("{} says {text:?}", self.log.display()), || {
             let running = self.is_running();
-            self.output().contains(text) || {
-                assert!(running, "{} has ended:\n{}", self.log.display(), self.output());
-                false
+            if self.output().contains(text) {
+                return true;
             }
+            assert!(running, "{} has ended:\n{}", self.log.display(), self.output());
+            false
         });
     }
 
@@ -128,7 +130,8 @@ impl Process {
     pub fn processor_seconds(&self) -> f64 {
         const TICKS_A_SECOND: f64 = 100.0;
         let text = fs::read_to_string(format!("/proc/{}/stat", self.child.as_ref().unwrap().id())).unwrap();
-        let times = text.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+        let (_, after_name) = text.rsplit_once(") ").unwrap();
+        let times = after_name.split(' ').skip(11).take(2);
         times.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_A_SECOND
     }
 

@@ -52,7 +52,9 @@ impl Proxy {
     pub fn delayed(target: &str, delay: Duration) -> Self {
         let listener = crate::block_on(TcpListener::bind(format!("{}:0", crate::loopback()))).unwrap();
         let shared = Arc::new(Shared { bytes: 0.into(), link: watch::Sender::new(Link::Open), delay });
-        let (address, target, state) = (listener.local_addr().unwrap().to_string(), target.to_owned(), shared.clone());
+        let address = listener.local_addr().unwrap().to_string();
+        let target = target.to_owned();
+        let state = shared.clone();
         let accepting = crate::runtime().spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
@@ -92,9 +94,12 @@ async fn relay(client: TcpStream, target: String, shared: Arc<Shared>) -> std::i
     let mut link = shared.link.subscribe();
     let both = async {
         let server = TcpStream::connect(target).await?;
-        client.set_nodelay(true).and(server.set_nodelay(true))?;
-        let ((from_client, to_client), (from_server, to_server)) = (client.into_split(), server.into_split());
-        tokio::try_join!(pump(from_client, to_server, &shared), pump(from_server, to_client, &shared)).map(drop)
+        client.set_nodelay(true)?;
+        server.set_nodelay(true)?;
+        let (from_client, to_client) = client.into_split();
+        let (from_server, to_server) = server.into_split();
+        tokio::try_join!(pump(from_client, to_server, &shared), pump(from_server, to_client, &shared))?;
+        Ok(())
     };
     tokio::select! {
         biased;
@@ -111,9 +116,11 @@ async fn pump(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, shared: &Shared) 
             if buffer.capacity() < 32 << 10 {
                 buffer.reserve(512 << 10);
             }
-            if from.read_buf(&mut buffer).await? == 0
-                || sender.send((Instant::now() + shared.delay, buffer.split())).await.is_err()
-            {
+            if from.read_buf(&mut buffer).await? == 0 {
+                return Ok(());
+            }
+            let due = Instant::now() + shared.delay;
+            if sender.send((due, buffer.split())).await.is_err() {
                 return Ok(());
             }
         }
@@ -127,11 +134,12 @@ async fn pump(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, shared: &Shared) 
             let passes = |link: &Link| {
                 *link == Link::Open || matches!(link, Link::Until(limit) if shared.bytes.load(SeqCst) < *limit)
             };
-            drop(link.wait_for(passes).await);
+            let _ = link.wait_for(passes).await;
             to.write_all(&chunk).await?;
             shared.bytes.fetch_add(chunk.len() as u64, SeqCst);
         }
         to.shutdown().await
     };
-    tokio::try_join!(read, write).map(drop)
+    tokio::try_join!(read, write)?;
+    Ok(())
 }

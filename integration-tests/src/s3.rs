@@ -14,6 +14,7 @@ const SECRET_KEY: &str = "test-secret-key";
 
 pub struct S3 {
     pub proxy: Proxy,
+    /// The access key id and the secret key.
     pub keys: (String, String),
     address: String,
     server: Process,
@@ -53,11 +54,13 @@ key = iam.create_access_key(UserName="u")["AccessKey"]; result = [key["AccessKey
     }
 
     fn with(environment: &[(&str, &str)]) -> Self {
-        let (dir, host) = (tempfile::tempdir().unwrap(), crate::loopback());
+        let dir = tempfile::tempdir().unwrap();
+        let host = crate::loopback();
         let mut command = clean(python_tool("moto_server"));
         command.args(["-H", &host, "-p", "12500"]).envs(environment.iter().copied()).env("TMPDIR", dir.path());
         command.env("AWS_EC2_METADATA_DISABLED", "true").env("MOTO_EC2_LOAD_DEFAULT_AMIS", "false");
-        let (mut server, address) = (Process::started(command, dir.path().join("s3.log")), format!("{host}:12500"));
+        let mut server = Process::started(command, dir.path().join("s3.log"));
+        let address = format!("{host}:12500");
         server.wait_for("Running on");
         let s3 = Self {
             proxy: Proxy::start(&address),
@@ -81,15 +84,17 @@ key = iam.create_access_key(UserName="u")["AccessKey"]; result = [key["AccessKey
 
     /// Runs Python that has `s3` and `bucket`, and returns what it leaves in `result`.
     pub fn boto(&self, code: &str) -> Value {
-        let (Self { address, keys: (id, secret), .. }, mut python) = (self, clean(python_tool("python")));
+        let address = &self.address;
+        let (id, secret) = &self.keys;
         let program = format!(
             "import boto3, json\n\
              def client(service): return boto3.client(service, endpoint_url='http://{address}', region_name='us-east-1', \
              aws_access_key_id='{id}', aws_secret_access_key='{secret}')\n\
              s3, bucket, result = client('s3'), '{BUCKET}', None\n{code}\nprint(json.dumps(result))"
         );
-        serde_json::from_str(&output_of(python.env("AWS_EC2_METADATA_DISABLED", "true").args(["-c", &program])))
-            .unwrap()
+        let mut python = clean(python_tool("python"));
+        python.env("AWS_EC2_METADATA_DISABLED", "true").args(["-c", &program]);
+        serde_json::from_str(&output_of(&mut python)).unwrap()
     }
 
     /// The keys of the objects, but for the locations' markers, and those of the unfinished uploads.

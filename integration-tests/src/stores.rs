@@ -14,7 +14,8 @@ pub const CONTENTS: usize = 6;
 
 /// Half of them are packed.
 pub fn content(number: usize) -> Vec<u8> {
-    crate::trees::noise(&number.to_string(), [5000, 300][number % 2] + number)
+    let size = if number.is_multiple_of(2) { 5000 } else { 300 };
+    crate::trees::noise(&number.to_string(), size + number)
 }
 
 /// Copies with these ids, each small enough to be packed and with a content of its own.
@@ -31,20 +32,23 @@ pub fn item(id: u64, content: &[u8]) -> Item {
 /// Makes copies as a transfer would, and returns how many bytes the store asked for.
 pub fn put(store: &Arc<Store>, copies: &[(u64, Vec<u8>)]) -> Result<u64> {
     let items: Vec<_> = copies.iter().map(|(id, content)| item(*id, content)).collect();
-    let (mut batch, mut sent) = (store.begin(&items, Progress::default())?, 0);
-    batch.link(
-        batch
-            .held()
-            .into_iter()
-            .map(|index| (index, Hasher::new(items[index].digest.algorithm()), items[index].digest)),
-    );
+    let mut batch = store.begin(&items, Progress::default())?;
+    let links = batch.held().into_iter().map(|index| {
+        let digest = items[index].digest;
+        (index, Hasher::new(digest.algorithm()), digest)
+    });
+    batch.link(links);
+    let mut sent = 0;
     for (index, (_, content)) in copies.iter().enumerate() {
         if let Some(offset) = batch.wants(index) {
             assert!(batch.write(index, &content[offset as usize..].to_vec().into())?);
             sent += content.len() as u64 - offset;
         }
     }
-    batch.commit()?.into_iter().try_for_each(Option::unwrap).map(|()| sent)
+    for outcome in batch.commit()? {
+        outcome.unwrap()?;
+    }
+    Ok(sent)
 }
 
 /// Checks that a copy is held and has this content.

@@ -23,19 +23,16 @@ pub fn write(path: &Path, content: impl AsRef<[u8]>) {
 pub fn make(root: &Path, files: usize) {
     for number in 0..files {
         let path = root.join(format!("d{}/f{number}", number % 5));
-        write(
-            &path,
-            noise(
-                &format!("{:?}{number}", root.file_name()),
-                if number % 10 == 9 { 200_000 } else { 100 + number * 37 % 5000 },
-            ),
-        );
+        let seed = format!("{:?}{number}", root.file_name());
+        let size = if number % 10 == 9 { 200_000 } else { 100 + number * 37 % 5000 };
+        write(&path, noise(&seed, size));
     }
 }
 
 /// Every path below `root`, itself too, without following symlinks. What vanishes meanwhile is left out.
 pub fn walk(root: &Path) -> Vec<(PathBuf, fs::Metadata)> {
-    let (mut found, mut to_visit) = (Vec::new(), vec![root.to_owned()]);
+    let mut found = Vec::new();
+    let mut to_visit = vec![root.to_owned()];
     while let Some(path) = to_visit.pop() {
         let Ok(meta) = fs::symlink_metadata(&path) else { continue };
         if meta.is_dir() {
@@ -48,20 +45,19 @@ pub fn walk(root: &Path) -> Vec<(PathBuf, fs::Metadata)> {
 
 /// For each path: its type and mode, its mtime, and its content or target.
 pub fn describe(root: &Path) -> BTreeMap<PathBuf, String> {
-    let describe = |(path, meta): (PathBuf, fs::Metadata)| {
-        let content = match () {
-            () if meta.is_file() => {
-                blake3::Hasher::new().update_reader(File::open(&path).unwrap()).unwrap().finalize().to_string()
-            }
-            () if meta.is_symlink() => format!("{:?}", fs::read_link(&path).unwrap()),
-            () => String::new(),
+    let mut described = BTreeMap::new();
+    for (path, meta) in walk(root) {
+        let content = if meta.is_file() {
+            blake3::Hasher::new().update_reader(File::open(&path).unwrap()).unwrap().finalize().to_string()
+        } else if meta.is_symlink() {
+            format!("{:?}", fs::read_link(&path).unwrap())
+        } else {
+            String::new()
         };
-        (
-            path.strip_prefix(root).unwrap().to_owned(),
-            format!("{:o} {}.{:09} {content}", meta.mode(), meta.mtime(), meta.mtime_nsec()),
-        )
-    };
-    walk(root).into_iter().map(describe).collect()
+        let description = format!("{:o} {}.{:09} {content}", meta.mode(), meta.mtime(), meta.mtime_nsec());
+        described.insert(path.strip_prefix(root).unwrap().to_owned(), description);
+    }
+    described
 }
 
 #[track_caller]
@@ -77,7 +73,7 @@ pub fn assert_same(expected: &Path, actual: &Path) {
     assert_described(&describe(expected), actual);
 }
 
-/// The `content` files of a store, largest first.
+/// The `content` files of a store with their sizes, largest first.
 pub fn contents(store: &Path) -> Vec<(PathBuf, u64)> {
     let mut found: Vec<_> = walk(store)
         .into_iter()
@@ -106,7 +102,8 @@ pub fn disk_usage(root: &Path) -> u64 {
 }
 
 pub fn flip_bit(path: &Path, offset: u64) {
-    let (file, mut byte) = (File::options().read(true).write(true).open(path).unwrap(), [0]);
+    let file = File::options().read(true).write(true).open(path).unwrap();
+    let mut byte = [0];
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
 }

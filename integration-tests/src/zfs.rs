@@ -15,8 +15,10 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn create() -> Self {
-        let (dir, id) = (tempfile::tempdir().unwrap(), format!("drover{:08x}", rand::random::<u32>()));
-        let (image, mount) = (dir.path().join("image"), dir.path().join("mount"));
+        let dir = tempfile::tempdir().unwrap();
+        let id = format!("drover{:08x}", rand::random::<u32>());
+        let image = dir.path().join("image");
+        let mount = dir.path().join("mount");
         let pool = std::env::var("DROVER_TEST_POOL").ok();
         let name = pool.as_ref().map_or(id.clone(), |pool| format!("{pool}/{id}"));
         if pool.is_some() {
@@ -50,7 +52,10 @@ impl Drop for Scratch {
         let destroy =
             if self.own_pool { ["zpool", "destroy", "-f", &self.name] } else { ["zfs", "destroy", "-Rf", &self.name] };
         // zfs-fuse finds a dataset busy for a moment after it was used.
-        for _ in (0..20).take_while(|_| !quietly(&destroy)) {
+        for _ in 0..20 {
+            if quietly(&destroy) {
+                break;
+            }
             std::thread::sleep(std::time::Duration::from_millis(250));
         }
     }

@@ -19,7 +19,8 @@ fn main() -> ExitCode {
         eprintln!("usage: fault-run FIRST_SEED SEEDS");
         return ExitCode::from(2);
     };
-    let (next, passed) = (AtomicU64::new(first), Mutex::new(Vec::new()));
+    let next = AtomicU64::new(first);
+    let passed = Mutex::new(Vec::new());
     let work = || {
         for seed in std::iter::repeat_with(|| next.fetch_add(1, SeqCst)).take_while(|seed| *seed < first + seeds) {
             if let Ok(tally) = std::panic::catch_unwind(|| faults::run(seed, FAULTS_PER_SEED)) {
@@ -28,7 +29,11 @@ fn main() -> ExitCode {
             }
         }
     };
-    std::thread::scope(|scope| (0..AT_ONCE).for_each(|_| drop(scope.spawn(work))));
+    std::thread::scope(|scope| {
+        for _ in 0..AT_ONCE {
+            scope.spawn(work);
+        }
+    });
     let passed = passed.into_inner();
     let sum = |part: fn(&Tally) -> usize| passed.iter().map(part).sum::<usize>();
     let faults = sum(|tally| tally.faults.values().sum());
@@ -40,5 +45,5 @@ fn main() -> ExitCode {
     let kinds: Vec<_> = kinds.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
     println!("{}; the failing disks failed {} operations", kinds.join(", "), sum(|tally| tally.failed_operations));
     println!("{} of {seeds} seeds passed, with {faults} faults and {acknowledged} acknowledged commands", passed.len());
-    ExitCode::from(u8::from(passed.len() as u64 != seeds))
+    if passed.len() as u64 == seeds { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

@@ -14,7 +14,8 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 fn main() {
     let [_, root, database, server, rounds] = std::env::args().collect::<Vec<_>>().try_into().unwrap();
-    let (guid, mut rng) = ([server.parse().unwrap(); 16], StdRng::seed_from_u64(server.parse().unwrap()));
+    let guid = [server.parse().unwrap(); 16];
+    let mut rng = StdRng::seed_from_u64(server.parse().unwrap());
     store::prepare(Path::new(&root), &guid).unwrap();
     let store = Store::open(Path::new(&root), &guid, Path::new(&database), PACK_THRESHOLD).unwrap();
     let mut held = Vec::new();
@@ -22,10 +23,18 @@ fn main() {
         put(&store, &small_copies(1..1000)).unwrap();
     }
     for round in 0..rounds.parse().unwrap() {
-        let batch: Vec<_> =
-            (0..rng.random_range(1..4)).map(|nth| (1 + round * 4 + nth, rng.random_range(0..CONTENTS))).collect();
-        put(&store, &batch.iter().map(|(id, number)| (*id, content(*number))).collect::<Vec<_>>()).unwrap();
-        batch.iter().for_each(|(id, number)| println!("held {id} {number}"));
+        let mut copies = Vec::new();
+        let mut batch = Vec::new();
+        for nth in 0..rng.random_range(1..4) {
+            let id = 1 + round * 4 + nth;
+            let number = rng.random_range(0..CONTENTS);
+            copies.push((id, content(number)));
+            batch.push((id, number));
+        }
+        put(&store, &copies).unwrap();
+        for (id, number) in &batch {
+            println!("held {id} {number}");
+        }
         held.extend(batch);
         while held.len() > rng.random_range(0..4) {
             for (id, number) in &held {

@@ -44,7 +44,9 @@ pub fn run(seed: u64, faults: usize) -> Tally {
     let _seed = Seed(seed);
     let site = Site::start();
     let mut cluster = Cluster::of(0).etcd(3).coordinators(3).set("gc.upload_grace=10s").set("dump.batch=2MB").start();
-    ["a1", "a2", "a3"].iter().for_each(|name| cluster.add_agent(name, ""));
+    for name in ["a1", "a2", "a3"] {
+        cluster.add_agent(name, "");
+    }
     let mut nemesis = Nemesis::take_over(&mut cluster, &site);
     site.add_locations(&cluster);
 
@@ -53,20 +55,29 @@ pub fn run(seed: u64, faults: usize) -> Tally {
     let rng = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
     let mut tally = Tally { faults: BTreeMap::new(), failed_operations: 0, acknowledged: 0, unknown: 0 };
     std::thread::scope(|scope| {
-        let work = |(stream, user): (u64, &mut Box<dyn User>)| {
-            let (mut rng, mut outcomes) = (rng(stream), Vec::new());
+        let work = |stream: u64, user: &mut dyn User| {
+            let mut rng = rng(stream);
+            let mut outcomes = Vec::new();
             while !over.load(SeqCst) {
                 outcomes.push(user.act(&cluster, &mut rng));
             }
             outcomes
         };
-        let working: Vec<_> = (1..).zip(&mut users).map(|user| scope.spawn(move || work(user))).collect();
-        let raged = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| nemesis.rage(&mut rng(0), faults)));
-        over.store(true, SeqCst);
-        for acknowledged in working.into_iter().flat_map(|user| user.join().unwrap()) {
-            *(if acknowledged { &mut tally.acknowledged } else { &mut tally.unknown }) += 1;
+        let mut threads = Vec::new();
+        for (stream, user) in (1..).zip(&mut users) {
+            threads.push(scope.spawn(move || work(stream, user.as_mut())));
         }
-        tally.faults = raged.unwrap();
+        // The users must stop even if the nemesis panics, or this scope would never end.
+        let inflicted = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| nemesis.run(&mut rng(0), faults)));
+        over.store(true, SeqCst);
+        for acknowledged in threads.into_iter().flat_map(|thread| thread.join().unwrap()) {
+            if acknowledged {
+                tally.acknowledged += 1;
+            } else {
+                tally.unknown += 1;
+            }
+        }
+        tally.faults = inflicted.unwrap();
     });
     tally.failed_operations = site.faulty.failures();
 
@@ -75,7 +86,9 @@ pub fn run(seed: u64, faults: usize) -> Tally {
     for location in ["a2", "a3"] {
         cluster.run(&format!("location scrub {location} --wait --timeout 80s"));
     }
-    users.iter().for_each(|user| user.verify(&cluster));
+    for user in &users {
+        user.verify(&cluster);
+    }
     cluster.settle();
     cluster.ok("check --deep");
 
@@ -85,7 +98,9 @@ pub fn run(seed: u64, faults: usize) -> Tally {
     for row in cluster.json("dataset ls").as_array().unwrap() {
         cluster.ok(&format!("rm -r {}", row["name"].as_str().unwrap()));
     }
-    site.stores().for_each(|store| trees::wait_until_empty(&store));
+    for store in site.stores() {
+        trees::wait_until_empty(&store);
+    }
     cluster.settle();
     assert_eq!(site.s3.objects_and_uploads(), Default::default());
     cluster.ok("check --deep");

@@ -20,10 +20,27 @@ use crate::{
     trees,
 };
 
+const MOST_FAULTS_AT_ONCE: usize = 3;
+
 /// A process, and the links that join it to the others.
 struct Party {
     process: Process,
     links: Vec<Proxy>,
+}
+
+impl Party {
+    fn set_links(&self, state: Link) {
+        for link in &self.links {
+            link.set(state);
+        }
+    }
+}
+
+/// A fault that has been inflicted and not yet undone.
+#[derive(Clone, Copy, PartialEq)]
+struct ActiveFault {
+    fault: Fault,
+    ends: Instant,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,7 +86,8 @@ fn addresses(links: &[Proxy], scheme: &str) -> Vec<String> {
 impl<'a> Nemesis<'a> {
     /// Restarts the cluster's processes behind proxies, and takes them from it.
     pub fn take_over(cluster: &mut Cluster, site: &'a Site) -> Self {
-        let (mut links, members) = (Vec::new(), cluster.etcd.as_ref().unwrap().urls.clone());
+        let mut links = Vec::new();
+        let members = cluster.etcd.as_ref().unwrap().urls.clone();
         for number in 0..cluster.coordinators.len() {
             let own: Vec<_> = members.iter().map(|url| Proxy::start(url.trim_start_matches("http://"))).collect();
             cluster.restart_coordinator(number, &addresses(&own, "http://"));
@@ -77,7 +95,8 @@ impl<'a> Nemesis<'a> {
         }
         for name in ["a1", "a2", "a3"] {
             let mut own: Vec<_> = cluster.addresses.iter().map(|address| Proxy::start(address)).collect();
-            let (leaders, inbound) = (addresses(&own, "").join(","), Proxy::start(&cluster.agent_address(name)));
+            let leaders = addresses(&own, "").join(",");
+            let inbound = Proxy::start(&cluster.agent_address(name));
             cluster.restart_agent(name, &format!("--advertise {} --coordinator {leaders}", inbound.address));
             own.push(inbound);
             links.push(own);
@@ -94,55 +113,66 @@ impl<'a> Nemesis<'a> {
     }
 
     /// Returns with every fault undone but the flipped bits, and says how many of each kind there were.
-    pub fn rage(&mut self, rng: &mut StdRng, faults: usize) -> BTreeMap<&'static str, usize> {
+    pub fn run(&mut self, rng: &mut StdRng, faults: usize) -> BTreeMap<&'static str, usize> {
         let mut counts = BTreeMap::new();
-        let mut active: Vec<(Instant, Fault)> = Vec::new();
+        let mut active: Vec<ActiveFault> = Vec::new();
         for _ in 0..faults {
-            let party = rng.random_range(0..self.parties.len());
-            let disk = rng.random_range(0..self.site.disks.len());
-            let place = rng.random();
-            let operation = *[Operation::Open, Operation::Read, Operation::Sync, Operation::Close].choose(rng).unwrap();
-            let kinds = [
-                (Fault::Kill(party), 6),
-                (Fault::Freeze(party), 4),
-                (Fault::Partition(party), 4),
-                (Fault::Fill(disk), 2),
-                (Fault::Flip(place), 3),
-                (Fault::FailOperation(operation, place.into()), 5),
-                (Fault::SpoilS3(place.into()), 3),
-                (Fault::Unmount, 2),
-            ];
-            let fault = kinds.choose_weighted(rng, |(_, weight)| *weight).unwrap().0;
-            let (pause, lasts) = (rng.random_range(300..1500), rng.random_range(100..6000));
-            std::thread::sleep(Duration::from_millis(pause));
-            let (now, crowded) = (Instant::now(), active.first().filter(|_| active.len() == 3).copied());
-            let is_over = |(end, other): &mut (Instant, Fault)| {
-                *end < now || Some((*end, *other)) == crowded || victim(*other) == victim(fault)
+            let fault = self.choose_fault(rng);
+            let pause = Duration::from_millis(rng.random_range(300..1500));
+            let duration = Duration::from_millis(rng.random_range(100..6000));
+            std::thread::sleep(pause);
+
+            let now = Instant::now();
+            let crowded_out = if active.len() == MOST_FAULTS_AT_ONCE { Some(active[0]) } else { None };
+            let is_over = |other: &mut ActiveFault| {
+                other.ends < now || Some(*other) == crowded_out || victim(other.fault) == victim(fault)
             };
-            active.extract_if(.., is_over).for_each(|(_, fault)| self.undo(fault));
+            for over in active.extract_if(.., is_over) {
+                self.undo(over.fault);
+            }
             self.inflict(fault);
             *counts.entry(fault.kind()).or_default() += 1;
-            active.push((now + Duration::from_millis(lasts), fault));
+            active.push(ActiveFault { fault, ends: now + duration });
         }
         std::thread::sleep(Duration::from_secs(1));
-        active.into_iter().for_each(|(_, fault)| self.undo(fault));
-        for party in &mut self.parties {
-            assert_eq!(party.process.ended(), None, "{} ended by itself", party.process.log.display());
-            assert!(
-                !fs::read_to_string(&party.process.log).unwrap().contains("panicked at"),
-                "{}",
-                party.process.log.display()
-            );
+        for remaining in active {
+            self.undo(remaining.fault);
+        }
+        for Party { process, .. } in &mut self.parties {
+            assert_eq!(process.ended(), None, "{} ended by itself", process.log.display());
+            let log = fs::read_to_string(&process.log).unwrap();
+            assert!(!log.contains("panicked at"), "{}", process.log.display());
         }
         counts
+    }
+
+    fn choose_fault(&self, rng: &mut StdRng) -> Fault {
+        let party = rng.random_range(0..self.parties.len());
+        let disk = rng.random_range(0..self.site.disks.len());
+        let place = rng.random();
+        let operation = *[Operation::Open, Operation::Read, Operation::Sync, Operation::Close].choose(rng).unwrap();
+        let weighted = [
+            (Fault::Kill(party), 6),
+            (Fault::Freeze(party), 4),
+            (Fault::Partition(party), 4),
+            (Fault::Fill(disk), 2),
+            (Fault::Flip(place), 3),
+            (Fault::FailOperation(operation, place.into()), 5),
+            (Fault::SpoilS3(place.into()), 3),
+            (Fault::Unmount, 2),
+        ];
+        let (fault, _) = weighted.choose_weighted(rng, |(_, weight)| *weight).unwrap();
+        *fault
     }
 
     fn inflict(&mut self, fault: Fault) {
         match fault {
             Fault::Kill(party) => self.parties[party].process.kill(),
             Fault::Freeze(party) => self.parties[party].process.signal(Signal::STOP),
-            Fault::Partition(party) => self.parties[party].links.iter().for_each(|link| link.set(Link::Silent)),
-            Fault::Fill(disk) => drop(self.site.disks[disk].fill()),
+            Fault::Partition(party) => self.parties[party].set_links(Link::Silent),
+            Fault::Fill(disk) => {
+                self.site.disks[disk].fill();
+            }
             Fault::FailOperation(failing, seed) => {
                 let mut rng = StdRng::seed_from_u64(seed);
                 let cause = if failing == Operation::Close { Errno::DQUOT } else { Errno::IO };
@@ -152,20 +182,24 @@ impl<'a> Nemesis<'a> {
             }
             Fault::SpoilS3(seed) => self.site.s3_proxy.misbehave(seed),
             Fault::Unmount => self.site.removable.unmount(),
-            Fault::Flip(place) => {
-                let files = trees::contents(&self.site.disks[2].path);
-                let place = place as usize;
-                for (path, size) in
-                    files.iter().skip(place % files.len().clamp(1, 4)).step_by(4).filter(|(_, size)| *size > 0)
-                {
-                    // It may have been collected since it was listed.
-                    let (Ok(file), mut byte) = (fs::File::options().read(true).write(true).open(path), [0]) else {
-                        continue;
-                    };
-                    let offset = place as u64 % size;
-                    let _ =
-                        file.read_exact_at(&mut byte, offset).and_then(|()| file.write_all_at(&[byte[0] ^ 1], offset));
-                }
+            Fault::Flip(place) => self.flip_bits(place as usize),
+        }
+    }
+
+    /// Flips one bit in every fourth content at a3. `place` chooses the first content and the offset.
+    fn flip_bits(&self, place: usize) {
+        let files = trees::contents(&self.site.disks[2].path);
+        let first = place % files.len().clamp(1, 4);
+        for (path, size) in files.iter().skip(first).step_by(4) {
+            if *size == 0 {
+                continue;
+            }
+            // It may have been collected since it was listed.
+            let Ok(file) = fs::File::options().read(true).write(true).open(path) else { continue };
+            let offset = place as u64 % size;
+            let mut byte = [0];
+            if file.read_exact_at(&mut byte, offset).is_ok() {
+                let _ = file.write_all_at(&[byte[0] ^ 1], offset);
             }
         }
     }
@@ -174,7 +208,7 @@ impl<'a> Nemesis<'a> {
         match fault {
             Fault::Kill(party) => self.parties[party].process.start(),
             Fault::Freeze(party) => self.parties[party].process.signal(Signal::CONT),
-            Fault::Partition(party) => self.parties[party].links.iter().for_each(|link| link.set(Link::Open)),
+            Fault::Partition(party) => self.parties[party].set_links(Link::Open),
             Fault::Fill(disk) => fs::remove_file(self.site.disks[disk].path.join("filler")).unwrap(),
             Fault::Flip(_) => {}
             Fault::FailOperation(..) => self.site.faulty.mend(),

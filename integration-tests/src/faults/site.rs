@@ -10,9 +10,18 @@ use crate::{
     s3_proxy::S3Proxy,
 };
 
-/// A location's name, its agent and its flags.
-const LOCATIONS: [(&str, &str, &str); 4] =
-    [("a1", "a1", ""), ("a2", "a2", ""), ("a3", "a3", ""), ("landing", "a1", "--transient")];
+struct DiskLocation {
+    name: &'static str,
+    agent: &'static str,
+    flags: &'static str,
+}
+
+const LOCATIONS: [DiskLocation; 4] = [
+    DiskLocation { name: "a1", agent: "a1", flags: "" },
+    DiskLocation { name: "a2", agent: "a2", flags: "" },
+    DiskLocation { name: "a3", agent: "a3", flags: "" },
+    DiskLocation { name: "landing", agent: "a1", flags: "--transient" },
+];
 /// The one whose store is reached through [`Site::faulty`]. Puts land there, so it has files' only copies at times.
 const FAULTY: usize = 1;
 
@@ -52,7 +61,7 @@ impl Site {
     }
 
     pub fn add_locations(&self, cluster: &Cluster) {
-        for (nth, (name, agent, flags)) in LOCATIONS.iter().enumerate() {
+        for (nth, DiskLocation { name, agent, flags }) in LOCATIONS.iter().enumerate() {
             let disk = if nth == FAULTY { &self.faulty.path } else { &self.disks[nth].path };
             cluster.ok(&format!("location add {name} --agent {agent} --path {}/store {flags}", disk.display()));
         }

@@ -49,9 +49,11 @@ pub fn all(cluster: &Cluster, source: &Path) -> Vec<Box<dyn User>> {
     ]
 }
 
+/// Runs a command after a random pause. Returns its output if it succeeded.
 fn acknowledged(cluster: &Cluster, rng: &mut StdRng, most_pause_millis: u64, words: &str) -> Option<String> {
     std::thread::sleep(Duration::from_millis(rng.random_range(0..most_pause_millis)));
-    Some(cluster.run(&format!("{words} --timeout 15s"))).filter(|ran| ran.code == Some(0)).map(|ran| ran.stdout)
+    let ran = cluster.run(&format!("{words} --timeout 15s"));
+    (ran.code == Some(0)).then_some(ran.stdout)
 }
 
 /// The hash of a content, or `None` for no file.
@@ -100,25 +102,27 @@ impl User for Writer {
             choice => {
                 // Some contents recur, so that they are linked and unlinked by several names at once.
                 let seed = if choice < 6 { rng.random_range(0..3) } else { rng.random::<u32>() };
-                let content = noise(
-                    &seed.to_string(),
-                    *[0, 300, 300, 40_000, 40_000, 300_000, 300_000, 2_000_000].choose(rng).unwrap(),
-                );
+                let size = *[0, 300, 300, 40_000, 40_000, 300_000, 300_000, 2_000_000].choose(rng).unwrap();
+                let content = noise(&seed.to_string(), size);
                 cluster.write(self.dataset, &content);
-                (format!("put {} {name} --to a{}", self.dataset, rng.random_range(1..=2)), Some(blake3::hash(&content)))
+                let put = format!("put {} {name} --to a{}", self.dataset, rng.random_range(1..=2));
+                (put, Some(blake3::hash(&content)))
             }
         };
-        let (done, possible) = (acknowledged(cluster, rng, 200, &words).is_some(), self.files.get_mut(&name).unwrap());
+        let done = acknowledged(cluster, rng, 200, &words).is_some();
+        let possible = self.files.get_mut(&name).unwrap();
         if done {
-            possible.acknowledged = wanted
+            possible.acknowledged = wanted;
         } else {
-            possible.unknown.push(wanted)
+            possible.unknown.push(wanted);
         }
         done
     }
 
     fn verify(&self, cluster: &Cluster) {
-        self.files.keys().for_each(|name| assert!(self.read(cluster, name), "{name} cannot be read"));
+        for name in self.files.keys() {
+            assert!(self.read(cluster, name), "{name} cannot be read");
+        }
     }
 }
 
@@ -132,13 +136,18 @@ impl User for Lander {
     fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
         let tree = format!("t{}", rng.random::<u32>());
         cluster.make_tree(&tree, 12);
-        acknowledged(cluster, rng, 1500, &format!("put {tree} s:{tree} --to landing {RULE}"))
-            .map(|_| self.trees.push(tree))
-            .is_some()
+        let words = format!("put {tree} s:{tree} --to landing {RULE}");
+        let done = acknowledged(cluster, rng, 1500, &words).is_some();
+        if done {
+            self.trees.push(tree);
+        }
+        done
     }
 
     fn verify(&self, cluster: &Cluster) {
-        self.trees.iter().for_each(|tree| cluster.assert_reads(&format!("s:{tree}"), tree));
+        for tree in &self.trees {
+            cluster.assert_reads(&format!("s:{tree}"), tree);
+        }
         until("the transient location is empty", || cluster.number("location ls landing", "/0/used_bytes") == 0);
     }
 }
@@ -148,13 +157,14 @@ struct Ruler;
 
 impl User for Ruler {
     fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
-        let wish = |rng: &mut StdRng| {
+        let placement = |rng: &mut StdRng| {
             *["1 --on a1", "1 --on a3", "2 --on a1|a2", "2 --on a2|a3", "3 --on a1|a2|a3"].choose(rng).unwrap()
         };
-        let add = format!("rule add s:w{} --json --copies {}", rng.random_range(0..2), wish(rng));
+        let add = format!("rule add s:w{} --json --copies {}", rng.random_range(0..2), placement(rng));
         let Some(added) = acknowledged(cluster, rng, 800, &add) else { return false };
         let rule = serde_json::from_str::<serde_json::Value>(&added).unwrap();
-        let (id, change) = (rule["id"].as_str().unwrap(), wish(rng));
+        let id = rule["id"].as_str().unwrap();
+        let change = placement(rng);
         acknowledged(cluster, rng, 800, &format!("rule update {id} --copies {change}"));
         acknowledged(cluster, rng, 800, &format!("rule rm {id}")).is_some()
     }
@@ -166,13 +176,17 @@ impl User for Ruler {
     }
 }
 
+/// Changes the source of the mirror `m`, and runs the mirror.
 struct Mirrorer;
 
 impl User for Mirrorer {
     fn act(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
         cluster.write(&format!("source/f{}", rng.random_range(0..5)), noise(&rng.random::<u32>().to_string(), 400_000));
-        let done = acknowledged(cluster, rng, 1500, "mirror run m --wait");
-        done.map(|_| trees::assert_same(&cluster.path("source"), &cluster.path("replica"))).is_some()
+        let done = acknowledged(cluster, rng, 1500, "mirror run m --wait").is_some();
+        if done {
+            trees::assert_same(&cluster.path("source"), &cluster.path("replica"));
+        }
+        done
     }
 
     fn verify(&self, cluster: &Cluster) {
@@ -184,9 +198,11 @@ impl User for Mirrorer {
     }
 }
 
+/// Dumps the scope `s`.
 #[derive(Default)]
 struct Dumper {
-    whole: Vec<String>,
+    /// The ids of the dumps that were acknowledged as finished.
+    finished: Vec<String>,
 }
 
 impl User for Dumper {
@@ -194,13 +210,16 @@ impl User for Dumper {
         let Some(job) = acknowledged(cluster, rng, 3000, "dump start --scope s dumps --wait --json") else {
             return false;
         };
-        self.whole.push(serde_json::from_str::<serde_json::Value>(&job).unwrap()["id"].as_str().unwrap().into());
+        let job: serde_json::Value = serde_json::from_str(&job).unwrap();
+        self.finished.push(job["id"].as_str().unwrap().into());
         true
     }
 
     fn verify(&self, cluster: &Cluster) {
         cluster.ok("dump status --wait --timeout 80s");
-        self.whole.iter().for_each(|id| drop(cluster.ok(&format!("dump verify dumps {id}"))));
+        for id in &self.finished {
+            cluster.ok(&format!("dump verify dumps {id}"));
+        }
     }
 }
 
@@ -237,7 +256,7 @@ impl User for Uploader {
 /// Backs up a source that has a disk mounted in it, with `put --delete` and with a mirror that keeps one snapshot.
 struct Keeper {
     source: PathBuf,
-    /// Of the disk's file in the catalogue. One that had been deleted and put again would have another.
+    /// The catalogue's version of the file on the disk. It would change if the file were deleted and put again.
     version: String,
 }
 
