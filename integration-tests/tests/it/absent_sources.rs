@@ -129,12 +129,15 @@ fn a_step_that_was_cut_does_not_go_on_where_its_targets_disk_was() {
 /// What may be left of a source whose disk is away.
 const REMAINS: [&str; 4] = ["d0/", "lost+found/", ".DS_Store", "NOT_MOUNTED"];
 
+/// Replaces all of `src` with one directory, one hidden file or one empty file.
 fn leave_only(cluster: &Cluster, path: &str) {
     fs::remove_dir_all(cluster.path("src")).unwrap();
-    match path {
-        directory if directory.ends_with('/') => fs::create_dir_all(cluster.path("src").join(directory)).unwrap(),
-        hidden if hidden.starts_with('.') => cluster.write(&format!("src/{hidden}"), "x"),
-        empty => cluster.write(&format!("src/{empty}"), ""),
+    if path.ends_with('/') {
+        fs::create_dir_all(cluster.path("src").join(path)).unwrap();
+    } else if path.starts_with('.') {
+        cluster.write(&format!("src/{path}"), "x");
+    } else {
+        cluster.write(&format!("src/{path}"), "");
     }
 }
 
@@ -173,7 +176,8 @@ fn a_mirror_keeps_the_files_of_a_disk_that_is_away_until_it_is_forced() {
         fs::remove_dir_all(cluster.path("src/media")).ok();
     }
     let status = cluster.ok("status");
-    assert!(status.starts_with("BEHIND") && status.contains("a disk was mounted there"), "{status}");
+    assert!(status.starts_with("BEHIND"), "{status}");
+    assert!(status.contains("a disk was mounted there"), "{status}");
 
     disk.mount();
     cluster.ok(RUN);
@@ -232,5 +236,6 @@ fn a_mirror_waits_for_the_disk_of_its_source_and_writes_to_no_bare_mount_point()
 fn empty_stdin_is_stored_with_a_warning() {
     let cluster = Cluster::of(1).start();
     let ran = cluster.run("put - t:dump");
-    assert!(ran.code == Some(0) && ran.stderr.contains("stdin was empty"), "{ran:?}");
+    assert_eq!(ran.code, Some(0), "{ran:?}");
+    assert!(ran.stderr.contains("stdin was empty"), "{ran:?}");
 }

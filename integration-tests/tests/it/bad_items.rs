@@ -1,6 +1,6 @@
 //! One object that a store cannot give back stops nothing else.
 
-use std::path::Path;
+use std::{os::unix::fs::MetadataExt, path::Path};
 
 use drover_integration_tests::{
     Cluster,
@@ -10,6 +10,8 @@ use drover_integration_tests::{
     until,
 };
 use rustix::io::Errno;
+
+use crate::support::largest_content;
 
 /// Three objects and a pack at the location `bad`, each file with a second copy at a1.
 fn with_copies_on(disk: &FaultyDisk) -> Cluster {
@@ -23,7 +25,7 @@ fn with_copies_on(disk: &FaultyDisk) -> Cluster {
 }
 
 fn inode(path: &Path) -> Option<u64> {
-    path.metadata().ok().map(|meta| std::os::unix::fs::MetadataExt::ino(&meta))
+    path.metadata().ok().map(|meta| meta.ino())
 }
 
 #[test]
@@ -35,11 +37,13 @@ fn a_copy_that_cannot_be_opened_is_replaced_and_the_scrub_goes_on() {
     let cluster = with_copies_on(&disk);
     for (nth, cause) in [(0, Errno::IO), (3, Errno::ACCESS)] {
         let contents = trees::contents(&disk.backing);
+        let (unopenable, _) = &contents[nth];
+        let (rotten, _) = &contents[1];
         // Keeping it open keeps its number from being used again.
-        let _pinned = std::fs::File::open(&contents[nth].0).unwrap();
-        let broken = inode(&contents[nth].0);
+        let _pinned = std::fs::File::open(unopenable).unwrap();
+        let broken = inode(unopenable);
         disk.fail_when(move |operation, path| (operation == Operation::Open && inode(path) == broken).then_some(cause));
-        trees::flip_bit(&contents[1].0, 7);
+        trees::flip_bit(rotten, 7);
 
         assert_eq!(cluster.number("location scrub bad --wait --timeout 30s", "/scrub/corrupt"), 2);
         cluster.settle();
@@ -54,7 +58,7 @@ fn an_object_whose_directory_is_broken_is_stored_beside_it_and_blocks_no_other_d
     }
     let disk = FaultyDisk::mount();
     let cluster = with_copies_on(&disk);
-    let broken = trees::contents(&disk.backing)[0].0.parent().unwrap().to_owned();
+    let broken = largest_content(&disk.backing).parent().unwrap().to_owned();
     disk.fail_when(move |_, path| path.starts_with(&broken).then_some(Errno::IO));
 
     let scrubbed = cluster.json("location scrub bad --wait --timeout 30s");

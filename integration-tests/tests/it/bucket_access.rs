@@ -12,7 +12,10 @@ use drover_integration_tests::{
     until,
 };
 
-use crate::buckets::Far;
+use crate::{
+    buckets::Far,
+    support::{object_keys, upload_keys},
+};
 
 fn denied() -> Action {
     Action::error(403, "AccessDenied")
@@ -84,7 +87,7 @@ fn location_add_names_a_missing_permission_and_leaves_nothing_behind() {
         far.cluster.fails(&format!("location add far {}", far.proxy.flags()), 1, permission);
     }
     assert_eq!(far.s3.boto("result = s3.list_objects_v2(Bucket=bucket)['KeyCount']"), 0);
-    assert_eq!(far.s3.objects_and_uploads().1, [""; 0]);
+    assert_eq!(upload_keys(&far.s3), [""; 0]);
 }
 
 #[test]
@@ -103,14 +106,14 @@ fn keys_that_lose_the_listing_are_reported_and_a_hidden_loss_is_found_once_they_
     cluster.write("file", "content");
     cluster.ok("put file s:file --copies 2 --wait");
     proxy.set_rule(without_listing);
-    s3.boto(&format!("s3.delete_object(Bucket=bucket, Key={:?})", s3.objects_and_uploads().0[0]));
+    s3.boto(&format!("s3.delete_object(Bucket=bucket, Key={:?})", object_keys(s3)[0]));
     assert_ne!(cluster.run("check").code, Some(0));
     until("status names the permission", || cluster.run("status").stdout.contains("s3:ListBucket"));
 
     proxy.set_rule(hiding_absence);
     // Either this scrub finds the loss, or the verification that the check has left waiting.
     cluster.ok("location scrub far --wait");
-    until("the object is back", || s3.objects_and_uploads().0.len() == 1);
+    until("the object is back", || object_keys(s3).len() == 1);
     until("the warning ends", || !cluster.run("status").stdout.contains("s3:ListBucket"));
     cluster.settle();
 }
@@ -122,7 +125,7 @@ fn repairs_removals_and_dumps_leave_no_versions() {
     turn_on_versioning(s3);
     cluster.make_tree("tree", 3);
     cluster.ok("put tree s:tree --copies 2 --wait");
-    s3.boto(&format!("s3.put_object(Bucket=bucket, Key={:?}, Body=b'bad')", s3.objects_and_uploads().0[0]));
+    s3.boto(&format!("s3.put_object(Bucket=bucket, Key={:?}, Body=b'bad')", object_keys(s3)[0]));
     cluster.ok("location scrub far --wait");
     until("each copy has one version", || versions(s3).len() == 3);
     cluster.settle();
@@ -131,7 +134,7 @@ fn repairs_removals_and_dumps_leave_no_versions() {
     far.dump_and_verify("dumps");
     cluster.ok("rm -r s:tree");
     cluster.settle();
-    let objects = s3.objects_and_uploads().0;
+    let objects = object_keys(s3);
     assert!(objects.iter().all(|key| key.starts_with("dumps/")));
     assert_eq!(versions(s3), objects);
 }
@@ -219,6 +222,12 @@ fn issue_keys(call: &Call, number: usize) -> Option<Reply> {
     Some(Reply::new(200, body))
 }
 
+/// One way to tell an agent where its keys come from.
+struct KeySource<'a> {
+    flags: &'a str,
+    variables: &'a [(&'a str, &'a str)],
+}
+
 #[test]
 fn roles_give_keys_and_renew_them_and_the_metadata_service_is_asked_only_on_request() {
     let mut far = Far::unused(S3::start());
@@ -243,13 +252,19 @@ fn roles_give_keys_and_renew_them_and_the_metadata_service_is_asked_only_on_requ
     far.cluster.fails(&format!("location add far {}", far.proxy.flags()), 1, "it has no S3 keys");
     assert_eq!(far.proxy.count(|_| true), 0);
 
-    let sources: [(&str, &[(&str, &str)]); 4] = [
-        ("", &[("AWS_WEB_IDENTITY_TOKEN_FILE", "token"), ("AWS_ROLE_ARN", "arn")]),
-        ("", &[("AWS_CONTAINER_CREDENTIALS_FULL_URI", &container), ("AWS_CONTAINER_AUTHORIZATION_TOKEN", "proof")]),
-        ("--set s3.profile=role", &[]),
-        ("--set s3.instance_credentials=true", &[]),
+    let sources = [
+        KeySource { flags: "", variables: &[("AWS_WEB_IDENTITY_TOKEN_FILE", "token"), ("AWS_ROLE_ARN", "arn")] },
+        KeySource {
+            flags: "",
+            variables: &[
+                ("AWS_CONTAINER_CREDENTIALS_FULL_URI", &container),
+                ("AWS_CONTAINER_AUTHORIZATION_TOKEN", "proof"),
+            ],
+        },
+        KeySource { flags: "--set s3.profile=role", variables: &[] },
+        KeySource { flags: "--set s3.instance_credentials=true", variables: &[] },
     ];
-    for (number, (flags, variables)) in sources.into_iter().enumerate() {
+    for (number, KeySource { flags, variables }) in sources.into_iter().enumerate() {
         restart(&mut far.cluster, flags, &[&mocks, variables].concat());
         far.cluster.ok(&format!("location add far{number} {}", far.proxy.flags()));
         far.cluster.ok(&format!("put file s:{number} --to far{number}"));
@@ -270,8 +285,13 @@ fn a_private_ca_is_trusted_once_it_is_named() {
     cluster.ok(&format!("location add far {}", proxy.flags()));
     cluster.ok("put file s:file --to far");
 
-    let keys = [("AWS_ACCESS_KEY_ID", &*s3.keys.0), ("AWS_SECRET_ACCESS_KEY", &s3.keys.1)];
-    restart(&mut cluster, "", &[keys[0], keys[1], ("AWS_CA_BUNDLE", "private.pem")]);
+    let (key_id, secret_key) = &s3.keys;
+    let variables = [
+        ("AWS_ACCESS_KEY_ID", key_id.as_str()),
+        ("AWS_SECRET_ACCESS_KEY", secret_key),
+        ("AWS_CA_BUNDLE", "private.pem"),
+    ];
+    restart(&mut cluster, "", &variables);
     cluster.assert_reads("s:file", "file");
     cluster.ok(&format!("dump start --scope s s3://{BUCKET}/dumps --wait"));
 }
@@ -280,9 +300,10 @@ fn a_private_ca_is_trusted_once_it_is_named() {
 fn a_plain_endpoint_needs_no_system_roots() {
     let mut far = Far::unused(S3::signed());
     far.cluster.write("no-roots/none.pem", "");
+    let (key_id, secret_key) = &far.s3.keys;
     let variables = [
-        ("AWS_ACCESS_KEY_ID", &*far.s3.keys.0),
-        ("AWS_SECRET_ACCESS_KEY", &far.s3.keys.1),
+        ("AWS_ACCESS_KEY_ID", key_id.as_str()),
+        ("AWS_SECRET_ACCESS_KEY", secret_key),
         ("SSL_CERT_FILE", "no-roots/none.pem"),
         ("SSL_CERT_DIR", "no-roots"),
     ];

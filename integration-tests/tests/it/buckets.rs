@@ -14,6 +14,8 @@ use drover_integration_tests::{
 };
 use parking_lot::{Condvar, Mutex};
 
+use crate::support::{object_keys, upload_keys};
+
 /// A cluster with one disk, and a bucket behind a proxy. The cluster is checked before the bucket goes.
 pub struct Far {
     pub cluster: Cluster,
@@ -55,7 +57,8 @@ impl Far {
         let id = self.cluster.field(&format!("dump start --scope s {root}"), "/id");
         until("the dump is done", || self.cluster.field("dump status", "/state") == "DONE");
         let mut verify = self.cluster.command(&format!("dump verify {root} {id}"));
-        verify.env("AWS_ACCESS_KEY_ID", &self.s3.keys.0).env("AWS_SECRET_ACCESS_KEY", &self.s3.keys.1);
+        let (key_id, secret_key) = &self.s3.keys;
+        verify.env("AWS_ACCESS_KEY_ID", key_id).env("AWS_SECRET_ACCESS_KEY", secret_key);
         drover_integration_tests::process::output_of(&mut verify);
     }
 }
@@ -83,7 +86,7 @@ fn a_server_that_checks_signatures_takes_every_kind_of_request() {
     far.cluster.ok("put tree s:tree --to far");
     far.cluster.assert_reads("s:tree", "tree");
     far.cluster.ok("check --deep");
-    assert_eq!(far.s3.objects_and_uploads().0.len(), 4);
+    assert_eq!(object_keys(&far.s3).len(), 4);
     far.dump_and_verify("dumps");
     far.cluster.ok("rm -r s:tree");
     far.wait_until_only_dumps_are_left();
@@ -112,7 +115,7 @@ fn names_and_prefixes_may_be_the_codes_of_errors() {
     far.dump_and_verify("SlowDown");
     far.cluster.ok("rm -r s:SlowDown");
     far.cluster.settle();
-    assert!(far.s3.objects_and_uploads().0.iter().all(|key| key.starts_with("SlowDown/")));
+    assert!(object_keys(&far.s3).iter().all(|key| key.starts_with("SlowDown/")));
 }
 
 #[test]
@@ -123,21 +126,24 @@ fn an_archived_object_is_shown_as_that_and_the_rest_of_its_batch_is_read() {
         cluster.write(&format!("tree/{name}"), name);
     }
     cluster.ok("put tree s:tree --to far");
-    let keys = s3.objects_and_uploads().0;
+    let keys = object_keys(s3);
     s3.boto(&format!(
         "s3.put_object(Bucket=bucket, Key={:?}, Body=b'a-frozen', StorageClass='GLACIER')\n\
          s3.put_object(Bucket=bucket, Key={:?}, Body=b'b-instant', StorageClass='GLACIER_IR')",
         keys[0], keys[1]
     ));
     let get = cluster.run("get s:tree out");
-    assert!(get.code != Some(0) && get.stderr.contains("archived"), "{get:?}");
-    assert!(cluster.path("out/b-instant").exists() && cluster.path("out/c-plain").exists());
+    assert_ne!(get.code, Some(0), "{get:?}");
+    assert!(get.stderr.contains("archived"), "{get:?}");
+    assert!(cluster.path("out/b-instant").exists());
+    assert!(cluster.path("out/c-plain").exists());
     let check = cluster.run("check");
-    assert!(check.code != Some(0) && format!("{check:?}").contains("archived"), "{check:?}");
+    assert_ne!(check.code, Some(0), "{check:?}");
+    assert!(format!("{check:?}").contains("archived"), "{check:?}");
     cluster.fails("location scrub far --wait", 3, "1 archived");
     assert!(cluster.ok("ls -l s:tree/a-frozen").contains("ARCHIVED"));
     cluster.settle();
-    assert_eq!(s3.objects_and_uploads().0, keys);
+    assert_eq!(object_keys(s3), keys);
 
     s3.boto(&format!("s3.restore_object(Bucket=bucket, Key={:?}, RestoreRequest={{'Days': 1}})", keys[0]));
     cluster.ok("location scrub far --wait");
@@ -165,7 +171,7 @@ fn objects_that_fail_stop_no_others_and_are_not_condemned() {
     get.kill();
 
     cluster.ok("rm -r s:tree");
-    until("the good object is deleted", || s3.objects_and_uploads().0.len() == 2);
+    until("the good object is deleted", || object_keys(s3).len() == 2);
     proxy.behave();
     far.wait_until_only_dumps_are_left();
 }
@@ -178,10 +184,17 @@ fn an_object_that_cannot_be_written_stops_no_others() {
         .set_rule(|call| if call.key.contains("large") { Action::error(403, "AccessDenied") } else { Action::Pass });
     far.cluster.ok("put tree s:tree --to a1");
     far.cluster.ok("rule add s:tree --copies 1 --on far");
-    until("the small files arrive", || far.s3.objects_and_uploads().0.len() == 2);
+    until("the small files arrive", || object_keys(&far.s3).len() == 2);
     far.proxy.behave();
     far.cluster.settle();
-    assert_eq!(far.s3.objects_and_uploads().0.len(), 3);
+    assert_eq!(object_keys(&far.s3).len(), 3);
+}
+
+/// Counts the requests that have arrived, and lets them wait for more.
+#[derive(Default)]
+struct Arrivals {
+    count: Mutex<usize>,
+    changed: Condvar,
 }
 
 #[test]
@@ -192,20 +205,19 @@ fn a_large_file_in_a_batch_leaves_the_requests_parallel() {
     far.cluster.write("tree/a-large", noise("large", 3 << 20));
     far.cluster.ok("put tree s:tree --to far");
     // No GET is answered until enough of them are waiting.
-    let arrived = Arc::new((Mutex::new(0), Condvar::new()));
-    let gate = arrived.clone();
+    let arrivals = Arc::new(Arrivals::default());
+    let gate = arrivals.clone();
     far.proxy.set_rule(move |call| {
         if call.operation == Operation::Get {
-            let (count, changed) = &*gate;
-            let mut count = count.lock();
+            let mut count = gate.count.lock();
             *count += 1;
-            changed.notify_all();
-            changed.wait_while_for(&mut count, |count| *count < AT_ONCE, 2 * DEADLINE);
+            gate.changed.notify_all();
+            gate.changed.wait_while_for(&mut count, |count| *count < AT_ONCE, 2 * DEADLINE);
         }
         Action::Pass
     });
     let mut get = far.cluster.spawn("get s:tree out");
-    until("several GETs wait at once", || *arrived.0.lock() >= AT_ONCE);
+    until("several GETs wait at once", || *arrivals.count.lock() >= AT_ONCE);
     assert_eq!(get.exit_code(), Some(0));
     drover_integration_tests::trees::assert_same(&far.cluster.path("tree"), &far.cluster.path("out"));
 }
@@ -274,13 +286,15 @@ fn a_listing_is_retried_and_is_whole_or_an_error() {
         (page("<NextContinuationToken>again</NextContinuationToken>"), "repeats itself"),
         ("<html><body>Please log in</body></html>".into(), "makes no sense"),
     ] {
-        proxy.set_rule(
-            move |call| {
-                if is_inventory(call) { Action::Answer(Reply::new(200, answer.clone())) } else { Action::Pass }
-            },
-        );
+        proxy.set_rule(move |call| {
+            if !is_inventory(call) {
+                return Action::Pass;
+            }
+            Action::Answer(Reply::new(200, answer.clone()))
+        });
         let check = cluster.run("check");
-        assert!(check.code != Some(0) && format!("{check:?}").contains(cause), "{check:?}");
+        assert_ne!(check.code, Some(0), "{check:?}");
+        assert!(format!("{check:?}").contains(cause), "{check:?}");
     }
 }
 
@@ -300,7 +314,7 @@ fn unfinished_uploads_are_found_beyond_the_first_page() {
     });
     far.cluster.ok("put tree s:tree --to far");
     assert_eq!(far.proxy.count(|call| call.is(Operation::CreateUpload, "large")), 2);
-    assert_eq!(far.s3.objects_and_uploads().1, [""; 0]);
+    assert_eq!(upload_keys(&far.s3), [""; 0]);
 }
 
 #[test]

@@ -25,8 +25,10 @@ fn a_client_with_a_wrong_clock_is_told_so() {
     let cluster = Cluster::of(0).start();
     for (shift, cause) in [("-2d", "is not valid until"), ("+100d", "expired at")] {
         let ran = Ran::of(shift_clock(&mut cluster.command("status"), shift));
-        assert!(ran.code == Some(1) && ran.stderr.contains(cause), "{ran:?}");
-        assert!(ran.stderr.contains("this host's clock says") && !ran.stderr.contains("another cluster"), "{ran:?}");
+        assert_eq!(ran.code, Some(1), "{ran:?}");
+        assert!(ran.stderr.contains(cause), "{ran:?}");
+        assert!(ran.stderr.contains("this host's clock says"), "{ran:?}");
+        assert!(!ran.stderr.contains("another cluster"), "{ran:?}");
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, Permissions},
-    io::Write,
+    io::{Read, Write},
     os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, symlink},
     process::Stdio,
 };
@@ -30,7 +30,7 @@ fn get_writes_into_a_pipe_a_device_and_a_link_to_stdout() {
     cluster.ok("get t:src/f out/f");
     assert!(kind("out/f").is_fifo());
     let mut read = [0; 7];
-    std::io::Read::read_exact(&mut pipe, &mut read).unwrap();
+    pipe.read_exact(&mut read).unwrap();
     assert_eq!(&read, b"content");
     cluster.fails("get t:src out", 1, "a pipe, socket or device is in its place");
     assert!(kind("out/f").is_fifo());
@@ -38,7 +38,8 @@ fn get_writes_into_a_pipe_a_device_and_a_link_to_stdout() {
     symlink("/proc/self/fd/1", cluster.path("stdout")).unwrap();
     assert_eq!(cluster.ok("get t:src/f stdout"), "content");
     let ran = Ran::of(cluster.command("get t:src/f stdout").stdout(File::create(cluster.path("redirected")).unwrap()));
-    assert_eq!((ran.code, fs::read(cluster.path("redirected")).unwrap()), (Some(0), b"content".into()));
+    assert_eq!(ran.code, Some(0));
+    assert_eq!(fs::read(cluster.path("redirected")).unwrap(), b"content");
     assert!(kind("stdout").is_symlink());
 
     if has_root("a device of its own") {
@@ -72,7 +73,8 @@ fn nothing_stays_in_tmpdir_however_a_pipe_is_interrupted() {
     let mut put = cluster.command("put - t:f").env("TMPDIR", &scratch).stdin(Stdio::piped()).spawn().unwrap();
     // More than a pipe holds, so that some of it has been read.
     put.stdin.as_mut().unwrap().write_all(&noise("input", 1 << 20)).unwrap();
-    put.kill().and_then(|()| put.wait()).unwrap();
+    put.kill().unwrap();
+    put.wait().unwrap();
     assert_eq!(trees::walk(&scratch).len(), 1);
 
     cluster.write("large", noise("large", 20 << 20));
@@ -101,6 +103,7 @@ fn an_error_about_space_names_the_directory_that_is_full() {
     for words in ["put - t:f", "get t:large -", &format!("get t:large {full}")] {
         let input = File::open(cluster.path("large")).unwrap();
         let ran = Ran::of(cluster.command(words).env("TMPDIR", &disk.path).stdin(input));
-        assert!(ran.code == Some(1) && ran.stderr.contains(&*full), "{words}: {ran:?}");
+        assert_eq!(ran.code, Some(1), "{words}: {ran:?}");
+        assert!(ran.stderr.contains(&*full), "{words}: {ran:?}");
     }
 }

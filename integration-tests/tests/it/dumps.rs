@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     fs,
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use drover_integration_tests::{
@@ -16,6 +16,8 @@ use drover_integration_tests::{
     until,
 };
 use serde_json::Value;
+
+use crate::support::{largest_content, object_keys, rows};
 
 /// A tree of several batches, with a file that streams, an empty one, a symlink and an odd name.
 fn with_tree(agents: usize, files: usize) -> Cluster {
@@ -43,17 +45,22 @@ fn fields(line: &str) -> HashMap<&str, &str> {
 #[track_caller]
 fn assert_tiles(job_manifest: &str, batch_manifests: usize) {
     let lines: Vec<_> = job_manifest.lines().map(fields).collect();
-    assert_eq!([lines[0]["ManifestCount"].parse().unwrap(), batch_manifests], [lines.len() - 1; 2]);
-    let end = lines[1..].iter().fold("73 3a", |end, line| {
-        assert_eq!(line["BeginKey"], end);
-        line["EndKey"]
-    });
+    let batches = &lines[1..];
+    assert_eq!(lines[0]["ManifestCount"].parse::<usize>().unwrap(), batches.len());
+    assert_eq!(batch_manifests, batches.len());
+    // The bounds are `s:` and `s;` in hex.
+    let mut end = "73 3a";
+    for batch in batches {
+        assert_eq!(batch["BeginKey"], end);
+        end = batch["EndKey"];
+    }
     assert_eq!(end, "73 3b");
 }
 
 #[test]
 fn a_dump_brings_files_collections_and_rules_into_an_empty_cluster() {
-    let (source, s3) = (with_tree(3, 1500), S3::start());
+    let source = with_tree(3, 1500);
+    let s3 = S3::start();
     for words in [
         "container add s:all",
         "dataset add s:picks",
@@ -77,8 +84,11 @@ fn a_dump_brings_files_collections_and_rules_into_an_empty_cluster() {
     ];
     for root in roots {
         let job = source.json(&format!("dump start a \\xff {root} --wait"));
-        assert!(job["state"] == "DONE" && job["files"] == 1506 && !job.to_string().contains("hidden"), "{job}");
-        let (id, target) = (job["id"].as_str().unwrap(), Cluster::of(2).start());
+        assert_eq!(job["state"], "DONE", "{job}");
+        assert_eq!(job["files"], 1506, "{job}");
+        assert!(!job.to_string().contains("hidden"), "{job}");
+        let id = job["id"].as_str().unwrap();
+        let target = Cluster::of(2).start();
         let ran = target.fails(
             &format!("load start {root} {id} --wait"),
             3,
@@ -97,7 +107,8 @@ fn a_dump_brings_files_collections_and_rules_into_an_empty_cluster() {
         "keys = [o['Key'] for o in s3.list_objects_v2(Bucket=bucket, Prefix='b/')['Contents']]\n\
          result = [s3.get_object(Bucket=bucket, Key=k)['Body'].read().decode() for k in keys if k.endswith('.txt')]",
     );
-    assert!(texts.to_string().contains("[RootPath]: blobstore://127.") && !texts.to_string().contains("hidden"));
+    assert!(texts.to_string().contains("[RootPath]: blobstore://127."));
+    assert!(!texts.to_string().contains("hidden"));
 }
 
 #[test]
@@ -107,22 +118,25 @@ fn rocksdb_takes_the_tables_and_gives_back_every_row() {
     let ldb =
         |words: &[&str]| output_of(clean("ldb").arg(format!("--db={}", cluster.path("db").display())).args(words));
     for table in files_of(&cluster, &id, ".sst") {
-        let said = output_of(
-            clean("sst_dump")
-                .arg(format!("--file={}", table.display()))
-                .args(["--command=verify", "--verify_checksum"]),
-        );
-        assert!(said.contains("The file is ok"), "{said}");
+        let mut sst_dump = clean("sst_dump");
+        sst_dump.arg(format!("--file={}", table.display())).args(["--command=verify", "--verify_checksum"]);
+        let output = output_of(&mut sst_dump);
+        assert!(output.contains("The file is ok"), "{output}");
     }
     for table in files_of(&cluster, &id, "-data.sst") {
         ldb(&["--create_if_missing", "ingest_extern_sst", table.to_str().unwrap()]);
     }
-    let (scan, mut contents) = (ldb(&["scan", "--hex"]), BTreeMap::<Vec<u8>, Vec<u8>>::new());
+    let scan = ldb(&["scan", "--hex"]);
+    let decode = |field: &str| hex::decode(&field.trim()["0x".len()..]).unwrap();
+    let mut contents = BTreeMap::<Vec<u8>, Vec<u8>>::new();
     for row in scan.lines() {
-        let [key, value] = [0, 1].map(|nth| hex::decode(&row.split(" : ").nth(nth).unwrap().trim()[2..]).unwrap());
+        let (key, value) = row.split_once(" : ").unwrap();
+        let key = decode(key);
+        let value = decode(value);
         let nul = key.iter().position(|byte| *byte == 0).unwrap();
         assert!(value.len() <= 100_000);
-        if key[nul + 1] == 3 {
+        let is_content_chunk = key[nul + 1] == 3;
+        if is_content_chunk {
             contents.entry(key[2..nul].into()).or_default().extend(value);
         }
     }
@@ -130,12 +144,12 @@ fn rocksdb_takes_the_tables_and_gives_back_every_row() {
         files_of(&cluster, &id, "manifest.txt").iter().map(|path| fs::read_to_string(path).unwrap()).collect();
     let (job, batches): (Vec<_>, Vec<_>) = manifests.iter().partition(|text| text.ends_with('\n'));
     assert_tiles(job[0], batches.len());
-    assert!(batches.len() > 2 && batches.iter().all(|text| fields(text).len() == 20));
-    assert_eq!(
-        batches.iter().map(|text| fields(text)["KeyCount"].parse::<usize>().unwrap()).sum::<usize>(),
-        scan.lines().count()
-    );
-    assert_eq!((contents.remove(&b"tree/link"[..]).unwrap(), contents.len()), (b"../nowhere".into(), 62));
+    assert!(batches.len() > 2);
+    assert!(batches.iter().all(|text| fields(text).len() == 20));
+    let key_count: usize = batches.iter().map(|text| fields(text)["KeyCount"].parse::<usize>().unwrap()).sum();
+    assert_eq!(key_count, scan.lines().count());
+    assert_eq!(contents.remove(&b"tree/link"[..]).unwrap(), b"../nowhere");
+    assert_eq!(contents.len(), 62);
     for (name, content) in contents {
         assert!(fs::read(cluster.path(str::from_utf8(&name).unwrap())).unwrap() == content);
     }
@@ -151,7 +165,9 @@ fn dumping(cluster: &Cluster) -> Vec<String> {
 }
 
 fn throttle(cluster: &Cluster, rate: &str) {
-    cluster.agents.keys().for_each(|agent| drop(cluster.ok(&format!("agent set {agent} --bandwidth {rate}"))));
+    for agent in cluster.agents.keys() {
+        cluster.ok(&format!("agent set {agent} --bandwidth {rate}"));
+    }
 }
 
 #[test]
@@ -183,7 +199,7 @@ fn a_dump_outlives_an_agent_the_leader_and_s3_while_writes_go_on() {
     goes_on(&cluster);
     s3.proxy.set(Link::Refused);
     until("status says why", || dumping(&cluster).len() <= 2 && cluster.field("dump status", "/state") == "STUCK");
-    assert!(!s3.objects_and_uploads().0.iter().any(|key| key.ends_with("job-manifest.txt")));
+    assert!(!object_keys(&s3).iter().any(|key| key.ends_with("job-manifest.txt")));
     s3.proxy.set(Link::Open);
     throttle(&cluster, "0");
     until("it is done", || dumping(&cluster).len() <= 2 && cluster.field("dump status", "/state") == "DONE");
@@ -206,7 +222,8 @@ fn what_a_batch_reads_is_not_collected_and_clear_stops_the_tasks() {
     let cluster = Cluster::of(1).start();
     cluster.write("first", noise("first", 40 << 20));
     cluster.write("second", noise("second", 1 << 20));
-    ["put first s:a", "put second s:b"].iter().for_each(|words| drop(cluster.ok(words)));
+    cluster.ok("put first s:a");
+    cluster.ok("put second s:b");
     let start = || {
         throttle(&cluster, "200KB");
         let id = cluster.field("dump start --scope s dumps", "/id");
@@ -215,10 +232,8 @@ fn what_a_batch_reads_is_not_collected_and_clear_stops_the_tasks() {
     };
     let cleared = start();
     cluster.ok(&format!("dump cancel {cleared}"));
-    assert_eq!(
-        (cluster.field("dump status", "/id"), cluster.json("task ls")),
-        ("null".into(), Value::Array(Vec::new()))
-    );
+    assert_eq!(cluster.field("dump status", "/id"), "null");
+    assert_eq!(cluster.json("task ls"), Value::Array(Vec::new()));
     cluster.fails(&format!("load start dumps {cleared}"), 1, "never finished");
 
     // The agent has one slot, so this begins only if the cleared task has stopped.
@@ -234,9 +249,9 @@ fn what_a_batch_reads_is_not_collected_and_clear_stops_the_tasks() {
 #[test]
 fn a_dump_falls_over_to_a_good_copy_and_a_lost_file_holds_it_up_by_name() {
     let cluster = with_tree(2, 20);
-    for (path, _) in
-        trees::contents(&cluster.store("a1")).into_iter().chain(trees::contents(&cluster.store("a2")).pop()).take(2)
-    {
+    let at_a1 = trees::contents(&cluster.store("a1"));
+    let smallest_at_a2 = trees::contents(&cluster.store("a2")).pop();
+    for (path, _) in at_a1.into_iter().chain(smallest_at_a2).take(2) {
         trees::flip_bit(&path, 1000);
     }
     for _ in 0..4 {
@@ -247,7 +262,7 @@ fn a_dump_falls_over_to_a_good_copy_and_a_lost_file_holds_it_up_by_name() {
     cluster.settle();
     cluster.write("only", noise("only", 20 << 20));
     cluster.ok("put only s:only --to a1");
-    trees::flip_bit(&trees::contents(&cluster.store("a1"))[0].0, 0);
+    trees::flip_bit(&largest_content(&cluster.store("a1")), 0);
     cluster.ok("dump start --scope s dumps");
     until("it names the file", || cluster.ok("status").contains("s:only has no good copy"));
     cluster.ok("rm s:only");
@@ -261,13 +276,44 @@ fn a_load_keeps_other_content_unless_told_and_takes_a_part_of_the_range() {
     cluster.ok(&load);
     cluster.ok("rm s:tree -r");
     cluster.ok(&format!("{load} --begin s:tree/d1 --end s:tree/d2 --on a2"));
-    assert_eq!((cluster.json("ls s:tree").as_array().unwrap().len(), cluster.places("s:tree")), (4, "a2".into()));
+    assert_eq!(rows(&cluster, "ls s:tree").len(), 4);
+    assert_eq!(cluster.places("s:tree"), "a2");
     cluster.write("mine", "mine");
     cluster.ok("put mine s:tree/exact");
     cluster.fails(&load, 3, "s:tree/exact: it exists with other content");
     cluster.assert_reads("s:tree/exact", "mine");
     cluster.ok(&format!("{load} --replace"));
     cluster.assert_reads("s:tree", "tree");
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Damage {
+    Missing,
+    Cut,
+    Flipped,
+    /// The file is intact, but outside the dump, behind a symlink.
+    Elsewhere,
+}
+
+impl Damage {
+    const ALL: [Self; 4] = [Self::Missing, Self::Cut, Self::Flipped, Self::Elsewhere];
+
+    /// Replaces the file at `path`, whose bytes are `good`.
+    fn inflict(self, cluster: &Cluster, path: &Path, good: &[u8]) {
+        fs::remove_file(path).unwrap();
+        match self {
+            Self::Missing => {}
+            Self::Cut => fs::write(path, &good[..good.len() - 9]).unwrap(),
+            Self::Flipped => {
+                fs::write(path, good).unwrap();
+                trees::flip_bit(path, good.len() as u64 * 3 / 4);
+            }
+            Self::Elsewhere => {
+                fs::write(cluster.path("outside"), good).unwrap();
+                std::os::unix::fs::symlink(cluster.path("outside"), path).unwrap();
+            }
+        }
+    }
 }
 
 #[test]
@@ -286,27 +332,23 @@ fn a_missing_cut_or_damaged_file_is_named_and_none_of_its_batch_is_loaded() {
         sibling("sample.sst"),
         source.path(&format!("dumps/{id}/job-manifest.txt")),
     ];
-    for (path, how) in paths.iter().flat_map(|path| ["missing", "cut", "flipped", "elsewhere"].map(|how| (path, how))) {
-        let good = fs::read(path).unwrap();
-        fs::remove_file(path).unwrap();
-        match how {
-            "cut" => fs::write(path, &good[..good.len() - 9]).unwrap(),
-            "flipped" => fs::write(path, &good).map(|()| trees::flip_bit(path, good.len() as u64 * 3 / 4)).unwrap(),
-            "elsewhere" => fs::write(source.path("outside"), &good)
-                .and(std::os::unix::fs::symlink(source.path("outside"), path))
-                .unwrap(),
-            _ => {}
+    for path in &paths {
+        for damage in Damage::ALL {
+            let good = fs::read(path).unwrap();
+            damage.inflict(&source, path, &good);
+            let ran = verify(source.path("dumps"));
+            let name = path.file_name().unwrap().to_str().unwrap();
+            // A number that is changed in the job manifest shows in the batch's.
+            let name = if damage == Damage::Flipped && name.starts_with("job") { "manifest.txt" } else { name };
+            assert_eq!(ran.code, Some(1), "{name} {damage:?}: {ran:?}");
+            assert!(ran.stderr.contains(name), "{name} {damage:?}: {ran:?}");
+            if *path == table {
+                source.fails(&format!("load start dumps {id} --wait"), 1, name);
+                source.fails("ls s:tree/large", 1, "there is no");
+            }
+            let _ = fs::remove_file(path);
+            fs::write(path, good).unwrap();
         }
-        let (name, ran) = (path.file_name().unwrap().to_str().unwrap(), verify(source.path("dumps")));
-        // A number that is changed in the job manifest shows in the batch's.
-        let name = if how == "flipped" && name.starts_with("job") { "manifest.txt" } else { name };
-        assert!(ran.code == Some(1) && ran.stderr.contains(name), "{name} {how}: {ran:?}");
-        if *path == table {
-            source.fails(&format!("load start dumps {id} --wait"), 1, name);
-            source.fails("ls s:tree/large", 1, "there is no");
-        }
-        let _ = fs::remove_file(path);
-        fs::write(path, good).unwrap();
     }
     source.restart_agent("a1", "");
     source.ok(&format!("load start dumps {id} --wait"));
@@ -340,11 +382,13 @@ fn bad_ranges_and_roots_are_refused_with_the_reason() {
     }
     cluster.fails("dump start a b /etc/dumps", 1, "--allow");
     cluster.fails("load start dumps ../../x", 2, "32 lower-case hex digits");
-    assert_eq!([cluster.ok("dump mode"), cluster.ok("dump mode off")], ["on\n", "off\n"]);
+    assert_eq!(cluster.ok("dump mode"), "on\n");
+    assert_eq!(cluster.ok("dump mode off"), "off\n");
     cluster.fails("dump start a b dumps", 1, "mode is off");
     cluster.ok("dump mode on");
     let id = cluster.field("dump start --scope empty dumps --wait", "/id");
-    assert_eq!([".txt", ".sst"].map(|suffix| files_of(&cluster, &id, suffix).len()), [2, 0]);
+    assert_eq!(files_of(&cluster, &id, ".txt").len(), 2);
+    assert_eq!(files_of(&cluster, &id, ".sst").len(), 0);
 
     move_away(&mut cluster, "a2");
     cluster.fails("dump start a b /proc/self/cwd/unshared", 1, "do not all share the directory");
@@ -354,19 +398,17 @@ fn bad_ranges_and_roots_are_refused_with_the_reason() {
 #[test]
 fn rules_of_two_accounts_that_become_one_keep_the_longer_life() {
     let cluster = with_tree(1, 5);
-    ["account add other", "token add other --write other.toml", "rule add s:tree/exact --copies 1 --lifetime 1d"]
-        .iter()
-        .for_each(|words| drop(cluster.ok(words)));
+    cluster.ok("account add other");
+    cluster.ok("token add other --write other.toml");
+    cluster.ok("rule add s:tree/exact --copies 1 --lifetime 1d");
     cluster.ok("rule add s:tree/exact --copies 1 --config other.toml");
     let id = cluster.field("dump start --scope s dumps --wait", "/id");
-    ["rm -r s:tree", "account rm other", &format!("load start dumps {id} --wait")]
-        .iter()
-        .for_each(|words| drop(cluster.ok(words)));
+    cluster.ok("rm -r s:tree");
+    cluster.ok("account rm other");
+    cluster.ok(&format!("load start dumps {id} --wait"));
     let rules = cluster.json("rule ls");
-    assert!(
-        rules.as_array().unwrap().len() == 2 && rules.as_array().unwrap().iter().all(|rule| rule["expires"].is_null()),
-        "{rules}"
-    );
+    assert_eq!(rules.as_array().unwrap().len(), 2, "{rules}");
+    assert!(rules.as_array().unwrap().iter().all(|rule| rule["expires"].is_null()), "{rules}");
 }
 
 #[test]
@@ -380,7 +422,6 @@ fn an_agent_whose_mount_goes_away_writes_nothing_there_and_another_takes_over() 
     move_away(&mut cluster, "a1");
     throttle(&cluster, "0");
     cluster.ok("dump status --wait --timeout 60s");
-    assert!(
-        cluster.number(&format!("dump verify dumps {id}"), "/files") == 1 && !cluster.path("elsewhere/dumps").exists()
-    );
+    assert_eq!(cluster.number(&format!("dump verify dumps {id}"), "/files"), 1);
+    assert!(!cluster.path("elsewhere/dumps").exists());
 }

@@ -108,7 +108,8 @@ fn status_gives_the_remedy_while_etcd_refuses_to_compact() {
     let gate = EtcdGate::start(&cluster.etcd.as_ref().unwrap().urls[0]);
     cluster.restart_coordinator(0, std::slice::from_ref(&gate.url));
     let notice = cluster.wait_for_notice("only etcd's root may compact");
-    assert!(notice.contains("etcdctl user grant-role") && notice.contains("etcd.compact=false"), "{notice}");
+    assert!(notice.contains("etcdctl user grant-role"), "{notice}");
+    assert!(notice.contains("etcd.compact=false"), "{notice}");
     gate.allow_compaction();
     cluster.wait_until_no_notice("compact");
     cluster.ok("check --deep");

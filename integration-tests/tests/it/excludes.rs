@@ -37,7 +37,9 @@ fn random_pattern(rng: &mut StdRng) -> String {
 fn patterns_leave_out_what_rsync_leaves_out() {
     let dir = tempfile::tempdir().unwrap();
     let root = dir.path().join("tree");
-    FILES.iter().for_each(|file| trees::write(&root.join(file), ""));
+    for file in FILES {
+        trees::write(&root.join(file), "");
+    }
     let mut rng = StdRng::seed_from_u64(1);
     let chosen = ["", "./cache", "{x}", "/", "cache/", "/cache", "a/***", "**/x", "a/**/x", "a\\b"];
     let mut cases: Vec<_> = chosen.iter().map(|pattern| vec![pattern.to_string()]).collect();
@@ -51,9 +53,12 @@ fn patterns_leave_out_what_rsync_leaves_out() {
 #[test]
 fn a_pattern_that_is_empty_or_cannot_match_leaves_nothing_out() {
     let cluster = Cluster::of(1).start();
-    FILES.iter().for_each(|file| cluster.write(&format!("src/{file}"), file));
+    for file in FILES {
+        cluster.write(&format!("src/{file}"), file);
+    }
     let ran = cluster.run("put src t:src --exclude= --exclude ./cache --exclude {x,y}");
-    assert!(ran.code == Some(0) && ran.stderr.contains("'./cache' matches nothing"), "{ran:?}");
+    assert_eq!(ran.code, Some(0), "{ran:?}");
+    assert!(ran.stderr.contains("'./cache' matches nothing"), "{ran:?}");
     assert!(ran.stderr.contains("the braces in '{x,y}'"), "{ran:?}");
     cluster.assert_reads("t:src", "src");
 }

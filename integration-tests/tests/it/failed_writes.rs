@@ -18,8 +18,18 @@ use drover_integration_tests::{
 };
 use rustix::io::Errno;
 
-const LATE_FAILURES: [(Operation, Errno, &str); 2] =
-    [(Operation::Sync, Errno::IO, "Input/output error"), (Operation::Close, Errno::DQUOT, "quota exceeded")];
+/// A failure that the file system reports only after it has accepted the write.
+struct LateFailure {
+    operation: Operation,
+    cause: Errno,
+    /// What Drover's error must say.
+    words: &'static str,
+}
+
+const LATE_FAILURES: [LateFailure; 2] = [
+    LateFailure { operation: Operation::Sync, cause: Errno::IO, words: "Input/output error" },
+    LateFailure { operation: Operation::Close, cause: Errno::DQUOT, words: "quota exceeded" },
+];
 /// One that is packed, one that is not, and one that can be resumed.
 const SIZES: [usize; 3] = [1000, 300_000, 9 << 20];
 
@@ -31,7 +41,7 @@ fn a_store_acknowledges_no_copy_whose_sync_or_close_has_failed() {
     let disk = FaultyDisk::mount();
     let cluster = Cluster::of(1).start();
     cluster.ok(&format!("location add nfs --agent a1 --path {}/store", disk.path.display()));
-    for (operation, cause, words) in LATE_FAILURES {
+    for LateFailure { operation, cause, words } in LATE_FAILURES {
         for size in SIZES {
             let file = format!("{operation:?}{size}");
             cluster.write(&file, noise(&file, size));
@@ -65,7 +75,7 @@ fn get_names_no_file_whose_sync_or_close_has_failed() {
     for size in SIZES {
         cluster.write("file", noise("file", size));
         cluster.ok("put file t:file");
-        for (operation, cause, words) in LATE_FAILURES {
+        for LateFailure { operation, cause, words } in LATE_FAILURES {
             disk.fail(operation, "", cause);
             cluster.fails(&format!("get t:file {}", out.display()), 1, words);
             assert_eq!(fs::read_dir(&disk.backing).unwrap().count(), 0);
@@ -73,7 +83,8 @@ fn get_names_no_file_whose_sync_or_close_has_failed() {
             let mut shell = clean("sh");
             shell.args(["-c", r#"exec "$0" get t:file - >"$1""#]).arg(binary()).arg(&out).env("HOME", cluster.path(""));
             let ran = Ran::of(&mut shell);
-            assert!(ran.code == Some(1) && ran.stderr.contains(words), "{ran:?}");
+            assert_eq!(ran.code, Some(1), "{ran:?}");
+            assert!(ran.stderr.contains(words), "{ran:?}");
             fs::remove_file(&out).unwrap();
         }
     }
@@ -90,7 +101,7 @@ fn a_mirror_a_dump_and_an_export_fail_when_their_writes_do() {
     cluster.make_tree("src", 10);
     cluster.ok("put src t:src");
     cluster.ok(&adding(&cluster.path("src"), &disk.path.join("replica")));
-    for (operation, cause, words) in LATE_FAILURES {
+    for LateFailure { operation, cause, words } in LATE_FAILURES {
         cluster.write("src/d0/f0", words);
         disk.fail(operation, ".drover-", cause);
         cluster.run_mirror_into(words);

@@ -27,7 +27,8 @@ fn a_transfer_goes_on_when_the_leader_and_an_etcd_member_are_killed() {
     let proxy = cluster.proxy_agent("a1");
     cluster.write("large", noise("large", SIZE as usize));
     cluster.ok("put large s:large --to a1");
-    let (before, leader) = (proxy.bytes(), cluster.leader());
+    let before = proxy.bytes();
+    let leader = cluster.leader();
     let mut waiting = proxy.stall_after(SIZE * 2 / 3, || cluster.spawn("rule add s:large --copies 2 --on * --wait"));
     cluster.coordinators[leader].kill();
     cluster.etcd.as_mut().unwrap().members[0].kill();
@@ -44,9 +45,12 @@ fn a_leader_that_wakes_after_its_successor_can_neither_commit_nor_delete() {
     let mut cluster = Cluster::of(1).etcd(1).coordinators(2).start();
     cluster.make_tree("tree", 10);
     cluster.ok("put tree s:tree");
-    let (old, term, mut config, _runtime) =
-        (cluster.leader(), cluster.number("status", "/term"), cluster.config(), runtime().enter());
-    (config.coordinators, config.patience) = (vec![cluster.addresses[old].clone()], Duration::ZERO);
+    let old = cluster.leader();
+    let term = cluster.number("status", "/term");
+    let mut config = cluster.config();
+    let _runtime = runtime().enter();
+    config.coordinators = vec![cluster.addresses[old].clone()];
+    config.patience = Duration::ZERO;
     let client = Client::new(&config).unwrap();
     block_on(client.get_status(GetStatusRequest {})).unwrap();
     cluster.coordinators[old].signal(Signal::STOP);
@@ -57,8 +61,8 @@ fn a_leader_that_wakes_after_its_successor_can_neither_commit_nor_delete() {
     assert!(block_on(removal).unwrap().is_err());
 
     cluster.assert_reads("s:tree", "tree");
-    let mut worker =
-        WorkerClient::new(agent_channel(&cluster, &dialer(&cluster, Some(coordinator_identity(&cluster))), "a1"));
+    let as_coordinator = dialer(&cluster, Some(coordinator_identity(&cluster)));
+    let mut worker = WorkerClient::new(agent_channel(&cluster, &as_coordinator, "a1"));
     let order = CollectRequest { order: Some(Order { term, task: 1, attempt: 1 }), location: 1, copies: Vec::new() };
     assert_eq!(block_on(worker.collect(order)).unwrap_err().code(), Code::FailedPrecondition);
 }
@@ -68,7 +72,8 @@ fn sigterm_hands_over_long_before_the_lease_would_end() {
     let mut cluster = Cluster::of(1).etcd(1).coordinators(2).set("leader.lease=1h").start();
     let old = cluster.leader();
     cluster.coordinators[old].signal(Signal::TERM);
-    assert_eq!((cluster.coordinators[old].exit_code(), cluster.leader()), (Some(0), 1 - old));
+    assert_eq!(cluster.coordinators[old].exit_code(), Some(0));
+    assert_eq!(cluster.leader(), 1 - old);
     cluster.agent("a1").signal(Signal::TERM);
     assert_eq!(cluster.agent("a1").exit_code(), Some(0));
     cluster.restart_agent("a1", "");
@@ -83,7 +88,8 @@ fn an_idle_cluster_writes_nothing_and_a_full_etcd_says_what_to_do() {
     cluster.make_tree("tree", 10);
     cluster.ok("put tree s:tree --copies 2 --wait");
     cluster.settle();
-    let (etcd, seen) = (cluster.etcd.as_ref().unwrap(), || cluster.field("agent ls", "/0/last_seen"));
+    let etcd = cluster.etcd.as_ref().unwrap();
+    let seen = || cluster.field("agent ls", "/0/last_seen");
     let revision = etcd.status("/header/revision");
     for _ in 0..4 {
         let before = seen();
@@ -131,11 +137,15 @@ fn after_an_outage_longer_than_every_lease_nothing_is_copied_or_deleted() {
     };
     let before = stored(&cluster);
     cluster.etcd.as_mut().unwrap().members[0].kill();
-    cluster.agents.values_mut().for_each(|agent| agent.signal(Signal::STOP));
+    for agent in cluster.agents.values_mut() {
+        agent.signal(Signal::STOP);
+    }
     cluster.fails("dataset add s:late", 1, "etcd");
     cluster.etcd.as_mut().unwrap().members[0].start();
     until("a leader is back", || cluster.run("status").code == Some(0));
-    cluster.agents.values_mut().for_each(|agent| agent.signal(Signal::CONT));
+    for agent in cluster.agents.values_mut() {
+        agent.signal(Signal::CONT);
+    }
     cluster.wait_until_online();
     cluster.settle();
     assert!(stored(&cluster) == before);
@@ -144,7 +154,10 @@ fn after_an_outage_longer_than_every_lease_nothing_is_copied_or_deleted() {
 /// Work that passes every crash point outside the store and the mirrors. Each step is repeated until it is acknowledged.
 fn pass_every_point(cluster: &Cluster, round: usize) {
     let done = |words: &str| {
-        drover_integration_tests::eventually(words, || Some(cluster.run(words)).filter(|ran| ran.code == Some(0)))
+        drover_integration_tests::eventually(words, || {
+            let ran = cluster.run(words);
+            (ran.code == Some(0)).then_some(ran)
+        })
     };
     // One commit that is too large for one transaction.
     let directory = |number: usize| {
@@ -156,9 +169,9 @@ fn pass_every_point(cluster: &Cluster, round: usize) {
     cluster.make_tree(&format!("tree{round}"), 12);
     done(&format!("put tree{round} s:tree --copies 2 --to a1 --wait"));
     done("dump start --scope s dumps");
-    let id = serde_json::from_str::<serde_json::Value>(&done("dump status --wait --json").stdout).unwrap()["id"].take();
+    let dump: serde_json::Value = serde_json::from_str(&done("dump status --wait --json").stdout).unwrap();
     done("rm s:tree -r");
-    done(&format!("load start dumps {}", id.as_str().unwrap()));
+    done(&format!("load start dumps {}", dump["id"].as_str().unwrap()));
     done("load status --wait");
     cluster.assert_reads("s:tree", &format!("tree{round}"));
     done("rm s:tree -r");
@@ -177,20 +190,21 @@ fn a_crash_at_any_other_point_loses_and_leaks_nothing() {
         } else {
             std::mem::take(&mut cluster.agents).into_values().collect()
         };
+        let crash_at = if point.starts_with("commit.") { format!("{point}@{}", 5 + round) } else { point.clone() };
         for victim in &mut victims {
-            victim.command.env(
-                "DROVER_CRASH_AT",
-                if point.starts_with("commit.") { format!("{point}@{}", 5 + round) } else { point.clone() },
-            );
+            victim.command.env("DROVER_CRASH_AT", &crash_at);
             victim.start();
             victim.command.env_remove("DROVER_CRASH_AT");
         }
         let crashes = std::thread::scope(|scope| {
-            let (work, mut crashes) = (scope.spawn(|| pass_every_point(&cluster, round)), 0);
+            let work = scope.spawn(|| pass_every_point(&cluster, round));
+            let mut crashes = 0;
             while !work.is_finished() {
                 for victim in &mut victims {
                     if !victim.is_running() {
-                        crashes += usize::from(victim.output().contains(&format!("crashing at {point}")));
+                        if victim.output().contains(&format!("crashing at {point}")) {
+                            crashes += 1;
+                        }
                         victim.start();
                     }
                 }
@@ -199,12 +213,17 @@ fn a_crash_at_any_other_point_loses_and_leaks_nothing() {
             crashes
         });
         assert!(crashes > 0, "{point} was not reached");
-        victims.iter_mut().filter(|_| !of_leader).for_each(|victim| victim.start());
-        match of_leader {
-            true => cluster.coordinators = victims,
-            false => cluster.agents = ["a1", "a2"].map(String::from).into_iter().zip(victims).collect(),
+        if of_leader {
+            cluster.coordinators = victims;
+        } else {
+            for victim in &mut victims {
+                victim.start();
+            }
+            cluster.agents = ["a1", "a2"].map(String::from).into_iter().zip(victims).collect();
         }
-        ["a1", "a2"].iter().for_each(|at| trees::wait_until_empty(&cluster.store(at)));
+        for at in ["a1", "a2"] {
+            trees::wait_until_empty(&cluster.store(at));
+        }
     }
     cluster.settle();
 }

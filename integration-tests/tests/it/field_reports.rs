@@ -7,13 +7,14 @@ use std::{
     os::unix::{
         ffi::OsStrExt,
         fs::{PermissionsExt, symlink},
+        net::UnixListener,
     },
     sync::atomic::{AtomicBool, Ordering::SeqCst},
     time::{Duration, UNIX_EPOCH},
 };
 
 use drover_integration_tests::{
-    Cluster,
+    Cluster, block_on,
     cluster::drover,
     disks::Disk,
     has_root,
@@ -21,36 +22,37 @@ use drover_integration_tests::{
     trees::{self, noise},
     until,
 };
+use drover_proto::v1::{CommitUploadRequest, FileSpec, StatRequest, stat_response::Entry};
+
+use crate::support::rows;
 
 #[test]
 fn odd_names_come_back_exactly_and_are_shown_escaped() {
     let cluster = Cluster::of(1).start();
     let names: [&[u8]; 7] =
         [b"tab\there", b"new\nline", b"-dash", b"co:lon", b"not\xffutf8/\xfe", b"back\\slash", b"\x1b[31mred"];
-    names.iter().for_each(|name| trees::write(&cluster.path("tree").join(OsStr::from_bytes(name)), name));
+    for name in names {
+        trees::write(&cluster.path("tree").join(OsStr::from_bytes(name)), name);
+    }
     cluster.ok("put tree s:tree");
     cluster.assert_reads("s:tree", "tree");
     let table = cluster.ok("ls s:tree");
     assert_eq!(table.lines().count(), 8);
-    assert!(
-        [r"tab\there", r"new\nline", r"not\xffutf8/\xfe", r"back\\slash", r"\u{1b}[31mred"]
-            .iter()
-            .all(|name| table.contains(name)),
-        "{table}"
-    );
+    for escaped in [r"tab\there", r"new\nline", r"not\xffutf8/\xfe", r"back\\slash", r"\u{1b}[31mred"] {
+        assert!(table.contains(escaped), "{table}");
+    }
     assert_eq!(cluster.field("ls s:tree", "/5/name_hex"), hex::encode(b"s:tree/not\xffutf8/\xfe"));
     output_of(cluster.command("rm").arg(OsStr::from_bytes(b"s:tree/not\xffutf8/\xfe")));
-    assert!(
-        cluster.coordinators[0]
-            .output()
-            .lines()
-            .all(|line| !line.contains('\x1b') && (line.starts_with("20") || line.starts_with("ready")))
-    );
+    for line in cluster.coordinators[0].output().lines() {
+        assert!(!line.contains('\x1b'), "{line:?}");
+        assert!(line.starts_with("20") || line.starts_with("ready"), "{line:?}");
+    }
 }
 
 #[test]
 fn names_of_255_bytes_come_back() {
-    let (cluster, long) = (Cluster::of(1).start(), "n".repeat(255));
+    let cluster = Cluster::of(1).start();
+    let long = "n".repeat(255);
     cluster.write(&format!("tree/{long}/{long}"), noise("large", 9 << 20));
     symlink("target", cluster.path(&format!("tree/{}", "l".repeat(255)))).unwrap();
     cluster.ok("put tree s:tree");
@@ -70,10 +72,13 @@ fn a_file_that_keeps_growing_is_named_and_skipped() {
                 std::thread::sleep(Duration::from_micros(200));
             }
         });
-        (cluster.run("put tree s:tree"), done.store(true, SeqCst)).0
+        let ran = cluster.run("put tree s:tree");
+        done.store(true, SeqCst);
+        ran
     });
-    assert!(ran.code == Some(3) && ran.stderr.contains("skipped s:tree/growing: it keeps changing"), "{ran:?}");
-    assert_eq!(cluster.json("ls s:tree").as_array().unwrap().len(), 1);
+    assert_eq!(ran.code, Some(3), "{ran:?}");
+    assert!(ran.stderr.contains("skipped s:tree/growing: it keeps changing"), "{ran:?}");
+    assert_eq!(rows(&cluster, "ls s:tree").len(), 1);
     cluster.ok("put tree s:tree");
     cluster.assert_reads("s:tree", "tree");
 }
@@ -87,14 +92,14 @@ fn kinds_modes_and_times_come_back_and_sockets_are_named() {
     }
     fs::create_dir_all(cluster.path("tree/hollow/inner")).unwrap();
     fs::set_permissions(cluster.path("tree/shut"), Permissions::from_mode(0o550)).unwrap();
-    [("../nowhere", "dangling"), ("shut", "to-dir"), ("/etc/passwd", "absolute")]
-        .iter()
-        .for_each(|(target, name)| symlink(target, cluster.path(&format!("tree/{name}"))).unwrap());
+    for (target, name) in [("../nowhere", "dangling"), ("shut", "to-dir"), ("/etc/passwd", "absolute")] {
+        symlink(target, cluster.path(&format!("tree/{name}"))).unwrap();
+    }
     File::open(cluster.path("tree/program"))
         .unwrap()
         .set_modified(UNIX_EPOCH - Duration::new(1000, 123_456_789))
         .unwrap();
-    drop(std::os::unix::net::UnixListener::bind(cluster.path("tree/socket")).unwrap());
+    UnixListener::bind(cluster.path("tree/socket")).unwrap();
     let mut expected = trees::describe(&cluster.path("tree"));
     expected.remove(std::path::Path::new("socket"));
     cluster.fails("put tree s:tree", 3, "skipped s:tree/socket: it is a socket, pipe or device");
@@ -116,20 +121,19 @@ fn an_edit_that_keeps_size_and_mtime_is_noticed() {
     cluster.assert_reads("s:tree", "tree");
 
     // What no timestamp shows, as after a write through a stale mapping: the catalogue has this stamp with other bytes.
-    let (client, name) = (cluster.client(), drover_proto::v1::StatRequest { name: "s:tree/file".into() });
-    let spec = || match drover_integration_tests::block_on(client.stat(name.clone())).unwrap().entry {
-        Some(drover_proto::v1::stat_response::Entry::File(file)) => file.spec.unwrap(),
+    let client = cluster.client();
+    let stat = StatRequest { name: "s:tree/file".into() };
+    let spec = || match block_on(client.stat(stat.clone())).unwrap().entry {
+        Some(Entry::File(file)) => file.spec.unwrap(),
         _ => panic!("not a file"),
     };
     let stamp = spec().stamp;
     cluster.write("other", "others");
     cluster.ok("put other s:tree/file");
-    let files = vec![drover_proto::v1::FileSpec { stamp, ..spec() }];
-    drover_integration_tests::block_on(
-        client.commit_upload(drover_proto::v1::CommitUploadRequest { files, ..Default::default() }),
-    )
-    .unwrap();
-    assert_eq!(["put tree s:tree", "put tree s:tree --rehash"].map(|words| cluster.number(words, "/changed")), [0, 1]);
+    let files = vec![FileSpec { stamp, ..spec() }];
+    block_on(client.commit_upload(CommitUploadRequest { files, ..Default::default() })).unwrap();
+    assert_eq!(cluster.number("put tree s:tree", "/changed"), 0);
+    assert_eq!(cluster.number("put tree s:tree --rehash", "/changed"), 1);
 }
 
 #[test]
@@ -143,10 +147,8 @@ fn an_unmounted_disk_is_unavailable_and_not_empty() {
         until("it is seen to be away", || cluster.ok("status").contains("is the disk mounted?"));
         cluster.fails("put tree s:other --to a1", 1, "is the disk mounted?");
         cluster.fails("check", 1, "location a1 cannot be checked");
-        assert_eq!(
-            (cluster.field(&format!("rule show {rule}"), "/state"), cluster.places("s:tree")),
-            ("STUCK".into(), "a1,a2".into())
-        );
+        assert_eq!(cluster.field(&format!("rule show {rule}"), "/state"), "STUCK");
+        assert_eq!(cluster.places("s:tree"), "a1,a2");
         cluster.assert_reads("s:tree", "tree");
         cluster.restart_agent("a1", "");
     }
@@ -163,7 +165,8 @@ fn a_full_disk_says_so_names_nothing_broken_and_can_still_be_emptied() {
         return;
     }
     // The store, the agent's database and the metadata are all on the disk that fills.
-    let (disk, home) = (Disk::tmpfs(96), tempfile::tempdir().unwrap());
+    let disk = Disk::tmpfs(96);
+    let home = tempfile::tempdir().unwrap();
     let command = |words: &str| {
         let mut command = drover(home.path(), words);
         command.env("DROVER_CONFIG", disk.path.join("client.toml"));
@@ -180,10 +183,16 @@ fn a_full_disk_says_so_names_nothing_broken_and_can_still_be_emptied() {
     output_of(&mut command("put tree s:tree"));
     output_of(&mut command("agent set a1 --bandwidth 5MB"));
     let mut put = Process::started(command("put large s:large"), home.path().join("put.log"));
-    until("the write has begun", || trees::contents(&store)[0].1 > 1 << 20);
+    let largest_size = || {
+        let (_, size) = trees::contents(&store)[0];
+        size
+    };
+    until("the write has begun", || largest_size() > 1 << 20);
     disk.fill();
-    assert!(put.exit_code() == Some(1) && put.output().contains("the disk is full"), "{}", put.output());
-    assert!(!output_of(&mut command("ls s:")).contains("large") && trees::contents(&store)[0].1 < 1 << 20);
+    assert_eq!(put.exit_code(), Some(1), "{}", put.output());
+    assert!(put.output().contains("the disk is full"), "{}", put.output());
+    assert!(!output_of(&mut command("ls s:")).contains("large"));
+    assert!(largest_size() < 1 << 20);
 
     disk.fill();
     output_of(&mut command("check --deep"));
@@ -197,7 +206,9 @@ fn removing_one_of_two_names_with_the_same_content_leaves_the_other() {
     let cluster = Cluster::of(1).start();
     for (name, size) in [("packed", 100), ("object", 300_000)] {
         cluster.write(name, noise(name, size));
-        ["first", "second"].iter().for_each(|which| drop(cluster.ok(&format!("put {name} s:{which}"))));
+        for which in ["first", "second"] {
+            cluster.ok(&format!("put {name} s:{which}"));
+        }
         cluster.ok("rm s:first");
         cluster.settle();
         cluster.assert_reads("s:second", name);

@@ -12,7 +12,8 @@ use drover_integration_tests::{
 #[test]
 fn a_cluster_of_format_1_opens_and_all_of_it_reads() {
     // Locations and mirrors are stored with absolute paths, so it has one place to be in.
-    let (root, lock) = (Path::new("/tmp/drover-format-1"), fs::File::open("/tmp").unwrap());
+    let root = Path::new("/tmp/drover-format-1");
+    let lock = fs::File::open("/tmp").unwrap();
     lock.lock().unwrap();
     let _ = fs::remove_dir_all(root);
     let archive = repository().join("integration-tests/fixtures/format-1.tar.gz");
@@ -32,9 +33,9 @@ fn a_cluster_of_format_1_opens_and_all_of_it_reads() {
         same(&format!("from-{location}"));
     }
     ok("check --deep");
-    assert!(
-        ok("rule ls").contains("OK") && ok("ls s:all").contains("s:tree/large") && ok("account ls").contains("reader")
-    );
+    assert!(ok("rule ls").contains("OK"));
+    assert!(ok("ls s:all").contains("s:tree/large"));
+    assert!(ok("account ls").contains("reader"));
     ok("mirror restore m --to a1:dir:/tmp/drover-format-1/restored");
     same("restored");
     let dump = fs::read_dir(root.join("dumps")).unwrap().next().unwrap().unwrap().file_name().into_string().unwrap();

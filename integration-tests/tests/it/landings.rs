@@ -51,7 +51,8 @@ fn other_work_in_the_cluster_does_not_keep_a_put_waiting_for_a_landing_that_cann
     let refusal = block_on(cluster.client().put(&cluster.path("src"), &name, &options)).unwrap_err();
     assert!(refusal.message.contains("is full"), "{refusal}");
     let busy = cluster.json("location show a2");
-    assert!(busy["pending_copies"] == 1 && busy["trouble"].is_null(), "{busy}");
+    assert_eq!(busy["pending_copies"], 1, "{busy}");
+    assert!(busy["trouble"].is_null(), "{busy}");
     cluster.restart_agent("a2", "");
 }
 
@@ -65,7 +66,8 @@ fn a_landing_without_a_capacity_takes_its_marks_from_its_disk() {
     add_landing(&cluster, &format!("--path {}/store", disk.path.display()));
     let landing = cluster.json("location show landing");
     let share = |mark: &str| landing[mark].as_u64().unwrap() * 100 / (10 << 20);
-    assert!((85..=90).contains(&share("high_mark_bytes")) && (65..=70).contains(&share("low_mark_bytes")), "{landing}");
+    assert!((85..=90).contains(&share("high_mark_bytes")), "{landing}");
+    assert!((65..=70).contains(&share("low_mark_bytes")), "{landing}");
     write_tree(&cluster, 12, 2_000_000);
     cluster.ok("put src t:src --to landing --copies 1 --on a1 --wait");
     cluster.assert_reads("t:src", "src");

@@ -26,7 +26,8 @@ fn refusal(cluster: &mut Cluster) -> String {
     cluster.coordinators[0].start();
     assert_eq!(cluster.coordinators[0].exit_code(), Some(1));
     let output = cluster.coordinators[0].output();
-    assert!(output.contains("drover meta import") && output.contains("drover meta new"), "{output}");
+    assert!(output.contains("drover meta import"), "{output}");
+    assert!(output.contains("drover meta new"), "{output}");
     output
 }
 

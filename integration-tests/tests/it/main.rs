@@ -36,4 +36,5 @@ mod settings_files;
 mod shared_stores;
 mod standbys;
 mod store;
+mod support;
 mod transient;

@@ -15,6 +15,8 @@ use drover_integration_tests::{
     until,
 };
 
+use crate::support::{largest_content, rows};
+
 #[test]
 fn both_copies_come_back_after_every_process_is_killed() {
     let mut cluster = Cluster::of(3).etcd(1).start();
@@ -25,10 +27,16 @@ fn both_copies_come_back_after_every_process_is_killed() {
     let Cluster { coordinators, agents, etcd, .. } = &mut cluster;
     let mut all: Vec<_> =
         coordinators.iter_mut().chain(agents.values_mut()).chain(&mut etcd.as_mut().unwrap().members).collect();
-    all.iter_mut().for_each(|process| process.kill());
-    all.iter_mut().for_each(|process| process.start());
+    for process in &mut all {
+        process.kill();
+    }
+    for process in &mut all {
+        process.start();
+    }
     assert_eq!(places.split(',').count(), 2);
-    places.split(',').for_each(|location| cluster.assert_reads(&format!("s:tree --from {location}"), "tree"));
+    for location in places.split(',') {
+        cluster.assert_reads(&format!("s:tree --from {location}"), "tree");
+    }
 }
 
 #[test]
@@ -66,13 +74,12 @@ fn putting_again_sends_only_what_changed_and_delete_drops_what_is_gone() {
     let cluster = Cluster::of(2).start();
     cluster.make_tree("tree", 50);
     let rule = cluster.field("put tree s:tree --copies 2 --wait", "/rule");
-    let (listing, again) = (cluster.json("ls s:tree"), cluster.json("put tree s:tree --copies 2 --wait"));
-    assert!(
-        again["bytes_sent"] == 0
-            && again["changed"] == 0
-            && again["rule"] == *rule
-            && cluster.json("ls s:tree") == listing
-    );
+    let listing = cluster.json("ls s:tree");
+    let again = cluster.json("put tree s:tree --copies 2 --wait");
+    assert_eq!(again["bytes_sent"], 0);
+    assert_eq!(again["changed"], 0);
+    assert_eq!(again["rule"], *rule);
+    assert_eq!(cluster.json("ls s:tree"), listing);
 
     cluster.write("tree/d0/f0", "edited");
     fs::rename(cluster.path("tree/d4/f9"), cluster.path("tree/renamed")).unwrap();
@@ -81,10 +88,11 @@ fn putting_again_sends_only_what_changed_and_delete_drops_what_is_gone() {
     fs::remove_dir_all(cluster.path("tree/d2")).unwrap();
     cluster.write("tree/d2", "now a file");
     let plan = cluster.json("put tree s:tree --delete --dry-run");
-    assert!(plan["changed"] == 4 && plan["deleted"] == 12 && cluster.json("ls s:tree") == listing, "{plan}");
-    assert!(
-        cluster.fails("put tree s:tree", 3, "skipped s:tree/d2: s:tree/d2 is a directory").stdout.contains("17 B sent")
-    );
+    assert_eq!(plan["changed"], 4, "{plan}");
+    assert_eq!(plan["deleted"], 12, "{plan}");
+    assert_eq!(cluster.json("ls s:tree"), listing, "{plan}");
+    let ran = cluster.fails("put tree s:tree", 3, "skipped s:tree/d2: s:tree/d2 is a directory");
+    assert!(ran.stdout.contains("17 B sent"));
     assert_eq!(cluster.number("put tree s:tree --delete --wait", "/deleted"), 12);
     cluster.assert_reads("s:tree", "tree");
 
@@ -96,17 +104,13 @@ fn putting_again_sends_only_what_changed_and_delete_drops_what_is_gone() {
 #[test]
 fn excluded_paths_are_neither_put_nor_deleted() {
     let cluster = Cluster::of(1).start();
-    ["keep", "a.tmp", "sub/b.tmp", "sub/cache/c", "cache", "build/d", "sub/build/e"]
-        .iter()
-        .for_each(|path| cluster.write(&format!("tree/{path}"), path));
+    for path in ["keep", "a.tmp", "sub/b.tmp", "sub/cache/c", "cache", "build/d", "sub/build/e"] {
+        cluster.write(&format!("tree/{path}"), path);
+    }
     let names = |name: &str| {
-        cluster
-            .json(&format!("ls {name}"))
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|row| row["name"].as_str().unwrap()[4..].to_owned())
-            .collect::<Vec<_>>()
+        let prefix = format!("{name}/");
+        let listed = rows(&cluster, &format!("ls {name}"));
+        listed.iter().map(|row| row["name"].as_str().unwrap()[prefix.len()..].to_owned()).collect::<Vec<_>>()
     };
     let excludes = "--exclude *.tmp --exclude cache/ --exclude /build";
     cluster.ok(&format!("put tree s:a {excludes}"));
@@ -125,14 +129,18 @@ fn get_falls_over_when_a_copy_is_down_or_corrupt_and_never_gives_bad_bytes() {
     cluster.ok("location set a2 --read-cost 5");
     cluster.agent("a1").kill();
     cluster.assert_reads("s:tree", "tree");
-    trees::contents(&cluster.store("a1")).iter().for_each(|(path, _)| trees::flip_bit(path, 5));
+    for (path, _) in &trees::contents(&cluster.store("a1")) {
+        trees::flip_bit(path, 5);
+    }
     cluster.agent("a1").start();
     cluster.wait_until_online();
     cluster.assert_reads("s:tree", "tree");
     until("the read has had the bad copies replaced", || cluster.run("check --deep").code == Some(0));
     cluster.settle();
 
-    ["a1", "a2"].iter().for_each(|location| trees::flip_bit(&trees::contents(&cluster.store(location))[0].0, 5));
+    for location in ["a1", "a2"] {
+        trees::flip_bit(&largest_content(&cluster.store(location)), 5);
+    }
     cluster.fails("get s:tree partly", 3, "skipped s:tree/large");
     assert!(cluster.fails("get s:tree/large -", 1, "s:tree/large").stdout.is_empty());
     assert_eq!(fs::read_dir(cluster.path("partly")).unwrap().count(), 5);
@@ -207,26 +215,28 @@ fn bad_input_gets_its_cause_and_leaves_nothing_half_made() {
     ] {
         cluster.fails(words, code, cause);
     }
-    assert_eq!(
-        ["ls", "rule ls", "location ls nowhere"].map(|words| cluster.ok(&format!("{words} --json"))),
-        ["[]\n"; 3]
-    );
-    assert!(!cluster.path("out").exists() && cluster.number("status", "/files") == 0);
+    for words in ["ls", "rule ls", "location ls nowhere"] {
+        assert_eq!(cluster.ok(&format!("{words} --json")), "[]\n", "{words}");
+    }
+    assert!(!cluster.path("out").exists());
+    assert_eq!(cluster.number("status", "/files"), 0);
 }
 
 #[test]
 fn long_lists_are_paged_and_end_quietly_in_a_closed_pipe() {
     let cluster = Cluster::of(1).start();
-    (0..5500).for_each(|number| cluster.write(&format!("tree/{number}"), ""));
+    for number in 0..5500 {
+        cluster.write(&format!("tree/{number}"), "");
+    }
     cluster.ok("put tree s:tree --copies 1");
-    let rows = cluster.json("ls s:tree");
-    assert!(
-        rows.as_array().unwrap().len() == 5500 && rows.as_array().unwrap().is_sorted_by_key(|row| row["name"].as_str())
-    );
+    let listed = rows(&cluster, "ls s:tree");
+    assert_eq!(listed.len(), 5500);
+    assert!(listed.is_sorted_by_key(|row| row["name"].as_str()));
     let mut ls = cluster.command("ls s:tree").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     drop(ls.stdout.take());
     let output = ls.wait_with_output().unwrap();
-    assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    assert!(output.status.success(), "{output:?}");
+    assert!(output.stderr.is_empty(), "{output:?}");
     let closed = |words: &str| {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
@@ -235,7 +245,8 @@ fn long_lists_are_paged_and_end_quietly_in_a_closed_pipe() {
     };
     let away = cluster.path("away");
     fs::rename(cluster.store("a1"), &away).unwrap();
-    assert_eq!([closed("check"), closed("status --watch")], [Some(1), Some(0)]);
+    assert_eq!(closed("check"), Some(1));
+    assert_eq!(closed("status --watch"), Some(0));
     fs::rename(away, cluster.store("a1")).unwrap();
     assert_eq!(cluster.number("rm -r s:tree", "/files"), 5500);
 }

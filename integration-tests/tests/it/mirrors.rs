@@ -3,7 +3,10 @@
 use std::{
     collections::BTreeMap,
     fs,
-    os::unix::fs::{MetadataExt, chown, symlink},
+    os::unix::{
+        fs::{MetadataExt, chown, symlink},
+        net::UnixListener,
+    },
     path::PathBuf,
     sync::atomic::{AtomicBool, Ordering::SeqCst},
     time::Duration,
@@ -19,6 +22,8 @@ use drover_integration_tests::{
 };
 use serde_json::Value;
 
+use crate::support::{content_bytes, largest_content, rows, wait_until_closed};
+
 /// Three agents, with the volume `src` on the first. The cluster ends before its pool does.
 struct Site {
     cluster: Cluster,
@@ -28,9 +33,13 @@ struct Site {
 impl Site {
     fn start(zfs: Option<Scratch>) -> Self {
         let mut builder = Cluster::of(0).set("task.stall=10s");
-        builder.agent_settings.extend(zfs.iter().map(|zfs| format!("allow_zfs={}", zfs.name)));
+        if let Some(zfs) = &zfs {
+            builder.agent_settings.push(format!("allow_zfs={}", zfs.name));
+        }
         let mut site = Self { cluster: builder.start(), zfs };
-        ["a1", "a2", "a3"].iter().for_each(|name| site.cluster.add_agent(name, ""));
+        for name in ["a1", "a2", "a3"] {
+            site.cluster.add_agent(name, "");
+        }
         site.create("src");
         site
     }
@@ -40,7 +49,9 @@ impl Site {
     }
 
     fn create(&self, name: &str) {
-        self.dataset(name).map(|dataset| run(&format!("zfs create {dataset}")));
+        if let Some(dataset) = self.dataset(name) {
+            run(&format!("zfs create {dataset}"));
+        }
         trees::make(&self.path(name), 20);
     }
 
@@ -49,8 +60,10 @@ impl Site {
     }
 
     fn volume(&self, agent: &str, name: &str) -> String {
-        self.dataset(name)
-            .map_or(format!("{agent}:dir:{}", self.path(name).display()), |dataset| format!("{agent}:zfs:{dataset}"))
+        match self.dataset(name) {
+            Some(dataset) => format!("{agent}:zfs:{dataset}"),
+            None => format!("{agent}:dir:{}", self.path(name).display()),
+        }
     }
 
     /// Adds the job `m` from `src` to `dst` on the second agent.
@@ -90,9 +103,7 @@ impl Site {
     }
 
     fn snapshots(&self, volume: &str) -> Vec<String> {
-        let rows = self.cluster.json("mirror snapshots m");
-        rows.as_array()
-            .unwrap()
+        rows(&self.cluster, "mirror snapshots m")
             .iter()
             .filter(|row| row["volume"].as_str().unwrap().ends_with(volume))
             .map(|row| row["name"].as_str().unwrap().into())
@@ -102,8 +113,9 @@ impl Site {
     /// Drover's holds and bookmarks, by their kind.
     fn marks(&self) -> BTreeMap<String, usize> {
         let mut marks = BTreeMap::new();
-        for row in self.cluster.json("mirror holds").as_array().unwrap() {
-            *marks.entry(row["name"].as_str().unwrap().split('_').nth(1).unwrap().into()).or_default() += 1;
+        for row in rows(&self.cluster, "mirror holds") {
+            let kind = row["name"].as_str().unwrap().split('_').nth(1).unwrap();
+            *marks.entry(kind.into()).or_default() += 1;
         }
         marks
     }
@@ -128,15 +140,16 @@ impl Site {
     /// Destroys every snapshot that it can, on all sides.
     fn prune_everything(&self) {
         let Some(zfs) = &self.zfs else {
-            return ["m", "twin"]
-                .iter()
-                .for_each(|job| drop(self.cluster.run(&format!("mirror prune {job} --timeout 2s"))));
+            for job in ["m", "twin"] {
+                self.cluster.run(&format!("mirror prune {job} --timeout 2s"));
+            }
+            return;
         };
         let listed =
             clean("zfs").args(["list", "-H", "-o", "name", "-t", "snapshot", "-r", &zfs.name]).output().unwrap().stdout;
-        String::from_utf8_lossy(&listed)
-            .lines()
-            .for_each(|snapshot| drop(clean("zfs").args(["destroy", snapshot]).output()));
+        for snapshot in String::from_utf8_lossy(&listed).lines() {
+            let _ = clean("zfs").args(["destroy", snapshot]).output();
+        }
     }
 }
 
@@ -149,19 +162,19 @@ fn steps_are_incremental_and_reach_every_target(site: Site) {
     site.write("d1", "now a file");
     symlink("d0/moved", site.path("src/link")).unwrap();
     assert!(site.run() < 1 << 20);
-    ["dst", "deep/er/dst"].iter().for_each(|name| site.assert_mirrored(name));
+    for name in ["dst", "deep/er/dst"] {
+        site.assert_mirrored(name);
+    }
     site.assert_wound_down(2);
     let target = site.target();
-    assert!(
-        target["state"] == "OK" && target["lag_seconds"].is_u64() && target["last_success"].is_string(),
-        "{target}"
-    );
+    assert_eq!(target["state"], "OK", "{target}");
+    assert!(target["lag_seconds"].is_u64(), "{target}");
+    assert!(target["last_success"].is_string(), "{target}");
     if let Some(zfs) = &site.zfs {
-        assert_eq!(
-            ["dst", "deep"]
-                .map(|name| run(&format!("zfs get -H -o value readonly,drover:placeholder {}/{name}", zfs.name))),
-            ["on\n-\n", "off\non\n"]
-        );
+        let properties =
+            |name: &str| run(&format!("zfs get -H -o value readonly,drover:placeholder {}/{name}", zfs.name));
+        assert_eq!(properties("dst"), "on\n-\n");
+        assert_eq!(properties("deep"), "off\non\n");
         assert_eq!(site.cluster.ok("mirror show m").contains("the cursor is a hold"), !Scratch::is_openzfs());
         site.cluster.ok(&format!(
             "mirror add parent --from {} --to {}",
@@ -174,7 +187,9 @@ fn steps_are_incremental_and_reach_every_target(site: Site) {
 }
 
 fn pruning_keeps_what_the_rules_and_the_targets_need_and_any_kept_snapshot_restores(mut site: Site) {
-    site.dataset("src").map(|dataset| run(&format!("zfs snapshot {dataset}@manual")));
+    if let Some(dataset) = site.dataset("src") {
+        run(&format!("zfs snapshot {dataset}@manual"));
+    }
     let foreign = usize::from(site.zfs.is_some());
     site.add(&format!("--to {} --keep last_n=1 --keep-remote last_n=3", site.volume("a3", "far")));
     let mut states = Vec::new();
@@ -183,7 +198,8 @@ fn pruning_keeps_what_the_rules_and_the_targets_need_and_any_kept_snapshot_resto
         states.push(trees::describe(&site.path("src")));
         site.run();
     }
-    assert_eq!([site.snapshots("src").len() - foreign, site.snapshots("dst").len()], [1, 3]);
+    assert_eq!(site.snapshots("src").len() - foreign, 1);
+    assert_eq!(site.snapshots("dst").len(), 3);
     site.cluster.ok(&format!("mirror restore m {} --to {}", site.snapshots("dst")[0], site.volume("a1", "restored")));
     trees::assert_described(&states[1], &site.path("restored"));
     trees::write(&site.path("restored/writable"), "");
@@ -202,12 +218,43 @@ fn pruning_keeps_what_the_rules_and_the_targets_need_and_any_kept_snapshot_resto
     assert_eq!(site.snapshots("far"), [before_outage, near[0].clone(), near[2].clone()]);
 
     site.cluster.ok("mirror set m --keep-remote last_n=1");
-    assert_eq!(
-        (site.cluster.json("mirror prune m --dry-run").as_array().unwrap().len(), site.snapshots("dst").len()),
-        (4, 3)
-    );
+    assert_eq!(rows(&site.cluster, "mirror prune m --dry-run").len(), 4);
+    assert_eq!(site.snapshots("dst").len(), 3);
     site.cluster.ok("mirror prune m");
-    assert_eq!([site.snapshots("src").len() - foreign, site.snapshots("dst").len()], [1, 1]);
+    assert_eq!(site.snapshots("src").len() - foreign, 1);
+    assert_eq!(site.snapshots("dst").len(), 1);
+}
+
+/// What cuts a step short.
+#[derive(Debug)]
+enum Interruption {
+    /// The agent dies at a crash point. All the others come while the transfer is stalled.
+    Crash {
+        agent: &'static str,
+        point: String,
+    },
+    KillAgent(&'static str),
+    RestartCoordinator,
+    CutLink,
+}
+
+/// A crash at every point of a step, and then each party's loss in the middle of the transfer.
+fn interruptions(site: &Site) -> Vec<Interruption> {
+    let at_receiver = ["step.received", "step.receiver_held", "step.receiver_done", "step.file_shown"];
+    let mut all = Vec::new();
+    for point in crash_points() {
+        if point.starts_with("step.") && (site.zfs.is_none() || point != "step.file_shown") {
+            let agent = if at_receiver.contains(&point.as_str()) { "a2" } else { "a1" };
+            all.push(Interruption::Crash { agent, point });
+        }
+    }
+    all.extend([
+        Interruption::KillAgent("a1"),
+        Interruption::KillAgent("a2"),
+        Interruption::RestartCoordinator,
+        Interruption::CutLink,
+    ]);
+    all
 }
 
 fn a_step_converges_whoever_is_killed_at_whichever_phase_beside_a_pruner_and_a_twin(mut site: Site) {
@@ -218,35 +265,31 @@ fn a_step_converges_whoever_is_killed_at_whichever_phase_beside_a_pruner_and_a_t
         site.volume("a1", "src"),
         site.volume("a3", "twin")
     ));
-    let at_receiver = ["step.received", "step.receiver_held", "step.receiver_done", "step.file_shown"];
-    let points = crash_points()
-        .into_iter()
-        .filter(|point| point.starts_with("step.") && (site.zfs.is_none() || point != "step.file_shown"));
-    let mut cases: Vec<_> =
-        points.map(|point| (if at_receiver.contains(&&*point) { "a2" } else { "a1" }, point)).collect();
-    cases.extend(["a1", "a2", "coordinator", "link"].map(|victim| (victim, String::new())));
     let proxy = site.cluster.proxy_agent("a2");
-    for (round, (victim, point)) in cases.into_iter().enumerate() {
+    for (round, interruption) in interruptions(&site).into_iter().enumerate() {
         site.write("changing", noise(&round.to_string(), 3 << 20));
-        if !point.is_empty() {
-            site.cluster.agent(victim).command.env("DROVER_CRASH_AT", &point);
-            site.cluster.agent(victim).start();
-            site.cluster.agent(victim).wait_for("in touch");
+        if let Interruption::Crash { agent, point } = &interruption {
+            site.cluster.agent(agent).command.env("DROVER_CRASH_AT", point);
+            site.cluster.agent(agent).start();
+            site.cluster.agent(agent).wait_for("in touch");
         }
         let start = || ["m", "twin"].map(|job| site.cluster.spawn(&format!("mirror run {job} --wait --timeout 80s")));
-        let mut runs = if point.is_empty() { proxy.stall_after(1 << 20, start) } else { start() };
-        match victim {
-            _ if !point.is_empty() => assert_eq!(site.cluster.agent(victim).exit_code(), None),
-            "coordinator" => site.cluster.coordinators[0].start(),
-            "link" => {}
-            agent => site.cluster.agent(agent).kill(),
+        let mut runs = match interruption {
+            Interruption::Crash { .. } => start(),
+            _ => proxy.stall_after(1 << 20, start),
+        };
+        match interruption {
+            Interruption::Crash { agent, .. } => assert_eq!(site.cluster.agent(agent).exit_code(), None),
+            Interruption::KillAgent(agent) => site.cluster.agent(agent).kill(),
+            Interruption::RestartCoordinator => site.cluster.coordinators[0].start(),
+            Interruption::CutLink => {}
         }
         proxy.set(Link::Refused);
         site.prune_everything();
         proxy.set(Link::Open);
-        if let Some(agent) = site.cluster.agents.get_mut(victim) {
-            agent.command.env_remove("DROVER_CRASH_AT");
-            agent.start();
+        if let Interruption::Crash { agent, .. } | Interruption::KillAgent(agent) = interruption {
+            site.cluster.agent(agent).command.env_remove("DROVER_CRASH_AT");
+            site.cluster.agent(agent).start();
         }
         let done = AtomicBool::new(false);
         let codes = std::thread::scope(|scope| {
@@ -261,8 +304,10 @@ fn a_step_converges_whoever_is_killed_at_whichever_phase_beside_a_pruner_and_a_t
             done.store(true, SeqCst);
             codes.ok()
         });
-        assert_eq!(codes, Some([Some(0); 2]), "{victim} at {point:?}");
-        ["dst", "twin"].iter().for_each(|name| site.assert_mirrored(name));
+        assert_eq!(codes, Some([Some(0); 2]), "{interruption:?}");
+        for name in ["dst", "twin"] {
+            site.assert_mirrored(name);
+        }
         site.cluster.settle();
         site.assert_wound_down(2);
     }
@@ -273,7 +318,7 @@ fn a_removed_job_releases_its_holds_also_on_a_host_that_was_down(mut site: Site)
     site.add("");
     site.run();
     let owner = site.target()["job_id"].take();
-    assert!(site.cluster.json("mirror holds m").as_array().unwrap().iter().all(|hold| hold["owner"] == owner));
+    assert!(rows(&site.cluster, "mirror holds m").iter().all(|hold| hold["owner"] == owner));
     site.cluster.agent("a2").kill();
     site.cluster.ok("mirror run m");
     until("the step has its holds", || site.target()["state"] == "FAILING");
@@ -281,8 +326,9 @@ fn a_removed_job_releases_its_holds_also_on_a_host_that_was_down(mut site: Site)
     site.cluster.restart_agent("a2", "");
     until("the job is gone", || site.cluster.ok("mirror ls --json") == "[]\n");
     site.add("");
-    assert_eq!((site.marks(), site.snapshots("src").len()), (BTreeMap::new(), 2));
-    assert!(site.cluster.json("mirror snapshots m").as_array().unwrap().iter().all(|snapshot| snapshot["holds"] == 0));
+    assert_eq!(site.marks(), BTreeMap::new());
+    assert_eq!(site.snapshots("src").len(), 2);
+    assert!(rows(&site.cluster, "mirror snapshots m").iter().all(|snapshot| snapshot["holds"] == 0));
     site.run();
     site.assert_wound_down(1);
 }
@@ -297,28 +343,31 @@ fn a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut site: Si
     let mut running = proxy.stall_after(SIZE * 9 / 10, || site.cluster.spawn("mirror run m --wait --timeout 80s"));
     // What is still in the kernel's buffers at a cut is lost to any program. All but the last batch has been stored.
     until("the receiver has caught up", || {
-        let stored = trees::contents(&site.cluster.path("agents/a2/volumes"));
-        site.zfs.is_some() || stored.iter().map(|(_, size)| size).sum::<u64>() > SIZE * 9 / 10 - (7 << 20)
+        let stored = content_bytes(&site.cluster.path("agents/a2/volumes"));
+        site.zfs.is_some() || stored > SIZE * 9 / 10 - (7 << 20)
     });
     site.cluster.agent("a1").kill();
     proxy.set(Link::Refused);
     let before = proxy.bytes();
-    until("the link is closed", || {
-        std::net::TcpStream::connect(&proxy.address)
-            .is_ok_and(|mut probe| std::io::Read::read(&mut probe, &mut [0]).unwrap_or(0) == 0)
-    });
+    wait_until_closed(&proxy);
     proxy.set(Link::Open);
     site.cluster.restart_agent("a1", "");
     assert_eq!(running.exit_code(), Some(0));
     let resent = proxy.bytes() - before;
-    assert!(if can_resume { resent < SIZE * 15 / 100 } else { resent > SIZE }, "{resent} of {SIZE}");
+    if can_resume {
+        assert!(resent < SIZE * 15 / 100, "{resent} of {SIZE}");
+    } else {
+        assert!(resent > SIZE, "{resent} of {SIZE}");
+    }
     site.assert_mirrored("dst");
 
     // The job goes in the middle of a step, and its snapshot with it. A new job finds the partial state.
     site.write("large", noise("other", 20 << 20));
     proxy.stall_after(10 << 20, || site.cluster.ok("mirror run m"));
     let half_sent = site.cluster.field("mirror show m", "/snapshot");
-    ["a2", "a1"].iter().for_each(|name| site.cluster.agent(name).kill());
+    for name in ["a2", "a1"] {
+        site.cluster.agent(name).kill();
+    }
     let home = site.cluster.path("agents/a2");
     let expects_a_snapshot =
         || trees::walk(&home).iter().any(|(path, _)| path.to_string_lossy().contains("/arriving-"));
@@ -341,7 +390,9 @@ fn a_cut_step_goes_on_and_resume_state_that_is_of_no_use_is_dropped(mut site: Si
 fn a_changed_target_stops_alone_and_the_fix_keeps_its_changes(mut site: Site) {
     site.add(&format!("--to {}", site.volume("a3", "far")));
     site.run();
-    site.dataset("dst").map(|dataset| run(&format!("zfs set readonly=off {dataset}")));
+    if let Some(dataset) = site.dataset("dst") {
+        run(&format!("zfs set readonly=off {dataset}"));
+    }
     site.mounted("dst", |path| trees::write(&path.join("d0/f0"), "theirs"));
     site.write("d0/f0", "ours");
     for _ in 0..2 {
@@ -483,7 +534,9 @@ fn zfs_sends_an_encrypted_dataset_raw() {
             site.volume("a1", "secret"),
             site.volume("a2", "dst")
         ));
-        [1, 2].iter().for_each(|_| assert!(site.run() > 0));
+        for _ in 0..2 {
+            assert!(site.run() > 0);
+        }
         assert_eq!(
             run(&format!("zfs get -H -o value encryption,keystatus {}", site.dataset("dst").unwrap())),
             "aes-256-gcm\nunavailable\n"
@@ -493,7 +546,8 @@ fn zfs_sends_an_encrypted_dataset_raw() {
 
 #[test]
 fn an_insertion_in_a_gibibyte_sends_under_a_hundredth_of_it() {
-    let (site, mut content) = (Site::start(None), noise("large", 1 << 30));
+    let site = Site::start(None);
+    let mut content = noise("large", 1 << 30);
     site.write("large", &content);
     site.add("");
     site.run();
@@ -509,32 +563,28 @@ fn a_directory_keeps_its_owners_names_what_it_skips_and_frees_what_is_pruned() {
     let owned = chown(site.path("src/d0/f0"), Some(1234), Some(5678)).is_ok();
     site.write("large", noise("large", 20 << 20));
     site.add("--keep last_n=1 --keep-remote last_n=1");
-    drop(std::os::unix::net::UnixListener::bind(site.path("src/socket")).unwrap());
+    UnixListener::bind(site.path("src/socket")).unwrap();
     site.cluster.fails("mirror run m --wait", 3, "skipped socket: it is a socket");
     assert_eq!(fs::metadata(site.path("dst/d0/f0")).unwrap().uid() == 1234, owned);
-    ["socket", "large"].iter().for_each(|name| fs::remove_file(site.path("src").join(name)).unwrap());
+    for name in ["socket", "large"] {
+        fs::remove_file(site.path("src").join(name)).unwrap();
+    }
     site.run();
     for agent in ["a1", "a2"] {
-        assert!(
-            trees::contents(&site.cluster.path(&format!("agents/{agent}/volumes")))
-                .iter()
-                .map(|(_, size)| size)
-                .sum::<u64>()
-                < 2 << 20
-        );
+        assert!(content_bytes(&site.cluster.path(&format!("agents/{agent}/volumes"))) < 2 << 20);
     }
 }
 
 #[test]
 fn rot_in_either_snapshot_store_is_never_written_out_and_heals() {
     let site = Site::start(None);
-    let rot = |agent: &str| {
-        trees::flip_bit(&trees::contents(&site.cluster.path(&format!("agents/{agent}/volumes")))[0].0, 100_000)
-    };
     site.write("large", noise("large", 4 << 20));
     site.add("");
     site.run();
-    ["a1", "a2"].into_iter().for_each(rot);
+    for agent in ["a1", "a2"] {
+        let store = site.cluster.path(&format!("agents/{agent}/volumes"));
+        trees::flip_bit(&largest_content(&store), 100_000);
+    }
     fs::remove_dir_all(site.path("dst")).unwrap();
     site.cluster.fails("mirror run m --wait", 1, "has been removed there");
     site.cluster.ok("mirror resolve m --wait --timeout 60s");
@@ -556,11 +606,12 @@ fn a_cancelled_restore_and_a_held_up_pruning_fail_and_no_store_goes_in_a_target(
     let words = format!("mirror restore m --to {}", site.volume("a3", "restored"));
     let mut restore = proxy.stall_after(1 << 20, || site.cluster.spawn(&words));
     let mut removal = site.cluster.spawn(&format!("mirror rm {}", site.cluster.field("mirror ls", "/1/name")));
-    assert!(restore.exit_code() == Some(1) && restore.output().contains("was cancelled"), "{}", restore.output());
+    assert_eq!(restore.exit_code(), Some(1), "{}", restore.output());
+    assert!(restore.output().contains("was cancelled"), "{}", restore.output());
     proxy.set(Link::Open);
     removal.exit_code();
     site.cluster.restart_agent("a3", "");
-    until("the restore is gone", || site.cluster.json("mirror ls").as_array().unwrap().len() == 1);
+    until("the restore is gone", || rows(&site.cluster, "mirror ls").len() == 1);
 
     site.cluster.ok("mirror set m --keep-remote last_n=1");
     site.cluster.agent("a2").command.env("DROVER_CRASH_AT", "task.done");

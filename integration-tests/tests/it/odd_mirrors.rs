@@ -66,7 +66,9 @@ fn a_directory_that_shuts_out_the_agent_neither_stops_a_mirror_nor_makes_it_dive
     cluster.write("src/shut/inner/f", "1");
     cluster.add_mirror("");
     for (mode, content) in [(0o000, "2"), (0o400, "3"), (0o100, "4"), (0o755, "5")] {
-        ["src/shut/inner", "src/shut", "src"].iter().for_each(|path| set_mode(&cluster, path, mode));
+        for path in ["src/shut/inner", "src/shut", "src"] {
+            set_mode(&cluster, path, mode);
+        }
         cluster.write("src/shut/inner/f", content);
         cluster.ok(RUN);
         trees::assert_same(&cluster.path("src"), &cluster.path("dst"));
@@ -125,7 +127,9 @@ fn a_file_that_cannot_be_replaced_or_removed_is_named_and_caught_up_with_later()
     }
     let disk = Disk::ext4(32);
     let cluster = two_agents();
-    ["changed", "plain", "removed"].iter().for_each(|name| cluster.write(&format!("src/{name}"), "old"));
+    for name in ["changed", "plain", "removed"] {
+        cluster.write(&format!("src/{name}"), "old");
+    }
     let target = disk.path.join("dst");
     cluster.ok(&adding(&cluster.path("src"), &target));
     cluster.ok(RUN);
@@ -133,7 +137,9 @@ fn a_file_that_cannot_be_replaced_or_removed_is_named_and_caught_up_with_later()
     run(&format!("chattr +i {0}/changed {0}/removed", target.display()));
     fs::remove_file(cluster.path("src/removed")).unwrap();
     for content in ["second", "third"] {
-        ["changed", "plain"].iter().for_each(|name| cluster.write(&format!("src/{name}"), content));
+        for name in ["changed", "plain"] {
+            cluster.write(&format!("src/{name}"), content);
+        }
         cluster.fails(RUN, 3, "changed: Operation not permitted");
         assert_eq!(fs::read_to_string(target.join("plain")).unwrap(), content);
     }
@@ -236,7 +242,8 @@ fn status_names_what_a_mirror_has_skipped_also_after_its_snapshot_was_ordered_tw
     let _socket = UnixListener::bind(cluster.path("src/socket")).unwrap();
     cluster.add_mirror("");
     let status = cluster.ok("status");
-    assert!(status.starts_with("BEHIND") && status.contains("mirror m has never run"), "{status}");
+    assert!(status.starts_with("BEHIND"), "{status}");
+    assert!(status.contains("mirror m has never run"), "{status}");
 
     cluster.agent("a1").command.env("DROVER_CRASH_AT", "step.snapshot_taken");
     cluster.agent("a1").start();
@@ -248,7 +255,8 @@ fn status_names_what_a_mirror_has_skipped_also_after_its_snapshot_was_ordered_tw
 
     let status = cluster.ok("status");
     assert!(status.starts_with("BEHIND: mirrors have skipped 2 paths"), "{status}");
-    assert!(status.contains("the first is lost+found") && cluster.ok("mirror show m").contains("skipped socket"));
+    assert!(status.contains("the first is lost+found"));
+    assert!(cluster.ok("mirror show m").contains("skipped socket"));
 }
 
 /// A cluster with the mirror `m` from `src` to `dst` in `pool`, whose agent runs `script` as its `zfs`.

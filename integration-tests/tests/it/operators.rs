@@ -12,10 +12,12 @@ use drover_integration_tests::{
     process::{Process, build_dir, clean, output_of, python_tool, repository},
     trees, until,
 };
+use drover_settings::Configurable;
 
 /// The whole answer to a plain request.
 fn request(address: &str, line: &str, token: &str) -> String {
-    let (mut socket, mut answer) = (TcpStream::connect(address).unwrap(), Vec::new());
+    let mut socket = TcpStream::connect(address).unwrap();
+    let mut answer = Vec::new();
     let authorization = if token.is_empty() { String::new() } else { format!("Authorization: Bearer {token}\r\n") };
     // In one piece, because the server may hang up on the first word.
     socket.write_all(format!("{line} HTTP/1.1\r\nHost: test\r\n{authorization}\r\n").as_bytes()).unwrap();
@@ -26,7 +28,9 @@ fn request(address: &str, line: &str, token: &str) -> String {
 /// A cluster with something in every part of the page.
 fn busy_cluster() -> Cluster {
     let mut cluster = Cluster::of(3).set_on_agents("metrics.token=scrape").start();
-    ["photos", "projects"].iter().for_each(|name| cluster.make_tree(name, 300));
+    for name in ["photos", "projects"] {
+        cluster.make_tree(name, 300);
+    }
     let volume = |agent: &str, name: &str| format!("{agent}:dir:{}", cluster.path(name).display());
     for words in [
         "location set a1 --capacity 20MB",
@@ -47,8 +51,9 @@ fn busy_cluster() -> Cluster {
 #[test]
 fn the_page_and_the_metrics_show_the_cluster_to_those_with_a_key() {
     let mut cluster = busy_cluster();
-    let (link, key, leader) =
-        (cluster.ok("status --link"), cluster.field("status --link", "/key"), cluster.addresses[0].clone());
+    let link = cluster.ok("status --link");
+    let key = cluster.field("status --link", "/key");
+    let leader = cluster.addresses[0].clone();
     let mut chromium = clean("chromium");
     chromium.env("HOME", cluster.path("")).args([
         "--headless",
@@ -70,11 +75,16 @@ fn the_page_and_the_metrics_show_the_cluster_to_those_with_a_key() {
     for shown in ["DEGRADED", "OFFLINE", "of 20", "home:&lt;b&gt;bold&lt;/b&gt;", "standby", "dump to ", "<rect"] {
         assert!(page.contains(shown), "{shown}: {page}");
     }
-    assert!(!page.contains("<b>") && fs::metadata(screenshot).unwrap().len() > 10_000);
+    assert!(!page.contains("<b>"));
+    assert!(fs::metadata(screenshot).unwrap().len() > 10_000);
 
     let agent = cluster.agent_address("a2");
     let answers = [request(&leader, "GET /metrics", &key), request(&agent, "GET /metrics", "scrape")];
-    let metrics = answers.map(|answer| answer.split_once("\r\n\r\n").unwrap().1.to_owned()).concat();
+    let mut metrics = String::new();
+    for answer in &answers {
+        let (_, body) = answer.split_once("\r\n\r\n").unwrap();
+        metrics.push_str(body);
+    }
     for line in
         ["drover_files 600", "drover_location_online{location=\"a3\"} 0", "drover_agent_tasks_running{kind=\"step\"} 0"]
     {
@@ -84,11 +94,9 @@ fn the_page_and_the_metrics_show_the_cluster_to_those_with_a_key() {
     output_of(clean("promtool").args(["check", "metrics"]).stdin(fs::File::open(cluster.path("metrics")).unwrap()));
     let alerts = repository().join("packaging/alerts.yml");
     output_of(clean("promtool").args(["check", "rules"]).arg(&alerts));
-    for word in fs::read_to_string(alerts)
-        .unwrap()
-        .split(|c: char| !c.is_alphanumeric() && c != '_')
-        .filter(|word| word.starts_with("drover_"))
-    {
+    let alerts = fs::read_to_string(alerts).unwrap();
+    let words = alerts.split(|c: char| !c.is_alphanumeric() && c != '_');
+    for word in words.filter(|word| word.starts_with("drover_")) {
         assert!(metrics.contains(&format!("# TYPE {word} ")), "{word}");
     }
 
@@ -150,8 +158,10 @@ fn the_python_and_rust_examples_put_a_file_add_a_rule_and_read_it_back() {
 
 #[test]
 fn the_walk_through_in_the_readme_runs_as_written() {
-    let (home, readme) = (tempfile::tempdir().unwrap(), fs::read_to_string(repository().join("README.md")).unwrap());
-    let section = readme.split_once("## A walk through").unwrap().1.split("\n## ").next().unwrap();
+    let home = tempfile::tempdir().unwrap();
+    let readme = fs::read_to_string(repository().join("README.md")).unwrap();
+    let (_, from_heading) = readme.split_once("## A walk through").unwrap();
+    let section = from_heading.split("\n## ").next().unwrap();
     let blocks: Vec<_> = section.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
     let mut up =
         Process::started(drover(home.path(), blocks[0].strip_prefix("drover").unwrap()), home.path().join("up.log"));
@@ -169,9 +179,9 @@ fn the_walk_through_in_the_readme_runs_as_written() {
 
 #[test]
 fn the_settings_page_and_the_samples_have_every_setting() {
-    let (dir, read) = (tempfile::tempdir().unwrap(), |path: &str| fs::read_to_string(repository().join(path)).unwrap());
+    let dir = tempfile::tempdir().unwrap();
+    let read = |path: &str| fs::read_to_string(repository().join(path)).unwrap();
     let page = read("docs/settings.md");
-    use drover_settings::Configurable;
     for setting in drover_coordinator::Settings::SETTINGS.iter().chain(drover_agent::Settings::SETTINGS) {
         let default = if setting.default.is_empty() { String::new() } else { format!("`{}` ", setting.default) };
         let row = format!("| `{}` | {default}| {} |", setting.key, setting.help.trim());

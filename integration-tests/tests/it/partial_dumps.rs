@@ -71,7 +71,8 @@ fn the_end_of_a_batch_serves_as_a_bound_for_a_load_and_for_a_dump() {
     for loads in [[format!("{id} --end {bound}"), format!("{id} --begin {as_shown}")], [first, second]] {
         cluster.ok("rm -r t:src");
         let files = loads.map(|load| cluster.number(&format!("load start dumps {load} --wait"), "/files"));
-        assert!(files[0] > 0 && files[0] + files[1] == 10, "{files:?}");
+        assert!(files[0] > 0, "{files:?}");
+        assert_eq!(files[0] + files[1], 10, "{files:?}");
         cluster.assert_reads("t:src", "src");
     }
 }

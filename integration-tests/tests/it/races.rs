@@ -6,6 +6,8 @@ use drover_integration_tests::{Cluster, block_on};
 use drover_proto::v1::*;
 use futures::future::{BoxFuture, FutureExt, join_all};
 
+use crate::support::rows;
+
 const ROUNDS: usize = 12;
 
 /// Round `n` has the containers `top` and `mid`, the datasets `old` and `new` of five files each, and a loose file.
@@ -30,21 +32,35 @@ impl Round {
     }
 
     fn rule(&self, name: &'static str, expression: &'static str) -> Action {
-        self.clone().add_rule(name, expression).map(drop).boxed()
+        let round = self.clone();
+        async move {
+            round.add_rule(name, expression).await;
+        }
+        .boxed()
     }
 
     fn remove_rule(&self, id: String) -> Action {
         let client = self.client.clone();
-        async move { drop(client.remove_rule(RemoveRuleRequest { id, dry_run: false }).await.unwrap()) }.boxed()
+        async move {
+            client.remove_rule(RemoveRuleRequest { id, dry_run: false }).await.unwrap();
+        }
+        .boxed()
     }
 
-    fn link(&self, attach: bool, parent: &str, child: &str) -> Action {
-        let (client, parent, children) = (self.client.clone(), self.name(parent), vec![self.name(child)]);
+    fn attach(&self, parent: &str, child: &str) -> Action {
+        let client = self.client.clone();
+        let request = AttachRequest { parent: self.name(parent), children: vec![self.name(child)] };
         async move {
-            match attach {
-                true => client.attach(AttachRequest { parent, children }).await.map(drop).unwrap(),
-                false => client.detach(DetachRequest { parent, children }).await.map(drop).unwrap(),
-            }
+            client.attach(request).await.unwrap();
+        }
+        .boxed()
+    }
+
+    fn detach(&self, parent: &str, child: &str) -> Action {
+        let client = self.client.clone();
+        let request = DetachRequest { parent: self.name(parent), children: vec![self.name(child)] };
+        async move {
+            client.detach(request).await.unwrap();
         }
         .boxed()
     }
@@ -70,34 +86,26 @@ fn race(locks: u64, actions: impl Fn(&Round) -> Vec<Action>) {
                 client.put(&path, &drover_client::Name::parse(&round.name(name)).unwrap(), &options).await.unwrap();
             }
             for name in ["top", "mid"] {
-                client
-                    .add_collection(AddCollectionRequest {
-                        name: round.name(name),
-                        kind: CollectionKind::Container.into(),
-                    })
-                    .await
-                    .unwrap();
+                let request = AddCollectionRequest { name: round.name(name), kind: CollectionKind::Container.into() };
+                client.add_collection(request).await.unwrap();
             }
-            join_all([round.link(true, "top", "mid"), round.link(true, "mid", "old")]).await;
+            join_all([round.attach("top", "mid"), round.attach("mid", "old")]).await;
         });
         let mut actions = actions(&round);
         let turn = number % actions.len();
         actions.rotate_left(turn);
         let spawn = |action| drover_integration_tests::runtime().spawn(action);
-        block_on(join_all(actions.into_iter().map(spawn))).into_iter().for_each(Result::unwrap);
+        for outcome in block_on(join_all(actions.into_iter().map(spawn))) {
+            outcome.unwrap();
+        }
     }
     cluster.settle();
-    let rules = cluster.json("rule ls");
-    assert_eq!(
-        rules.as_array().unwrap().iter().map(|rule| rule["locks"]["ok"].as_u64().unwrap()).sum::<u64>(),
-        locks * ROUNDS as u64
-    );
-    let usage =
-        cluster.json("quota ls").as_array().unwrap().iter().map(|row| row["used_bytes"].as_u64().unwrap()).sum::<u64>();
-    assert_eq!(
-        usage,
-        rules.as_array().unwrap().iter().map(|rule| rule["locks"]["ok_bytes"].as_u64().unwrap()).sum::<u64>()
-    );
+    let rules = rows(&cluster, "rule ls");
+    let ok_locks: u64 = rules.iter().map(|rule| rule["locks"]["ok"].as_u64().unwrap()).sum();
+    assert_eq!(ok_locks, locks * ROUNDS as u64);
+    let used_bytes: u64 = rows(&cluster, "quota ls").iter().map(|row| row["used_bytes"].as_u64().unwrap()).sum();
+    let locked_bytes: u64 = rules.iter().map(|rule| rule["locks"]["ok_bytes"].as_u64().unwrap()).sum();
+    assert_eq!(used_bytes, locked_bytes);
 }
 
 #[test]
@@ -105,9 +113,9 @@ fn a_rule_is_added_while_its_name_and_those_below_it_change() {
     race(10, |round| {
         vec![
             round.rule("top", "a2"),
-            round.link(true, "top", "new"),
-            round.link(true, "old", "loose"),
-            round.link(false, "old", "old/0"),
+            round.attach("top", "new"),
+            round.attach("old", "loose"),
+            round.detach("old", "old/0"),
         ]
     });
 }
@@ -115,8 +123,8 @@ fn a_rule_is_added_while_its_name_and_those_below_it_change() {
 #[test]
 fn an_attachment_is_evaluated_while_the_names_above_and_below_it_change() {
     race(11, |round| {
-        block_on(join_all([round.link(false, "top", "mid"), round.rule("top", "a2")]));
-        vec![round.link(true, "mid", "new"), round.link(true, "top", "mid"), round.link(true, "new", "loose")]
+        block_on(join_all([round.detach("top", "mid"), round.rule("top", "a2")]));
+        vec![round.attach("mid", "new"), round.attach("top", "mid"), round.attach("new", "loose")]
     });
 }
 
@@ -125,10 +133,10 @@ fn a_detachment_is_evaluated_while_another_path_to_its_files_appears() {
     race(4, |round| {
         block_on(round.rule("top", "a2"));
         vec![
-            round.link(false, "mid", "old"),
-            round.link(true, "top", "old"),
-            round.link(false, "top", "mid"),
-            round.link(false, "old", "old/0"),
+            round.detach("mid", "old"),
+            round.attach("top", "old"),
+            round.detach("top", "mid"),
+            round.detach("old", "old/0"),
         ]
     });
 }
@@ -142,19 +150,15 @@ fn a_rule_is_added_while_the_rule_whose_transfers_it_would_share_is_removed() {
 fn rules_come_and_go_while_attachments_and_detachments_are_evaluated() {
     race(9, |round| {
         let rule = block_on(round.clone().add_rule("top", "a2"));
-        vec![
-            round.remove_rule(rule),
-            round.link(true, "mid", "new"),
-            round.link(false, "old", "old/0"),
-            round.rule("mid", "a2"),
-        ]
+        vec![round.remove_rule(rule), round.attach("mid", "new"), round.detach("old", "old/0"), round.rule("mid", "a2")]
     });
 }
 
 #[test]
 fn transfers_finish_while_their_locks_are_being_added_and_removed() {
     race(10, |round| {
-        let (first, churn) = (block_on(round.clone().add_rule("old", "a2")), round.clone());
+        let first = block_on(round.clone().add_rule("old", "a2"));
+        let churn = round.clone();
         let come_and_go = async move {
             for _ in 0..4 {
                 churn.remove_rule(churn.clone().add_rule("mid", "a2").await).await;
@@ -167,7 +171,9 @@ fn transfers_finish_while_their_locks_are_being_added_and_removed() {
 #[test]
 fn of_concurrent_equal_rules_or_halves_of_a_cycle_exactly_one_gets_in() {
     let cluster = Cluster::of(1).start();
-    ["a", "b"].iter().for_each(|name| drop(cluster.ok(&format!("container add s:{name}"))));
+    for name in ["a", "b"] {
+        cluster.ok(&format!("container add s:{name}"));
+    }
     for commands in [["rule add s:a --copies 1"; 2], ["attach s:a s:b", "attach s:b s:a"]] {
         let mut codes = commands.map(|words| cluster.spawn(words)).map(|mut command| command.exit_code());
         codes.sort();

@@ -20,7 +20,9 @@ fn restore(cluster: &mut Cluster) {
 #[test]
 fn an_export_moves_a_cluster_to_etcd_and_an_older_one_collects_nothing_unasked() {
     let mut cluster = Cluster::of(2).start();
-    ["old", "new", "after"].iter().for_each(|name| cluster.make_tree(name, 20));
+    for name in ["old", "new", "after"] {
+        cluster.make_tree(name, 20);
+    }
     cluster.ok("put old s:old --copies 2 --wait");
     cluster.settle();
     cluster.ok("meta export export");
@@ -59,7 +61,8 @@ fn a_damaged_export_is_refused_whole() {
 fn an_agent_that_lost_its_database_rebuilds_it_from_its_store_and_the_catalogue() {
     let mut cluster = Cluster::of(1).start();
     cluster.make_tree("tree", 40);
-    ["put tree s:one", "put tree s:two"].iter().for_each(|words| drop(cluster.ok(words)));
+    cluster.ok("put tree s:one");
+    cluster.ok("put tree s:two");
     cluster.agent("a1").kill();
     fs::remove_dir_all(cluster.path("agents/a1/locations")).unwrap();
     cluster.restart_agent("a1", "");

@@ -7,6 +7,8 @@ use drover_integration_tests::{
     until,
 };
 
+use crate::support::wait_until_closed;
+
 const SIZE: u64 = 60 << 20;
 
 fn with_large_file(agents: usize) -> (Cluster, Proxy) {
@@ -27,10 +29,7 @@ fn has_landed(cluster: &Cluster, proxy: &Proxy, dir: &str) -> u64 {
 /// What was in the proxy's and the kernel's buffers at the cut is dropped, and then the link is open again.
 fn cut(proxy: &Proxy) {
     proxy.set(Link::Refused);
-    until("the link is down", || {
-        std::net::TcpStream::connect(&proxy.address)
-            .is_ok_and(|mut probe| std::io::Read::read(&mut probe, &mut [0]).unwrap_or(0) == 0)
-    });
+    wait_until_closed(proxy);
     proxy.set(Link::Open);
 }
 
@@ -86,13 +85,12 @@ fn a_get_goes_on_after_an_interrupt() {
     let mut get = proxy.stall_after(SIZE * 3 / 4, || cluster.spawn("get s:large into/large"));
     let before = has_landed(&cluster, &proxy, "into");
     get.signal(rustix::process::Signal::INT);
-    assert!(get.exit_code() == Some(130) && !cluster.path("into/large").exists());
+    assert_eq!(get.exit_code(), Some(130));
+    assert!(!cluster.path("into/large").exists());
     cut(&proxy);
     cluster.ok("get s:large into/large");
-    assert_eq!(
-        (trees::walk(&cluster.path("into")).len(), cluster.number("get s:large into/large", "/bytes_received")),
-        (2, 0)
-    );
+    assert_eq!(trees::walk(&cluster.path("into")).len(), 2);
+    assert_eq!(cluster.number("get s:large into/large", "/bytes_received"), 0);
     finish(cluster, proxy, before);
 }
 
@@ -104,10 +102,12 @@ fn a_timeout_names_the_failure_that_was_being_waited_out() {
     // The link is silent first, so that the command's own time runs out before its patience with the agent does.
     for words in ["put large s:large --timeout 6s", "get s:small back --timeout 6s"] {
         proxy.set(Link::Silent);
-        let (mut command, began) = (cluster.spawn(words), std::time::Instant::now());
+        let mut command = cluster.spawn(words);
+        let began = std::time::Instant::now();
         until("two seconds have passed", || began.elapsed().as_secs() >= 2);
         proxy.set(Link::Refused);
-        assert!(command.exit_code() == Some(1) && command.output().contains("a1: "), "{}", command.output());
+        assert_eq!(command.exit_code(), Some(1), "{}", command.output());
+        assert!(command.output().contains("a1: "), "{}", command.output());
     }
     cluster.restart_agent("a1", "");
 }

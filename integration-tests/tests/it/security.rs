@@ -16,21 +16,22 @@ use drover_integration_tests::{
     until,
 };
 use drover_proto::{
-    Algorithm, Digest, Fault, Result,
+    Algorithm, Digest, Result,
     v1::{data_client::DataClient, upload_request::Step, *},
 };
 use drover_trust::{Authority, KeyPair};
 use tonic::Code;
 
-use crate::access::{agent_channel, dialer};
+use crate::{
+    access::{agent_channel, dialer},
+    support::{largest_content, rows},
+};
 
 fn download(cluster: &Cluster, agent: &str, ticket: &Bytes, items: Vec<Want>) -> Result<Vec<Piece>> {
     let mut data = DataClient::new(agent_channel(cluster, &dialer(cluster, None), agent));
     block_on(async {
-        let mut frames = data
-            .download(DownloadRequest { ticket: ticket.clone(), items, caller_verifies: false })
-            .await?
-            .into_inner();
+        let request = DownloadRequest { ticket: ticket.clone(), items, caller_verifies: false };
+        let mut frames = data.download(request).await?.into_inner();
         Ok(frames.message().await?.unwrap().pieces)
     })
 }
@@ -39,10 +40,8 @@ fn upload(cluster: &Cluster, ticket: &Bytes, simple: bool, then: Vec<Step>) -> R
     let mut data = DataClient::new(agent_channel(cluster, &dialer(cluster, None), "a1"));
     let steps = [Step::Open(upload_request::Open { ticket: ticket.clone(), simple })].into_iter().chain(then);
     block_on(async {
-        let mut answers = data
-            .upload(futures::stream::iter(steps.map(|step| UploadRequest { step: Some(step) })))
-            .await?
-            .into_inner();
+        let requests = futures::stream::iter(steps.map(|step| UploadRequest { step: Some(step) }));
+        let mut answers = data.upload(requests).await?.into_inner();
         loop {
             if let Some(upload_response::Step::Stored(stored)) = answers.message().await?.unwrap().step {
                 return Ok(stored);
@@ -70,15 +69,15 @@ fn upload_ticket(cluster: &Cluster, file: &FileSpec) -> Bytes {
 }
 
 fn read_ticket(cluster: &Cluster, name: &'static str) -> Bytes {
-    block_on(cluster.client().locate(LocateRequest { names: vec![name.into()], from: "a1".into() }))
-        .unwrap()
-        .sources
-        .remove(0)
-        .ticket
+    let request = LocateRequest { names: vec![name.into()], from: "a1".into() };
+    block_on(cluster.client().locate(request)).unwrap().sources.remove(0).ticket
 }
 
 fn code<T>(result: Result<T>) -> Code {
-    result.err().map_or(Code::Ok, |fault: Fault| fault.code)
+    match result {
+        Ok(_) => Code::Ok,
+        Err(fault) => fault.code,
+    }
 }
 
 #[test]
@@ -86,7 +85,8 @@ fn a_ticket_works_only_for_its_files_its_agent_its_direction_and_its_time() {
     let cluster = Cluster::of(2).set("ticket.lifetime=4s").start();
     cluster.write("file", "content");
     cluster.ok("put file s:file --copies 2 --wait");
-    let (reading, writing) = (read_ticket(&cluster, "s:file"), upload_ticket(&cluster, &spec("s:new", b"new")));
+    let reading = read_ticket(&cluster, "s:file");
+    let writing = upload_ticket(&cluster, &spec("s:new", b"new"));
     assert_eq!(download(&cluster, "a1", &reading, Vec::new()).unwrap()[0].data, "content");
     let mut altered = reading.to_vec();
     altered[10] ^= 1;
@@ -99,9 +99,8 @@ fn a_ticket_works_only_for_its_files_its_agent_its_direction_and_its_time() {
     let as_receipt =
         CommitUploadRequest { files: vec![spec("s:new", b"new")], receipts: vec![writing], ..Default::default() };
     assert_eq!(code(block_on(cluster.client().commit_upload(as_receipt))), Code::InvalidArgument);
-    assert!(
-        eventually("it expires", || download(&cluster, "a1", &reading, Vec::new()).err()).message.contains("expired")
-    );
+    let refusal = eventually("it expires", || download(&cluster, "a1", &reading, Vec::new()).err());
+    assert!(refusal.message.contains("expired"));
 }
 
 #[test]
@@ -109,10 +108,11 @@ fn a_caller_that_does_not_verify_gets_no_bad_byte() {
     let cluster = Cluster::of(1).start();
     cluster.write("file", noise("file", 3 << 20));
     cluster.ok("put file s:file");
-    let content = &trees::contents(&cluster.store("a1"))[0].0;
+    let content = &largest_content(&cluster.store("a1"));
     trees::flip_bit(content, (3 << 20) - 1);
     let first = download(&cluster, "a1", &read_ticket(&cluster, "s:file"), Vec::new()).unwrap().remove(0);
-    assert!(first.data.is_empty() && first.problem.unwrap().code == Code::DataLoss as i32);
+    assert!(first.data.is_empty());
+    assert_eq!(first.problem.unwrap().code, Code::DataLoss as i32);
     trees::flip_bit(content, (3 << 20) - 1);
 }
 
@@ -146,9 +146,8 @@ fn a_repeated_request_gets_its_first_answer_and_changes_nothing() {
         request.metadata_mut().insert("authorization", format!("Bearer {}", cluster.config().token).parse().unwrap());
         request.metadata_mut().insert(drover_proto::REQUEST_ID, "the same".parse().unwrap());
         block_on(async {
-            files_client::FilesClient::new(dialer(cluster, None).coordinator(&cluster.addresses[0]).unwrap())
-                .remove(request)
-                .await
+            let channel = dialer(cluster, None).coordinator(&cluster.addresses[0]).unwrap();
+            files_client::FilesClient::new(channel).remove(request).await
         })
     };
     assert_eq!(remove(&cluster).unwrap().get_ref().files, 1);
@@ -160,7 +159,8 @@ fn a_repeated_request_gets_its_first_answer_and_changes_nothing() {
 
 #[test]
 fn a_join_token_works_once_in_time_and_only_with_its_own_cluster() {
-    let (cluster, stranger) = (Cluster::of(1).start(), Cluster::of(0).start());
+    let cluster = Cluster::of(1).start();
+    let stranger = Cluster::of(0).start();
     let join = |name: &str, token: &str| Ran::of(&mut cluster.agent_command(name, &format!("--join {token}")));
     let token = cluster.ok("token add --join");
     let mut first =
@@ -174,8 +174,9 @@ fn a_join_token_works_once_in_time_and_only_with_its_own_cluster() {
     cluster.ok("agent rm first");
     first.wait_for("it was removed");
     first.start();
-    assert!(first.exit_code() == Some(1) && first.output().contains("revoked"));
-    assert_eq!(cluster.json("agent ls").as_array().unwrap().len(), 1);
+    assert_eq!(first.exit_code(), Some(1));
+    assert!(first.output().contains("revoked"));
+    assert_eq!(rows(&cluster, "agent ls").len(), 1);
 }
 
 #[test]
@@ -207,7 +208,7 @@ fn a_user_writes_only_in_its_scopes_and_changes_only_its_rules() {
     cluster.ok("rm mine:file --config one.toml");
     cluster.ok("scope set mine --grant two --config one.toml");
     cluster.ok("put file mine:other --config two.toml");
-    assert_eq!(cluster.json("token ls --config two.toml").as_array().unwrap().len(), 1);
+    assert_eq!(rows(&cluster, "token ls --config two.toml").len(), 1);
     assert!(cluster.coordinators[0].output().contains("CommitUpload: 1 names from mine:other account=\"two\""));
     cluster.fails("account set admin --role user", 1, "no admin");
 }
@@ -215,7 +216,9 @@ fn a_user_writes_only_in_its_scopes_and_changes_only_its_rules() {
 #[test]
 fn an_agent_keeps_to_the_paths_that_it_was_allowed() {
     let mut cluster = Cluster::of(0).start();
-    ["allowed/real", "outside"].iter().for_each(|dir| fs::create_dir_all(cluster.path(dir)).unwrap());
+    for dir in ["allowed/real", "outside"] {
+        fs::create_dir_all(cluster.path(dir)).unwrap();
+    }
     symlink(cluster.path("outside"), cluster.path("allowed/door")).unwrap();
     cluster.add_agent("a1", "--allow allowed");
     let add = |path: &str| format!("location add here --agent a1 --path {}", cluster.path(path).display());
@@ -250,17 +253,16 @@ pub fn certify(authority: &Authority, dir: &std::path::Path, name: &str) {
 
 pub fn certify_for(authority: &Authority, dir: &std::path::Path, name: &str, lifetime: &str) {
     let key = KeyPair::generate().unwrap();
-    trees::write(
-        &dir.join("cert.pem"),
-        authority.issue(&key.public_key(), vec![name.into()], lifetime.parse().unwrap()).unwrap(),
-    );
+    let certificate = authority.issue(&key.public_key(), vec![name.into()], lifetime.parse().unwrap()).unwrap();
+    trees::write(&dir.join("cert.pem"), certificate);
     trees::write(&dir.join("key.pem"), key.to_pem());
 }
 
 #[test]
 fn operators_can_bring_their_own_certificates() {
     let (ca, key) = Authority::generate("the operator's").unwrap();
-    let (authority, mut cluster) = (Authority::from_pem(&ca, &key).unwrap(), Cluster::of(0).start());
+    let authority = Authority::from_pem(&ca, &key).unwrap();
+    let mut cluster = Cluster::of(0).start();
     cluster.coordinators[0].kill();
     fs::remove_dir_all(cluster.path("coordinator")).unwrap();
     cluster.write("ca.pem", ca);
@@ -276,8 +278,9 @@ fn operators_can_bring_their_own_certificates() {
 
 #[test]
 fn etcd_is_reached_with_tls_and_a_password() {
-    let (dir, host, (ca, key)) =
-        (tempfile::tempdir().unwrap(), drover_integration_tests::loopback(), Authority::generate("etcd").unwrap());
+    let dir = tempfile::tempdir().unwrap();
+    let host = drover_integration_tests::loopback();
+    let (ca, key) = Authority::generate("etcd").unwrap();
     certify(&Authority::from_pem(&ca, &key).unwrap(), dir.path(), &host);
     trees::write(&dir.path().join("ca.pem"), ca);
     let [ca, cert, key] =
@@ -292,23 +295,26 @@ fn etcd_is_reached_with_tls_and_a_password() {
     let etcd = Etcd::with(1, &host, "https", &flags);
     let ctl = |words: &str| etcd.ctl(&format!("--cacert={ca} --cert={cert} --key={key} {words}"));
     until("etcd is healthy", || ctl("endpoint health").output().unwrap().status.success());
-    let setup = [
+    for words in [
         "user add root:r",
         "user add drover:hunter2",
         "role add drover",
         "role grant-permission drover --prefix readwrite /drover/",
-    ];
-    setup
-        .iter()
-        .chain(&["user grant-role drover drover", "auth enable"])
-        .for_each(|words| drop(output_of(&mut ctl(words))));
+        "user grant-role drover drover",
+        "auth enable",
+    ] {
+        output_of(&mut ctl(words));
+    }
 
     let settings =
         [format!("etcd.ca={ca}"), format!("etcd.cert={cert}"), format!("etcd.key={key}"), "etcd.user=drover".into()];
-    let (url, builder) =
-        (etcd.urls[0].clone(), settings.iter().fold(Cluster::of(1), |builder, setting| builder.set(setting)));
-    let cluster =
-        drover_integration_tests::cluster::Builder { etcd: Some(etcd), ..builder }.set("etcd.password=hunter2").start();
+    let url = etcd.urls[0].clone();
+    let mut builder = Cluster::of(1);
+    builder.etcd = Some(etcd);
+    for setting in &settings {
+        builder = builder.set(setting);
+    }
+    let cluster = builder.set("etcd.password=hunter2").start();
     cluster.make_tree("tree", 5);
     cluster.ok("put tree s:tree");
     let wrong = format!(
@@ -337,13 +343,14 @@ fn secrets_are_in_private_files_and_nowhere_else() {
     shown += &cluster.fails("location add far --s3 s3://id:test-secret-key@bucket", 2, "cannot hold keys").stderr;
     cluster.ok("put a1.log s:file");
     cluster.ok("meta export export");
-    ["token ls", "agent ls", "location ls", "status", "account ls"]
-        .iter()
-        .for_each(|words| shown += &cluster.json(words).to_string());
-    shown += &(cluster.coordinators[0].output() + &cluster.agent("a1").output());
-    shown += &["export", "coordinator/metadata.redb"]
-        .map(|file| String::from_utf8_lossy(&fs::read(cluster.path(file)).unwrap()).into_owned())
-        .concat();
+    for words in ["token ls", "agent ls", "location ls", "status", "account ls"] {
+        shown += &cluster.json(words).to_string();
+    }
+    shown += &cluster.coordinators[0].output();
+    shown += &cluster.agent("a1").output();
+    for file in ["export", "coordinator/metadata.redb"] {
+        shown += &String::from_utf8_lossy(&fs::read(cluster.path(file)).unwrap());
+    }
     for secret in [&cluster.config().token[21..], &join[21..64], "test-secret-key", "PRIVATE KEY"] {
         assert!(!shown.contains(secret), "{secret}");
     }
@@ -363,17 +370,20 @@ fn secrets_are_in_private_files_and_nowhere_else() {
 fn requests_past_a_limit_are_refused_with_the_limit() {
     let cluster = Cluster::of(0).start();
     let client = cluster.client();
+    let long_expression = "a|".repeat(9000);
     let refusals = block_on(async {
         [
-            client.list_rules(ListRulesRequest { page_size: 10_001, ..Default::default() }).await.map(drop),
-            client.locate(LocateRequest { names: vec!["s:x".into(); 4097], from: String::new() }).await.map(drop),
-            client.stat(StatRequest { name: vec![b'x'; 4097].into() }).await.map(drop),
-            client.stat(StatRequest { name: vec![b'x'; 33 << 20].into() }).await.map(drop),
+            client.list_rules(ListRulesRequest { page_size: 10_001, ..Default::default() }).await.err(),
+            client.locate(LocateRequest { names: vec!["s:x".into(); 4097], from: String::new() }).await.err(),
+            client.stat(StatRequest { name: vec![b'x'; 4097].into() }).await.err(),
+            client.stat(StatRequest { name: vec![b'x'; 33 << 20].into() }).await.err(),
             client
-                .list_locations(ListLocationsRequest { expression: "a|".repeat(9000), ..Default::default() })
+                .list_locations(ListLocationsRequest { expression: long_expression, ..Default::default() })
                 .await
-                .map(drop),
+                .err(),
         ]
     });
-    assert!(refusals.iter().all(|refusal| refusal.as_ref().unwrap_err().message.contains("limit")), "{refusals:?}");
+    for refusal in &refusals {
+        assert!(refusal.as_ref().is_some_and(|fault| fault.message.contains("limit")), "{refusals:?}");
+    }
 }

@@ -8,6 +8,8 @@ use drover_integration_tests::{
     until,
 };
 
+use crate::support::{content_bytes, largest_content};
+
 #[test]
 fn small_files_that_two_agents_get_are_stored_once() {
     let mut cluster = Cluster::of(1).start();
@@ -20,7 +22,7 @@ fn small_files_that_two_agents_get_are_stored_once() {
     cluster.ok("put src t:one --to a1");
     cluster.write("src/extra", noise("extra", 10_000));
     cluster.ok("put src t:two --to a2");
-    assert_eq!(trees::contents(&store).iter().map(|(_, size)| size).sum::<u64>(), 21 * 10_000);
+    assert_eq!(content_bytes(&store), 21 * 10_000);
 
     cluster.ok("rm -r t:one");
     cluster.settle();
@@ -37,7 +39,8 @@ fn a_used_disk_reports_the_other_clusters_data_and_keeps_it() {
 
     let mut fresh = Cluster::of(1).start();
     let ran = fresh.run(&format!("location add used --agent a1 --path {}", old.store("a1").display()));
-    assert!(ran.code == Some(0) && ran.stderr.contains("another cluster"), "{ran:?}");
+    assert_eq!(ran.code, Some(0), "{ran:?}");
+    assert!(ran.stderr.contains("another cluster"), "{ran:?}");
     until("status says so unasked", || fresh.ok("status").contains("2 items that the catalogue does not know"));
     assert!(fresh.ok("location scrub used --wait --collect-uncatalogued").contains("2 uncatalogued"));
     fresh.fails("check", 1, "for another cluster");
@@ -53,7 +56,7 @@ fn a_scrub_finishes_a_deletion_that_a_crash_on_a_network_file_system_has_left() 
     fs::write(store.join("careful-deletes"), "").unwrap();
     cluster.write("f", noise("f", 300_000));
     cluster.ok("put f t:f");
-    let content = trees::contents(&store)[0].0.clone();
+    let content = largest_content(&store);
     cluster.ok("rm t:f");
     trees::wait_until_empty(&store);
     cluster.settle();

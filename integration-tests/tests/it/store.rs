@@ -19,6 +19,7 @@ use drover_integration_tests::{
     stores::{PACK_THRESHOLD, content, item, put, read, small_copies},
     trees::{self, noise},
 };
+use drover_proto::{Algorithm, Digest};
 use tempfile::TempDir;
 
 struct Site {
@@ -55,21 +56,26 @@ impl Site {
 
     /// Reads every copy that a worker's output says is held, and then removes all that the server has.
     fn verify_and_clear(&self, server: u8, output: &[u8], case: &str) {
-        let mut held = BTreeMap::new();
+        let mut held = BTreeMap::<u64, usize>::new();
         for line in String::from_utf8_lossy(output).lines() {
-            let numbers: Vec<u64> = line.split(' ').skip(1).map(|word| word.parse().unwrap()).collect();
-            held.insert(numbers[0], numbers.get(1).copied());
+            match line.split(' ').collect::<Vec<_>>()[..] {
+                ["held", id, number] => held.insert(id.parse().unwrap(), number.parse().unwrap()),
+                ["removing", id] => held.remove(&id.parse().unwrap()),
+                _ => panic!("{case}: the worker printed {line:?}"),
+            };
         }
         let store = self.open(server);
-        for (id, number) in held.into_iter().filter_map(|(id, number)| Some((id, number?))) {
-            assert_eq!(read(&store, id, &content(number as usize)), Ok(()), "{case}: copy {id}");
+        for (id, number) in held {
+            assert_eq!(read(&store, id, &content(number)), Ok(()), "{case}: copy {id}");
         }
         store.remove(&store.inventory().unwrap().ids).unwrap();
     }
 }
 
 fn names_are_those_of_the_design(site: &Site) {
-    let (store, blake3, sha256) = (site.open(0xcf), noise("a", 2000), noise("b", 1502));
+    let store = site.open(0xcf);
+    let blake3 = noise("a", 2000);
+    let sha256 = noise("b", 1502);
     put(&store, &[(43981, blake3.clone()), (2, sha256.clone())]).unwrap();
     let [first, second] = [&blake3, &sha256].map(|content| hex::encode(item(0, content).digest.hash()));
     assert_eq!(
@@ -85,17 +91,22 @@ fn names_are_those_of_the_design(site: &Site) {
 }
 
 fn equal_content_is_linked_across_servers_and_goes_with_its_last_holder(site: &Site) {
-    let (one, two, large) = (site.open(1), site.open(2), content(0));
+    let one = site.open(1);
+    let two = site.open(2);
+    let large = content(0);
     let sent = [(&one, 1), (&one, 2), (&two, 1)].map(|(store, id)| put(store, &[(id, large.clone())]).unwrap());
-    assert_eq!((sent, site.objects().len()), ([5000, 0, 0], 1));
+    assert_eq!(sent, [5000, 0, 0]);
+    assert_eq!(site.objects().len(), 1);
     one.remove(&[1, 2, 99]).unwrap();
-    assert!(read(&one, 1, &large).is_err() && read(&two, 1, &large).is_ok());
+    assert!(read(&one, 1, &large).is_err());
+    assert!(read(&two, 1, &large).is_ok());
     two.remove(&[1]).unwrap();
     assert!(trees::is_empty_store(&site.root));
 }
 
 fn an_object_whose_name_stays_taken_keeps_its_own_for_good(site: &Site) {
-    let (store, large) = (site.open(1), content(0));
+    let store = site.open(1);
+    let large = content(0);
     put(&store, &[(1, large.clone())]).unwrap();
     let taken = site.root.join(&site.objects()[0]);
     store.remove(&[1]).unwrap();
@@ -104,7 +115,8 @@ fn an_object_whose_name_stays_taken_keeps_its_own_for_good(site: &Site) {
     assert_eq!(site.objects(), [format!("cd/ab/s{}i43981", "01".repeat(16))]);
     drop(store);
     let store = site.open(1);
-    assert_eq!((put(&store, &[(0xabcd, large.clone())]), read(&store, 0xabcd, &large)), (Ok(0), Ok(())));
+    assert_eq!(put(&store, &[(0xabcd, large.clone())]), Ok(0));
+    assert_eq!(read(&store, 0xabcd, &large), Ok(()));
     store.remove(&[0xabcd]).unwrap();
     assert!(site.objects().is_empty());
 }
@@ -112,23 +124,26 @@ fn an_object_whose_name_stays_taken_keeps_its_own_for_good(site: &Site) {
 fn packs_deduplicate_and_are_rewritten_when_mostly_dead(site: &Site) {
     let store = site.open(1);
     let copies = small_copies(1..101);
-    assert_eq!((put(&store, &copies), put(&store, &[(101, copies[0].1.clone())])), (Ok(90_000), Ok(0)));
+    let (_, first_content) = &copies[0];
+    assert_eq!(put(&store, &copies), Ok(90_000));
+    assert_eq!(put(&store, &[(101, first_content.clone())]), Ok(0));
     store.remove(&(1..=80).collect::<Vec<_>>()).unwrap();
-    assert_eq!((store.compact(), store.compact()), (Ok(true), Ok(false)));
+    assert_eq!(store.compact(), Ok(true));
+    assert_eq!(store.compact(), Ok(false));
     assert!(matches!(trees::contents(&site.root)[..], [(_, 18_900..20_000)]));
     drop(store);
     let store = site.open(1);
-    assert!(
-        copies[80..].iter().all(|(id, content)| read(&store, *id, content).is_ok())
-            && read(&store, 101, &copies[0].1).is_ok()
-    );
+    assert!(copies[80..].iter().all(|(id, content)| read(&store, *id, content).is_ok()));
+    assert!(read(&store, 101, first_content).is_ok());
     store.remove(&(81..=101).collect::<Vec<_>>()).unwrap();
     assert!(trees::is_empty_store(&site.root));
 }
 
 fn tiny_packs_are_merged(site: &Site) {
     let store = site.open(1);
-    (1..=20).for_each(|id| assert_eq!(put(&store, &[(id, vec![id as u8; 10])]), Ok(10)));
+    for id in 1..=20 {
+        assert_eq!(put(&store, &[(id, vec![id as u8; 10])]), Ok(10));
+    }
     while store.compact().unwrap() {}
     assert_eq!(site.objects().len(), 1);
     assert!((1..=20).all(|id| read(&store, id, &[id as u8; 10]).is_ok()));
@@ -139,10 +154,9 @@ fn half_packed(store: &Arc<Store>) -> store::Batch {
     let copies = small_copies(1..600);
     let items: Vec<_> = copies.iter().map(|(id, content)| item(*id, content)).collect();
     let mut batch = store.begin(&items, Progress::default()).unwrap();
-    copies
-        .into_iter()
-        .enumerate()
-        .for_each(|(index, (_, content))| assert_eq!(batch.write(index, &content.into()), Ok(true)));
+    for (index, (_, content)) in copies.into_iter().enumerate() {
+        assert_eq!(batch.write(index, &content.into()), Ok(true));
+    }
     batch
 }
 
@@ -153,16 +167,20 @@ fn a_pack_that_is_cut_while_it_grows_leaves_nothing(site: &Site) {
     drop(batch);
     assert!(trees::is_empty_store(&site.root));
 
-    let (batch, away) = (half_packed(&store), site.root.with_file_name("away"));
+    let batch = half_packed(&store);
+    let away = site.root.with_file_name("away");
     fs::rename(&site.root, &away).unwrap();
     drop(batch);
     fs::rename(&away, &site.root).unwrap();
-    assert_eq!((site.objects().len(), store.compact()), (1, Ok(false)));
+    assert_eq!(site.objects().len(), 1);
+    assert_eq!(store.compact(), Ok(false));
     assert!(trees::is_empty_store(&site.root));
 
     let worker = site.worker(2, 0).env("DROVER_CRASH_AT", "store.pack_growing@2").output().unwrap();
-    assert_eq!((worker.status.code(), site.objects().len()), (None, 1));
-    assert!(site.open(2).inventory() == Ok(Default::default()) && trees::is_empty_store(&site.root));
+    assert_eq!(worker.status.code(), None);
+    assert_eq!(site.objects().len(), 1);
+    assert_eq!(site.open(2).inventory(), Ok(Default::default()));
+    assert!(trees::is_empty_store(&site.root));
 }
 
 #[test]
@@ -172,8 +190,11 @@ fn packs_are_rewritten_on_a_disk_that_has_room_for_only_the_emptiest() {
     }
     let disk = Disk::tmpfs(16);
     let site = Site::new(disk.path.join("store"));
-    let (store, copies) = (site.open(1), small_copies(0..4000));
-    copies.chunks(2000).for_each(|batch| assert!(put(&store, batch).is_ok()));
+    let store = site.open(1);
+    let copies = small_copies(0..4000);
+    for batch in copies.chunks(2000) {
+        assert!(put(&store, batch).is_ok());
+    }
     store.remove(&(900..3950).collect::<Vec<_>>()).unwrap();
     let filler = fs::File::options().write(true).open(disk.fill()).unwrap();
     filler.set_len(filler.metadata().unwrap().len() - (200 << 10)).unwrap();
@@ -186,7 +207,8 @@ fn rot_is_never_linked_to_and_new_bytes_heal_every_holder(site: &Site) {
     for (id, content) in [(10, content(0)), (20, content(1))] {
         let store = site.open(1);
         put(&store, &[(id, content.clone())]).unwrap();
-        trees::flip_bit(&trees::contents(&site.root).pop().unwrap().0, 7);
+        let (smallest, _) = trees::contents(&site.root).pop().unwrap();
+        trees::flip_bit(&smallest, 7);
         assert!(read(&store, id, &content).is_err());
         assert_eq!(put(&store, &[(id + 1, content.clone())]), Ok(content.len() as u64));
         drop(store);
@@ -197,11 +219,15 @@ fn rot_is_never_linked_to_and_new_bytes_heal_every_holder(site: &Site) {
 fn wrong_bytes_and_deleted_copies_are_refused_and_leave_nothing(site: &Site) {
     let store = site.open(1);
     let mut batch = store.begin(&[item(1, &content(0)), item(2, &content(1))], Progress::default()).unwrap();
-    assert_eq!([0, 1].map(|index| batch.write(index, &vec![0; content(index).len()].into())), [Ok(false), Ok(false)]);
+    for index in [0, 1] {
+        let zeros = vec![0; content(index).len()];
+        assert_eq!(batch.write(index, &zeros.into()), Ok(false));
+    }
     assert_eq!(batch.commit(), Ok(vec![None, None]));
     store.remove(&[3]).unwrap();
     assert!(put(&store, &[(3, content(0))]).unwrap_err().message.contains("cancelled"));
-    assert!(trees::is_empty_store(&site.root) && store.inventory() == Ok(Default::default()));
+    assert!(trees::is_empty_store(&site.root));
+    assert_eq!(store.inventory(), Ok(Default::default()));
 }
 
 fn a_large_copy_goes_on_after_a_restart(site: &Site) {
@@ -211,7 +237,8 @@ fn a_large_copy_goes_on_after_a_restart(site: &Site) {
         batch.write(0, &large[..8 << 20].to_vec().into()).unwrap();
     }
     let store = site.open(1);
-    assert_eq!((put(&store, &[(1, large.clone())]), read(&store, 1, &large)), (Ok(1 << 20), Ok(())));
+    assert_eq!(put(&store, &[(1, large.clone())]), Ok(1 << 20));
+    assert_eq!(read(&store, 1, &large), Ok(()));
     assert_eq!(store.inventory(), Ok(Inventory { ids: vec![1, 2], ..Inventory::default() }));
     store.remove(&[1, 2]).unwrap();
     assert!(trees::is_empty_store(&site.root));
@@ -240,13 +267,15 @@ fn a_copy_that_is_deleted_during_a_rebuild_leaves_nothing(site: &Site) {
     store.remove(&[2]).unwrap();
     store.finish_rebuild(store.rebuild()).unwrap();
     assert_eq!(store.inventory().unwrap().ids, [3]);
-    assert_eq!(read(&store, 3, &copies[2].1), Ok(()));
+    let (_, third_content) = &copies[2];
+    assert_eq!(read(&store, 3, third_content), Ok(()));
     store.remove(&[3]).unwrap();
     assert!(trees::is_empty_store(&site.root));
 }
 
 fn processes_that_share_a_store_never_lose_a_held_object(site: &Site) {
-    drop(site.open(1));
+    // Makes the store, so that the workers find one.
+    site.open(1);
     let outputs = std::thread::scope(|scope| {
         [1, 2, 3, 4]
             .map(|server| scope.spawn(move || site.worker(server, 150).output().unwrap()))
@@ -266,17 +295,14 @@ fn crash_points() -> Vec<String> {
 
 fn a_crash_at_any_point_loses_and_leaks_nothing(site: &Site) {
     for (point, nth) in crash_points().iter().flat_map(|point| [(point, 1), (point, 5)]) {
-        let (site, case) = (Site::new(site.root.with_file_name(format!("{point}{nth}"))), format!("{point}@{nth}"));
+        let site = Site::new(site.root.with_file_name(format!("{point}{nth}")));
+        let case = format!("{point}@{nth}");
         let output = site.worker(1, 100).env("DROVER_CRASH_AT", &case).output().unwrap();
         assert!(output.status.code().is_none(), "{case} was not reached");
         site.verify_and_clear(1, &output.stdout, &case);
-        assert!(
-            trees::is_empty_store(&site.root)
-                && site.objects().is_empty()
-                && site.open(1).inventory() == Ok(Default::default()),
-            "{case}: {:?}",
-            site.objects()
-        );
+        assert!(trees::is_empty_store(&site.root), "{case}: {:?}", site.objects());
+        assert!(site.objects().is_empty(), "{case}: {:?}", site.objects());
+        assert_eq!(site.open(1).inventory(), Ok(Default::default()), "{case}: {:?}", site.objects());
     }
 }
 
@@ -323,14 +349,18 @@ fn a_power_cut_at_any_point_keeps_what_was_acknowledged() {
         return;
     }
     for (point, nth) in crash_points().iter().flat_map(|point| [(point, 2), (point, 7)]) {
-        let (disk, case) = (Disk::ext4(32), format!("{point}@{nth}"));
+        let disk = Disk::ext4(32);
+        let case = format!("{point}@{nth}");
         let site = Site::new(disk.path.join("store"));
         let output = site.worker(1, 100).env("DROVER_CRASH_AT", &case).output().unwrap();
         assert!(output.status.code().is_none(), "{case} was not reached");
         let after = disk.after_power_cut();
         let site = Site { root: after.path.join("store"), ..site };
-        for (path, _) in trees::contents(&site.root).iter().filter(|(path, _)| !path.to_string_lossy().contains("/s01"))
-        {
+        for (path, _) in &trees::contents(&site.root) {
+            let has_its_servers_name = path.to_string_lossy().contains("/s01");
+            if has_its_servers_name {
+                continue;
+            }
             assert!(has_the_digest_of_its_name(path), "{case}: {path:?} is torn, and others would link to it");
         }
         site.verify_and_clear(1, &output.stdout, &case);
@@ -339,13 +369,12 @@ fn a_power_cut_at_any_point_keeps_what_was_acknowledged() {
 }
 
 fn has_the_digest_of_its_name(content: &Path) -> bool {
-    use drover_proto::{Algorithm, Digest};
-    let named = |algorithm| {
-        content
-            .to_string_lossy()
-            .contains(&hex::encode(&Digest::of(algorithm, &fs::read(content).unwrap()).hash()[2..]))
-    };
-    named(Algorithm::Blake3) || named(Algorithm::Sha256)
+    let bytes = fs::read(content).unwrap();
+    [Algorithm::Blake3, Algorithm::Sha256].into_iter().any(|algorithm| {
+        // The first two bytes of the hash name the directories above the object.
+        let rest_of_hash = hex::encode(&Digest::of(algorithm, &bytes).hash()[2..]);
+        content.to_string_lossy().contains(&rest_of_hash)
+    })
 }
 
 #[test]

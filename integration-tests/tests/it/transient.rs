@@ -12,6 +12,8 @@ use drover_integration_tests::{
     until,
 };
 
+use crate::support::{object_keys, rows};
+
 /// A transient location on a1, and the buckets `east` and `west`. The cluster is checked before they go.
 struct Clouds {
     cluster: Cluster,
@@ -24,7 +26,8 @@ const LAND: &str = "--to landing --copies 2 --on east|west --prefer west";
 impl Clouds {
     fn start(builder: Builder) -> Self {
         let (east, west) = std::thread::scope(|scope| {
-            let (east, west) = (scope.spawn(S3::start), S3::start());
+            let east = scope.spawn(S3::start);
+            let west = S3::start();
             (east.join().unwrap(), west)
         });
         let mut cluster = builder.start();
@@ -46,7 +49,8 @@ impl Clouds {
     #[track_caller]
     fn assert_objects(&self, count: usize) {
         for (objects, uploads) in [&self.east, &self.west].map(S3::objects_and_uploads) {
-            assert!(objects.len() == count && uploads.is_empty(), "{objects:?} {uploads:?}");
+            assert_eq!(objects.len(), count, "{objects:?} {uploads:?}");
+            assert!(uploads.is_empty(), "{objects:?} {uploads:?}");
         }
     }
 
@@ -72,19 +76,19 @@ fn a_tree_reaches_both_buckets_without_being_read_from_either_and_leaves_the_lan
     trees::write(&cluster.path("tree").join(OsStr::from_bytes(b"odd 100%\n\xff?#+&<>.txt")), "odd");
     cluster.ok(&format!("put tree s:tree {LAND} --wait"));
     clouds.wait_until_landing_is_empty();
-    assert_eq!((east.data_reads(), west.data_reads(), west.requests(&["partNumber"])), (0, 0, 3));
-    let rows = cluster.json("ls s:tree");
-    assert!(
-        rows.as_array()
-            .unwrap()
-            .iter()
-            .all(|row| row["primary"] == "west" && row["locations"] == serde_json::json!(["east", "west"]))
-    );
+    assert_eq!(east.data_reads(), 0);
+    assert_eq!(west.data_reads(), 0);
+    assert_eq!(west.requests(&["partNumber"]), 3);
+    for row in rows(cluster, "ls s:tree") {
+        assert_eq!(row["primary"], "west");
+        assert_eq!(row["locations"], serde_json::json!(["east", "west"]));
+    }
     clouds.assert_objects(23);
 
     for (at, s3) in [east, west].into_iter().enumerate() {
         let url = cluster.field("ls s:tree/multipart", &format!("/0/urls/{at}"));
-        let key = url.strip_prefix("s3://bucket/").filter(|key| key.starts_with("top/s/tree/multipart@")).unwrap();
+        let key = url.strip_prefix("s3://bucket/").unwrap();
+        assert!(key.starts_with("top/s/tree/multipart@"), "{key}");
         s3.boto(&format!(
             "open({:?}, 'wb').write(s3.get_object(Bucket=bucket, Key={key:?})['Body'].read())",
             cluster.path("direct")
@@ -92,10 +96,12 @@ fn a_tree_reaches_both_buckets_without_being_read_from_either_and_leaves_the_lan
         assert!(fs::read(cluster.path("direct")).unwrap() == noise("multipart", 21 << 20));
     }
     cluster.assert_reads("s:tree", "tree");
-    assert_eq!((east.data_reads(), west.data_reads()), (1, 24));
+    assert_eq!(east.data_reads(), 1);
+    assert_eq!(west.data_reads(), 24);
     cluster.ok("location set east --read-cost 1");
     cluster.assert_reads("s:tree", "tree");
-    assert_eq!((east.data_reads(), west.data_reads()), (24, 24));
+    assert_eq!(east.data_reads(), 24);
+    assert_eq!(west.data_reads(), 24);
     cluster.ok("rm -r s:tree");
     cluster.settle();
     clouds.assert_objects(0);
@@ -111,13 +117,16 @@ fn with_one_bucket_down_nothing_is_collected_everything_reads_and_it_completes_u
     cluster.wait_for_places("s:tree", "east,landing");
     until("the rule says why it waits", || cluster.field(&format!("rule show {rule}"), "/state") == "STUCK");
     assert!(cluster.ok("status").contains("location west: S3"));
-    ["", "--from west"].iter().for_each(|flags| cluster.assert_reads(&format!("s:tree {flags}"), "tree"));
+    for flags in ["", "--from west"] {
+        cluster.assert_reads(&format!("s:tree {flags}"), "tree");
+    }
     assert_eq!(east.data_reads(), 0);
     cluster.assert_reads("s:tree --from east", "tree");
     assert_eq!(cluster.places("s:tree"), "east,landing");
     west.proxy.set(Link::Open);
     clouds.wait_until_landing_is_empty();
-    assert_eq!((cluster.places("s:tree"), east.data_reads()), ("east,west".into(), 20));
+    assert_eq!(cluster.places("s:tree"), "east,west");
+    assert_eq!(east.data_reads(), 20);
     cluster.assert_reads("s:tree --from west", "tree");
 }
 
@@ -160,7 +169,8 @@ fn a_kill_between_any_two_steps_loses_and_leaks_nothing() {
         assert_eq!(clouds.cluster.places("s:all"), "east,west", "{point}");
     }
     clouds.assert_objects(points.len());
-    assert_eq!((clouds.east.data_reads(), clouds.west.data_reads()), (0, 0));
+    assert_eq!(clouds.east.data_reads(), 0);
+    assert_eq!(clouds.west.data_reads(), 0);
 }
 
 #[test]
@@ -168,17 +178,22 @@ fn a_file_that_is_removed_or_overwritten_while_pending_never_turns_up() {
     let clouds = Clouds::start(Cluster::of(0));
     let Clouds { cluster, east, west } = &clouds;
     cluster.ok("location pause west");
-    ["removed", "overwritten"].iter().for_each(|name| cluster.write(&format!("tree/{name}"), noise(name, 20 << 20)));
+    for name in ["removed", "overwritten"] {
+        cluster.write(&format!("tree/{name}"), noise(name, 20 << 20));
+    }
     east.proxy.stall_after(10 << 20, || cluster.ok(&format!("put tree s:tree {LAND}")));
     fs::remove_file(cluster.path("tree/removed")).unwrap();
     cluster.write("tree/overwritten", "the new version");
     cluster.ok("put tree s:tree --to landing --delete");
-    assert_eq!((cluster.places("s:tree").contains("west"), west.objects_and_uploads().0.len()), (false, 0));
+    assert!(!cluster.places("s:tree").contains("west"));
+    assert_eq!(object_keys(west).len(), 0);
     east.proxy.set(Link::Open);
     cluster.ok("location resume west");
     clouds.wait_until_landing_is_empty();
     clouds.assert_objects(1);
-    ["east", "west"].iter().for_each(|from| cluster.assert_reads(&format!("s:tree --from {from}"), "tree"));
+    for from in ["east", "west"] {
+        cluster.assert_reads(&format!("s:tree --from {from}"), "tree");
+    }
 }
 
 #[test]
@@ -191,7 +206,8 @@ fn an_interrupted_multipart_upload_is_resumed_or_aborted_and_others_are_left_alo
     clouds.recover();
     let before = clouds.east.requests(&["partNumber"]);
     clouds.wait_until_landing_is_empty();
-    assert!(clouds.east.requests(&["partNumber"]) - before <= 6 && clouds.east.requests(&["POST", "?uploads"]) == 2);
+    assert!(clouds.east.requests(&["partNumber"]) - before <= 6);
+    assert_eq!(clouds.east.requests(&["POST", "?uploads"]), 2);
     clouds.cluster.assert_reads("s:large", "large");
 
     clouds.cluster.write("smaller", noise("smaller", 17 << 20));
@@ -203,7 +219,8 @@ fn an_interrupted_multipart_upload_is_resumed_or_aborted_and_others_are_left_alo
         clouds.recover();
         clouds.wait_until_landing_is_empty();
         let (objects, uploads) = clouds.east.objects_and_uploads();
-        assert!(objects.len() == 1 && uploads == ["top/s/somebody-elses"], "{point}: {objects:?} {uploads:?}");
+        assert_eq!(objects.len(), 1, "{point}: {objects:?} {uploads:?}");
+        assert_eq!(uploads, ["top/s/somebody-elses"], "{point}: {objects:?} {uploads:?}");
     }
 }
 
@@ -216,13 +233,10 @@ fn bytes_whose_commit_never_came_are_collected_after_a_grace_period() {
         let mut put = clouds.cluster.spawn(&format!("put file s:file --to {to}"));
         assert_eq!(clouds.cluster.agent("a1").exit_code(), None);
         put.kill();
-        assert_eq!(
-            trees::contents(&clouds.cluster.store("landing")).len() + clouds.east.objects_and_uploads().0.len(),
-            1
-        );
+        assert_eq!(trees::contents(&clouds.cluster.store("landing")).len() + object_keys(&clouds.east).len(), 1);
         clouds.recover();
         until("the orphan is gone", || {
-            trees::is_empty_store(&clouds.cluster.store("landing")) && clouds.east.objects_and_uploads().0.is_empty()
+            trees::is_empty_store(&clouds.cluster.store("landing")) && object_keys(&clouds.east).is_empty()
         });
     }
 }
@@ -254,13 +268,20 @@ fn concurrent_puts_do_not_overshoot_the_high_mark() {
         "location add landing --agent a1 --path {} --transient --high-mark 3500kB --low-mark 1MB",
         path.display()
     ));
-    (0..8).for_each(|number| cluster.write(&format!("f{number}"), noise(&number.to_string(), 1_000_000)));
+    for number in 0..8 {
+        cluster.write(&format!("f{number}"), noise(&number.to_string(), 1_000_000));
+    }
     cluster.ok("location pause a1");
     let puts: Vec<_> =
         (0..8).map(|number| cluster.spawn(&format!("put f{number} s:f{number} --to landing --copies 1"))).collect();
-    let refusals: Vec<_> =
-        puts.into_iter().filter_map(|mut put| (put.exit_code() != Some(0)).then(|| put.output())).collect();
-    assert!(refusals.len() == 5 && refusals.iter().all(|text| text.contains("try again when")), "{refusals:?}");
+    let mut refusals = Vec::new();
+    for mut put in puts {
+        if put.exit_code() != Some(0) {
+            refusals.push(put.output());
+        }
+    }
+    assert_eq!(refusals.len(), 5, "{refusals:?}");
+    assert!(refusals.iter().all(|text| text.contains("try again when")), "{refusals:?}");
     assert_eq!(trees::contents(&path).len(), 3);
     cluster.ok("location resume a1");
     until("it takes puts again", || cluster.run("put f0 s:again --to landing").code == Some(0));
@@ -269,14 +290,13 @@ fn concurrent_puts_do_not_overshoot_the_high_mark() {
 #[test]
 fn a_wrong_key_bucket_or_endpoint_fails_at_location_add_with_its_cause() {
     let s3 = S3::strict();
+    let (key_id, secret_key) = &s3.keys;
     let mut builder = Cluster::of(1).set_on_agents("s3.wrong-secret.secret_access_key=wrong");
     for location in ["good", "no-bucket", "wrong-secret"] {
-        builder = builder.set_on_agents(&format!("s3.{location}.access_key_id={}", s3.keys.0));
-        builder = if location == "wrong-secret" {
-            builder
-        } else {
-            builder.set_on_agents(&format!("s3.{location}.secret_access_key={}", s3.keys.1))
-        };
+        builder = builder.set_on_agents(&format!("s3.{location}.access_key_id={key_id}"));
+        if location != "wrong-secret" {
+            builder = builder.set_on_agents(&format!("s3.{location}.secret_access_key={secret_key}"));
+        }
     }
     let mut cluster = builder.start();
     cluster.fails(&format!("location add wrong-key {}", s3.flags()), 1, "InvalidAccessKeyId");
@@ -292,7 +312,7 @@ fn a_wrong_key_bucket_or_endpoint_fails_at_location_add_with_its_cause() {
     cluster.agent_settings.clear();
     cluster.restart_agent("a1", "");
     cluster.fails(&format!("location add keyless {}", s3.flags()), 1, "it has no S3 keys");
-    assert_eq!(cluster.json("location ls").as_array().unwrap().len(), 1);
+    assert_eq!(rows(&cluster, "location ls").len(), 1);
 }
 
 #[test]
@@ -309,8 +329,10 @@ fn a_bad_object_is_replaced_and_a_strange_one_is_left_alone() {
          s3.put_object(Bucket=bucket, Key='top/s//not ours', Body=b'')",
     );
     let scrub = cluster.json("location scrub far --wait --collect-uncatalogued")["scrub"].take();
-    assert!(scrub["corrupt"] == 1 && scrub["missing"] == 1 && scrub["uncatalogued"] == 0, "{scrub}");
+    assert_eq!(scrub["corrupt"], 1, "{scrub}");
+    assert_eq!(scrub["missing"], 1, "{scrub}");
+    assert_eq!(scrub["uncatalogued"], 0, "{scrub}");
     cluster.settle();
     cluster.assert_reads("s:tree --from far", "tree");
-    assert_eq!(s3.objects_and_uploads().0.len(), 4);
+    assert_eq!(object_keys(&s3).len(), 4);
 }

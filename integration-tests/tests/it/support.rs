@@ -1,0 +1,52 @@
+//! Small questions that many tests ask of a cluster, a store, a bucket or a proxy.
+
+use std::{
+    io::Read,
+    net::TcpStream,
+    path::{Path, PathBuf},
+};
+
+use drover_integration_tests::{Cluster, proxy::Proxy, s3::S3, trees, until};
+use serde_json::Value;
+
+/// The rows of a command that prints a list.
+#[track_caller]
+pub fn rows(cluster: &Cluster, words: &str) -> Vec<Value> {
+    match cluster.json(words) {
+        Value::Array(rows) => rows,
+        other => panic!("drover {words} printed no list: {other}"),
+    }
+}
+
+/// The path of a store's largest `content` file.
+#[track_caller]
+pub fn largest_content(store: &Path) -> PathBuf {
+    let (path, _) = trees::contents(store).remove(0);
+    path
+}
+
+/// The size of all `content` files below a directory.
+pub fn content_bytes(dir: &Path) -> u64 {
+    trees::contents(dir).iter().map(|(_, size)| size).sum()
+}
+
+/// The keys of a bucket's objects, without the locations' markers.
+pub fn object_keys(s3: &S3) -> Vec<String> {
+    let (objects, _) = s3.objects_and_uploads();
+    objects
+}
+
+/// The keys of a bucket's unfinished multipart uploads.
+pub fn upload_keys(s3: &S3) -> Vec<String> {
+    let (_, uploads) = s3.objects_and_uploads();
+    uploads
+}
+
+/// Waits until a proxy that was set to refuse connections really closes them.
+#[track_caller]
+pub fn wait_until_closed(proxy: &Proxy) {
+    until("the link is closed", || {
+        let Ok(mut probe) = TcpStream::connect(&proxy.address) else { return false };
+        probe.read(&mut [0]).unwrap_or(0) == 0
+    });
+}
