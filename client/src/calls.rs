@@ -1,13 +1,10 @@
-//! A method for each call of the API, and a stream for each paged list.
+//! A method for each rpc that an account may call, and a stream for each paged list. `proto/build.rs` takes their
+//! names, types and documentation from the `.proto` files.
 
-use drover_net::call;
+use bytes::Bytes;
 use drover_proto::{
-    Result,
-    v1::{
-        accounts_client::AccountsClient, cluster_client::ClusterClient, dumps_client::DumpsClient,
-        files_client::FilesClient, locations_client::LocationsClient, mirrors_client::MirrorsClient,
-        rules_client::RulesClient, *,
-    },
+    Fault, Result,
+    v1::{FileSpec, ListFilesRequest},
 };
 use futures::{
     StreamExt, TryStreamExt,
@@ -16,147 +13,78 @@ use futures::{
 
 use crate::Client;
 
-macro_rules! calls {
-    ($($service:ident { $($method:ident($request:ty) -> $response:ty;)* })*) => {
-        impl Client {$($(
-            #[doc = concat!("Calls [`", stringify!($service), "::", stringify!($method), "`].")]
-            pub async fn $method(&self, request: $request) -> Result<$response> {
-                call!(self.coordinators, $service, $method, request).await
-            }
-        )*)*}
+macro_rules! define_call {
+    (#[$doc:meta] $method:ident($request:ty) -> $response:ty, $stub:ty) => {
+        #[$doc]
+        pub async fn $method(&self, request: $request) -> Result<$response> {
+            let send = |call: drover_net::Call<$request>| async move {
+                drover_net::sized!(<$stub>::new(call.channel)).$method(call.request).await
+            };
+            self.coordinators.call(request, send).await
+        }
     };
 }
 
-calls! {
-    FilesClient {
-        stat(StatRequest) -> StatResponse;
-        list_files(ListFilesRequest) -> ListFilesResponse;
-        list_collections(ListCollectionsRequest) -> ListCollectionsResponse;
-        begin_put(BeginPutRequest) -> BeginPutResponse;
-        plan_upload(PlanUploadRequest) -> PlanUploadResponse;
-        commit_upload(CommitUploadRequest) -> CommitUploadResponse;
-        locate(LocateRequest) -> LocateResponse;
-        suspect_copies(SuspectCopiesRequest) -> SuspectCopiesResponse;
-        remove(RemoveRequest) -> RemoveResponse;
-        add_collection(AddCollectionRequest) -> AddCollectionResponse;
-        set_closed(SetClosedRequest) -> SetClosedResponse;
-        attach(AttachRequest) -> AttachResponse;
-        detach(DetachRequest) -> DetachResponse;
-    }
-    RulesClient {
-        add_rule(AddRuleRequest) -> AddRuleResponse;
-        get_rule(GetRuleRequest) -> GetRuleResponse;
-        list_rules(ListRulesRequest) -> ListRulesResponse;
-        wait_rule(WaitRuleRequest) -> WaitRuleResponse;
-        update_rule(UpdateRuleRequest) -> UpdateRuleResponse;
-        retry_rule(RetryRuleRequest) -> RetryRuleResponse;
-        remove_rule(RemoveRuleRequest) -> RemoveRuleResponse;
-        add_subscription(AddSubscriptionRequest) -> AddSubscriptionResponse;
-        list_subscriptions(ListSubscriptionsRequest) -> ListSubscriptionsResponse;
-        remove_subscription(RemoveSubscriptionRequest) -> RemoveSubscriptionResponse;
-    }
-    LocationsClient {
-        add_location(AddLocationRequest) -> AddLocationResponse;
-        get_location(GetLocationRequest) -> GetLocationResponse;
-        list_locations(ListLocationsRequest) -> ListLocationsResponse;
-        update_location(UpdateLocationRequest) -> UpdateLocationResponse;
-        declare_lost(DeclareLostRequest) -> DeclareLostResponse;
-        start_scrub(StartScrubRequest) -> StartScrubResponse;
-        remove_location(RemoveLocationRequest) -> RemoveLocationResponse;
-    }
-    AccountsClient {
-        who_am_i(WhoAmIRequest) -> WhoAmIResponse;
-        add_account(AddAccountRequest) -> AddAccountResponse;
-        set_role(SetRoleRequest) -> SetRoleResponse;
-        list_accounts(ListAccountsRequest) -> ListAccountsResponse;
-        remove_account(RemoveAccountRequest) -> RemoveAccountResponse;
-        add_token(AddTokenRequest) -> AddTokenResponse;
-        list_tokens(ListTokensRequest) -> ListTokensResponse;
-        revoke_token(RevokeTokenRequest) -> RevokeTokenResponse;
-        set_scope(SetScopeRequest) -> SetScopeResponse;
-        list_scopes(ListScopesRequest) -> ListScopesResponse;
-        set_quota(SetQuotaRequest) -> SetQuotaResponse;
-        list_quotas(ListQuotasRequest) -> ListQuotasResponse;
-    }
-    MirrorsClient {
-        add_mirror(AddMirrorRequest) -> AddMirrorResponse;
-        get_mirror(GetMirrorRequest) -> GetMirrorResponse;
-        list_mirrors(ListMirrorsRequest) -> ListMirrorsResponse;
-        update_mirror(UpdateMirrorRequest) -> UpdateMirrorResponse;
-        run_mirror(RunMirrorRequest) -> RunMirrorResponse;
-        wait_mirror(WaitMirrorRequest) -> WaitMirrorResponse;
-        list_snapshots(ListSnapshotsRequest) -> ListSnapshotsResponse;
-        prune_mirror(PruneMirrorRequest) -> PruneMirrorResponse;
-        resolve_mirror(ResolveMirrorRequest) -> ResolveMirrorResponse;
-        restore_mirror(RestoreMirrorRequest) -> RestoreMirrorResponse;
-        remove_mirror(RemoveMirrorRequest) -> RemoveMirrorResponse;
-    }
-    DumpsClient {
-        set_dump_mode(SetDumpModeRequest) -> SetDumpModeResponse;
-        start_dump(StartDumpRequest) -> StartDumpResponse;
-        start_load(StartLoadRequest) -> StartLoadResponse;
-        get_bulk_job(GetBulkJobRequest) -> GetBulkJobResponse;
-        clear_bulk_job(ClearBulkJobRequest) -> ClearBulkJobResponse;
-    }
-    ClusterClient {
-        get_status(GetStatusRequest) -> GetStatusResponse;
-        check(CheckRequest) -> CheckResponse;
-        list_tasks(ListTasksRequest) -> ListTasksResponse;
-        get_task(GetTaskRequest) -> GetTaskResponse;
-        list_agents(ListAgentsRequest) -> ListAgentsResponse;
-        set_bandwidth(SetBandwidthRequest) -> SetBandwidthResponse;
-        remove_agent(RemoveAgentRequest) -> RemoveAgentResponse;
-        accept_clock(AcceptClockRequest) -> AcceptClockResponse;
-        remove_coordinator(RemoveCoordinatorRequest) -> RemoveCoordinatorResponse;
-        export_metadata(ExportMetadataRequest) -> tonic::Streaming<ExportMetadataResponse>;
-    }
-}
-
-macro_rules! lists {
-    ($($items:ident: $method:ident($request:ty) -> $item:ty;)*) => {
-        impl Client {$(
-            #[doc = concat!("Every item of [`Client::", stringify!($method), "`]. The next page is fetched while one is being used.")]
-            pub fn $items(&self, request: $request) -> BoxStream<'static, Result<$item>> {
-                let client = self.clone();
-                let fetch = move |request: $request| {
-                    let client = client.clone();
-                    tokio::spawn(async move { client.$method(request.clone()).await.map(|page| (request, page)) })
-                };
-                let pages = stream::try_unfold(Some(fetch(request)), move |fetching| {
-                    let fetch = fetch.clone();
-                    async move {
-                        let Some(fetching) = fetching else { return Ok::<_, crate::Fault>(None) };
-                        let (mut request, page) = fetching.await.map_err(|error| crate::Fault::internal(error.to_string()))??;
-                        request.page_token = page.next_page_token;
-                        Ok(Some((stream::iter(page.$items).map(Ok), (!request.page_token.is_empty()).then(|| fetch(request)))))
-                    }
-                });
-                pages.try_flatten().boxed()
-            }
-        )*}
+macro_rules! define_paged_list {
+    (#[$doc:meta] $stream:ident: $method:ident($request:ty).$items:ident -> $item:ty) => {
+        #[$doc]
+        pub fn $stream(&self, request: $request) -> BoxStream<'static, Result<$item>> {
+            let client = self.clone();
+            all_pages(request, move |mut request: $request| {
+                let client = client.clone();
+                async move {
+                    let response = client.$method(request.clone()).await?;
+                    request.page_token = response.next_page_token;
+                    let has_more = !request.page_token.is_empty();
+                    Ok(Page { items: response.$items, next_request: has_more.then_some(request) })
+                }
+            })
+        }
     };
 }
 
-lists! {
-    files: list_files(ListFilesRequest) -> FileInfo;
-    collections: list_collections(ListCollectionsRequest) -> CollectionInfo;
-    rules: list_rules(ListRulesRequest) -> RuleInfo;
-    subscriptions: list_subscriptions(ListSubscriptionsRequest) -> Subscription;
-    locations: list_locations(ListLocationsRequest) -> LocationInfo;
-    accounts: list_accounts(ListAccountsRequest) -> AccountInfo;
-    tokens: list_tokens(ListTokensRequest) -> TokenInfo;
-    scopes: list_scopes(ListScopesRequest) -> ScopeInfo;
-    quotas: list_quotas(ListQuotasRequest) -> QuotaInfo;
-    mirrors: list_mirrors(ListMirrorsRequest) -> MirrorInfo;
-    tasks: list_tasks(ListTasksRequest) -> TaskInfo;
-    agents: list_agents(ListAgentsRequest) -> AgentInfo;
-}
-
+/// The calls of the API. Each goes to whichever coordinator leads, and is repeated safely if its answer is lost.
 impl Client {
+    drover_proto::for_each_call!(define_call);
+}
+
+/// The paged lists of the API, as streams. Each starts to fetch at once, so call it inside a tokio runtime.
+impl Client {
+    drover_proto::for_each_paged_list!(define_paged_list);
+
     /// The files and directories of a name, without their copies.
-    pub(crate) fn specs(&self, name: bytes::Bytes) -> BoxStream<'static, Result<FileSpec>> {
+    pub(crate) fn specs(&self, name: Bytes) -> BoxStream<'static, Result<FileSpec>> {
         let request =
             ListFilesRequest { name, page_size: 8192, directories: true, brief: true, ..ListFilesRequest::default() };
         self.files(request).map_ok(|file| file.spec.unwrap_or_default()).boxed()
     }
+}
+
+struct Page<Request, Item> {
+    items: Vec<Item>,
+    /// `None` on the last page.
+    next_request: Option<Request>,
+}
+
+/// Yields the items of every page. Each page is fetched in a task of its own, while the one before is being used.
+fn all_pages<Request, Item, Fetching>(
+    first_request: Request,
+    fetch: impl Fn(Request) -> Fetching + Clone + Send + 'static,
+) -> BoxStream<'static, Result<Item>>
+where
+    Request: Send + 'static,
+    Item: Send + 'static,
+    Fetching: Future<Output = Result<Page<Request, Item>>> + Send + 'static,
+{
+    let first_task = tokio::spawn(fetch(first_request));
+    let pages = stream::try_unfold(Some(first_task), move |task| {
+        let fetch = fetch.clone();
+        async move {
+            let Some(task) = task else { return Ok::<_, Fault>(None) };
+            let page = task.await.map_err(|error| Fault::internal(error.to_string()))??;
+            let next_task = page.next_request.map(|request| tokio::spawn(fetch(request)));
+            Ok(Some((stream::iter(page.items).map(Ok), next_task)))
+        }
+    });
+    pages.try_flatten().boxed()
 }

@@ -6,6 +6,7 @@ pub mod bucket;
 pub mod dump;
 mod fault;
 pub mod limits;
+pub mod methods;
 mod name;
 mod tls;
 pub mod volume;
@@ -21,6 +22,9 @@ pub use tonic::Code;
 pub mod v1 {
     tonic::include_proto!("drover.v1");
 }
+
+// The macros `for_each_call` and `for_each_paged_list`, from which `drover-client` makes its methods.
+include!(concat!(env!("OUT_DIR"), "/client_macros.rs"));
 
 /// The API as an encoded `FileDescriptorSet`.
 pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");

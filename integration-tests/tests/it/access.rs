@@ -1,15 +1,18 @@
-//! Every method in the service descriptors, called with every kind of credential. A method that is missing from the
-//! table here fails the test, so none can be added without a decision on who may call it.
+//! Every method of the API, called with every kind of credential, and held to the access that its `.proto` file
+//! declares. A new method needs no line here.
 
-use std::fs;
+use std::{fs, sync::Arc};
 
 use drover_integration_tests::{Cluster, block_on, runtime};
 use drover_net::{Dialer, Identity, Roots};
-use drover_proto::Fault;
+use drover_proto::{
+    Fault,
+    methods::{self, Access},
+};
 use prost::Message;
 use tonic::{Code, transport::Channel};
 
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Who {
     Nobody,
     StrangerToken,
@@ -26,54 +29,87 @@ enum Who {
     Admin,
 }
 
-const READER: &str = "Stat ListFiles ListCollections Locate SuspectCopies GetRule ListRules WaitRule ListSubscriptions GetLocation \
-    ListLocations WhoAmI ListTokens RevokeToken ListScopes ListQuotas GetStatus ListTasks GetTask ListAgents GetMirror ListMirrors \
-    WaitMirror GetBulkJob";
-const USER: &str = "BeginPut PlanUpload CommitUpload Remove AddCollection SetClosed Attach Detach AddRule UpdateRule RetryRule \
-    RemoveRule AddSubscription RemoveSubscription SetScope";
-const ADMIN: &str = "AddLocation UpdateLocation DeclareLost StartScrub RemoveLocation AddAccount SetRole ListAccounts RemoveAccount \
-    AddToken SetQuota Check SetBandwidth RemoveAgent RemoveCoordinator AcceptClock ExportMetadata AddMirror UpdateMirror RunMirror ListSnapshots PruneMirror \
-    ResolveMirror RestoreMirror RemoveMirror SetDumpMode StartDump StartLoad ClearBulkJob";
-const AGENT: &str = "Renew Heartbeat Report NextBatch ListParts PlanLoad";
-const COORDINATOR: &str = "Wake Prepare Dedup Collect Scrub Inspect Inventory ListVolume Snapshot Step Prune SetAside \
-    TryRoot Dump Load";
-/// Their credential is in the request, and these calls have none.
-const TICKETED: &str = "Join Upload Download ReceiveStep";
+impl Who {
+    fn has_foreign_certificate(self) -> bool {
+        matches!(self, Self::StrangerAgent | Self::StrangerCoordinator)
+    }
 
-fn may(who: Who, method: &str, at_agent: bool) -> bool {
-    let listed = |list: &str| list.split_whitespace().any(|name| name == method);
-    match () {
-        () if listed(READER) => !at_agent && who >= Who::Reader,
-        () if listed(USER) => !at_agent && who >= Who::User,
-        () if listed(ADMIN) => !at_agent && who == Who::Admin,
-        () if listed(AGENT) => !at_agent && who == Who::Agent,
-        () if listed(COORDINATOR) => at_agent && who == Who::Coordinator,
-        () if listed(TICKETED) || method == "Unlisted" => false,
-        () => panic!("{method} is not in the table of who may call what"),
+    fn may_call(self, access: Access) -> bool {
+        match access {
+            Access::Reader => matches!(self, Self::Reader | Self::User | Self::Admin),
+            Access::User => matches!(self, Self::User | Self::Admin),
+            Access::Admin => self == Self::Admin,
+            Access::Agent => self == Self::Agent,
+            Access::Coordinator => self == Self::Coordinator,
+            // These credentials belong in the request, and the requests here are empty.
+            Access::JoinToken | Access::Ticket => false,
+        }
     }
 }
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Process {
+    Coordinator,
+    Agent,
+}
+
+fn served_by(access: Access) -> Process {
+    match access {
+        Access::Reader | Access::User | Access::Admin | Access::Agent | Access::JoinToken => Process::Coordinator,
+        Access::Coordinator | Access::Ticket => Process::Agent,
+    }
+}
+
+/// The access of release 1's methods, by service. It is frozen, so that an edit to a `.proto` file cannot open one of
+/// them to more callers unnoticed.
+const RELEASED: &[(&str, Access, &str)] = &[
+    ("Accounts", Access::Reader, "WhoAmI ListTokens RevokeToken ListScopes ListQuotas"),
+    ("Accounts", Access::User, "SetScope"),
+    ("Accounts", Access::Admin, "AddAccount SetRole ListAccounts RemoveAccount AddToken SetQuota"),
+    ("Cluster", Access::Reader, "GetStatus ListTasks GetTask ListAgents"),
+    ("Cluster", Access::Admin, "Check SetBandwidth RemoveAgent RemoveCoordinator AcceptClock ExportMetadata"),
+    ("Data", Access::Ticket, "Upload Download ReceiveStep"),
+    ("Dumps", Access::Reader, "GetBulkJob"),
+    ("Dumps", Access::Admin, "SetDumpMode StartDump StartLoad ClearBulkJob"),
+    ("Files", Access::Reader, "Stat ListFiles ListCollections Locate SuspectCopies"),
+    ("Files", Access::User, "BeginPut PlanUpload CommitUpload Remove AddCollection SetClosed Attach Detach"),
+    ("Fleet", Access::JoinToken, "Join"),
+    ("Fleet", Access::Agent, "Renew Heartbeat Report NextBatch ListParts PlanLoad"),
+    ("Locations", Access::Reader, "GetLocation ListLocations"),
+    ("Locations", Access::Admin, "AddLocation UpdateLocation DeclareLost StartScrub RemoveLocation"),
+    ("Mirrors", Access::Reader, "GetMirror ListMirrors WaitMirror"),
+    ("Mirrors", Access::Admin, "AddMirror UpdateMirror RunMirror ListSnapshots PruneMirror"),
+    ("Mirrors", Access::Admin, "ResolveMirror RestoreMirror RemoveMirror"),
+    ("Rules", Access::Reader, "GetRule ListRules WaitRule ListSubscriptions"),
+    ("Rules", Access::User, "AddRule UpdateRule RetryRule RemoveRule AddSubscription RemoveSubscription"),
+    ("Worker", Access::Coordinator, "Wake Prepare Dedup Collect Scrub Inspect Inventory ListVolume Snapshot"),
+    ("Worker", Access::Coordinator, "Step Prune SetAside TryRoot Dump Load"),
+];
 
 /// Sends one empty message, which is a valid request of every type.
 async fn call(channel: Channel, path: String, token: Option<&String>) -> Result<(), Fault> {
     let mut grpc = tonic::client::Grpc::new(channel);
     grpc.ready().await.map_err(|error| Fault::unavailable(error.to_string()))?;
     let mut request = tonic::Request::new(futures::stream::iter([()]));
-    token.map(|token| request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().unwrap()));
+    if let Some(token) = token {
+        request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().unwrap());
+    }
     let mut answers = grpc
         .streaming::<_, (), (), _>(request, path.parse().unwrap(), tonic_prost::ProstCodec::default())
         .await?
         .into_inner();
-    Ok(answers.message().await.map(drop)?)
+    answers.message().await?;
+    Ok(())
 }
 
-pub fn agent_identity(cluster: &Cluster, name: &str) -> std::sync::Arc<Identity> {
+pub fn agent_identity(cluster: &Cluster, name: &str) -> Arc<Identity> {
     let read = |file: &str| fs::read_to_string(cluster.path(&format!("agents/{name}/{file}"))).unwrap();
     Identity::new(&read("cert.pem"), &read("key.pem")).unwrap()
 }
 
-pub fn coordinator_identity(cluster: &Cluster) -> std::sync::Arc<Identity> {
-    let (key, read) =
-        (drover_trust::KeyPair::generate().unwrap(), |file: &str| fs::read_to_string(cluster.path(file)).unwrap());
+pub fn coordinator_identity(cluster: &Cluster) -> Arc<Identity> {
+    let key = drover_trust::KeyPair::generate().unwrap();
+    let read = |file: &str| fs::read_to_string(cluster.path(file)).unwrap();
     let authority =
         drover_trust::Authority::from_pem(&read("coordinator/ca.pem"), &read("coordinator/ca.key")).unwrap();
     let certificate =
@@ -81,7 +117,7 @@ pub fn coordinator_identity(cluster: &Cluster) -> std::sync::Arc<Identity> {
     Identity::new(&certificate.unwrap(), &key.to_pem()).unwrap()
 }
 
-pub fn dialer(cluster: &Cluster, identity: Option<std::sync::Arc<Identity>>) -> Dialer {
+pub fn dialer(cluster: &Cluster, identity: Option<Arc<Identity>>) -> Dialer {
     Dialer::new(&Roots::from_pem(&cluster.config().ca).unwrap(), identity).unwrap()
 }
 
@@ -95,69 +131,109 @@ pub fn agent_channel(cluster: &Cluster, dialer: &Dialer, name: &str) -> Channel 
         .unwrap()
 }
 
+struct Caller {
+    who: Who,
+    token: Option<String>,
+    identity: Option<Arc<Identity>>,
+}
+
+/// One caller of every kind. `stranger` is another cluster.
+fn callers(cluster: &mut Cluster, stranger: &Cluster) -> Vec<Caller> {
+    cluster.add_agent("gone", "");
+    cluster.add_agent("idle", "");
+    cluster.ok("agent rm gone");
+    cluster.ok("account add reader --role read-only");
+    cluster.ok("account add user");
+    let new_token = |words: &str| cluster.ok(&format!("token add {words}")).trim().to_owned();
+    let revoked = new_token("admin");
+    cluster.ok(&format!("token revoke {}", &revoked[4..20]));
+
+    let with_token = |who, token| Caller { who, token: Some(token), identity: None };
+    let with_certificate = |who, identity| Caller { who, token: None, identity: Some(identity) };
+    vec![
+        Caller { who: Who::Nobody, token: None, identity: None },
+        with_token(Who::StrangerToken, stranger.config().token),
+        with_certificate(Who::StrangerAgent, agent_identity(stranger, "a1")),
+        with_certificate(Who::StrangerCoordinator, coordinator_identity(stranger)),
+        with_token(Who::Revoked, revoked),
+        with_token(Who::Expired, new_token("admin --lifetime 1ms")),
+        with_token(Who::JoinToken, new_token("--join").split('.').next().unwrap().into()),
+        with_certificate(Who::RemovedAgent, agent_identity(cluster, "gone")),
+        with_certificate(Who::Agent, agent_identity(cluster, "idle")),
+        with_certificate(Who::Coordinator, coordinator_identity(cluster)),
+        with_token(Who::Reader, new_token("reader")),
+        with_token(Who::User, new_token("user")),
+        with_token(Who::Admin, new_token("admin")),
+    ]
+}
+
+struct Probe {
+    path: String,
+    /// `None` for a method that does not exist.
+    access: Option<Access>,
+}
+
+/// Every method in the descriptors, and for each service one that does not exist.
+fn probes() -> Vec<Probe> {
+    let files = prost_types::FileDescriptorSet::decode(drover_proto::DESCRIPTORS).unwrap().file;
+    let mut probes = Vec::new();
+    for service in files.iter().flat_map(|file| &file.service) {
+        let service_name = format!("drover.v1.{}", service.name());
+        for method in &service.method {
+            let path = format!("/{service_name}/{}", method.name());
+            let declared =
+                methods::find(&service_name, method.name()).unwrap_or_else(|| panic!("{path} has no access"));
+            probes.push(Probe { path, access: Some(declared.access) });
+        }
+        probes.push(Probe { path: format!("/{service_name}/Unlisted"), access: None });
+    }
+    probes
+}
+
+/// `code` is that of the call's failure, if it failed.
+fn assert_verdict(who: Who, process: Process, probe: &Probe, code: Option<Code>) {
+    let context = format!("{who:?} calling {} at the {process:?} got {code:?}", probe.path);
+    let refused = matches!(code, Some(Code::Unauthenticated | Code::PermissionDenied));
+    if who.has_foreign_certificate() {
+        // Such a certificate ends the handshake, which the caller may see only as a closed connection.
+        assert!(refused || code == Some(Code::Unavailable), "{context}");
+        return;
+    }
+    match probe.access {
+        Some(access) if served_by(access) == process => assert_eq!(!refused, who.may_call(access), "{context}"),
+        _ => assert_eq!(code, Some(Code::Unimplemented), "{context}"),
+    }
+}
+
+#[test]
+fn released_methods_keep_their_access() {
+    for (service, access, names) in RELEASED {
+        for name in names.split_whitespace() {
+            let declared = methods::find(&format!("drover.v1.{service}"), name).map(|method| method.access);
+            assert_eq!(declared, Some(*access), "{service}.{name}");
+        }
+    }
+}
+
 #[test]
 fn every_method_gives_every_credential_the_right_verdict() {
-    let (mut cluster, stranger) = (Cluster::of(1).start(), Cluster::of(1).start());
-    ["gone", "idle"].iter().for_each(|name| cluster.add_agent(name, ""));
-    ["agent rm gone", "account add reader --role read-only", "account add user"]
-        .iter()
-        .for_each(|words| drop(cluster.ok(words)));
-    let token = |words: &str| Some(cluster.ok(&format!("token add {words}")).trim().to_owned());
-    let revoked = token("admin");
-    cluster.ok(&format!("token revoke {}", &revoked.as_ref().unwrap()[4..20]));
-    let credentials = [
-        (Who::Nobody, None, None),
-        (Who::StrangerToken, Some(stranger.config().token), None),
-        (Who::StrangerAgent, None, Some(agent_identity(&stranger, "a1"))),
-        (Who::StrangerCoordinator, None, Some(coordinator_identity(&stranger))),
-        (Who::Revoked, revoked, None),
-        (Who::Expired, token("admin --lifetime 1ms"), None),
-        (Who::JoinToken, token("--join").map(|token| token.split('.').next().unwrap().into()), None),
-        (Who::RemovedAgent, None, Some(agent_identity(&cluster, "gone"))),
-        (Who::Agent, None, Some(agent_identity(&cluster, "idle"))),
-        (Who::Coordinator, None, Some(coordinator_identity(&cluster))),
-        (Who::Reader, token("reader"), None),
-        (Who::User, token("user"), None),
-        (Who::Admin, token("admin"), None),
-    ];
-    let files = prost_types::FileDescriptorSet::decode(drover_proto::DESCRIPTORS).unwrap().file;
-    let services = files.iter().flat_map(|file| &file.service);
-    let methods: Vec<_> = services
-        .flat_map(|service| {
-            service.method.iter().map(|method| method.name()).chain(["Unlisted"]).map(|name| (service.name(), name))
-        })
-        .collect();
-    assert!(methods.len() > 60);
+    let mut cluster = Cluster::of(1).start();
+    let stranger = Cluster::of(1).start();
+    let callers = callers(&mut cluster, &stranger);
+    let probes = probes();
+    assert!(probes.len() > 60);
 
     let _runtime = runtime().enter();
-    for (who, token, identity) in credentials {
+    for Caller { who, token, identity } in callers {
         let dialer = dialer(&cluster, identity);
-        for (at_agent, channel) in [
-            (false, dialer.coordinator(&cluster.addresses[0]).unwrap()),
-            (true, agent_channel(&cluster, &dialer, "a1")),
-        ] {
-            for (service, method) in &methods {
-                let code = block_on(call(channel.clone(), format!("/drover.v1.{service}/{method}"), token.as_ref()))
-                    .err()
-                    .map(|fault| fault.code);
-                // A stranger's certificate ends the handshake, which the caller may see only as a closed connection.
-                let shut_out =
-                    matches!(who, Who::StrangerAgent | Who::StrangerCoordinator) && code == Some(Code::Unavailable);
-                let is_offered = *method != "Unlisted" && at_agent == ["Worker", "Data"].contains(service);
-                if !is_offered && !matches!(who, Who::StrangerAgent | Who::StrangerCoordinator) {
-                    assert_eq!(
-                        code,
-                        Some(Code::Unimplemented),
-                        "{who:?} calling {service}/{method}, at an agent: {at_agent}"
-                    );
-                    continue;
-                }
-                let refused = shut_out || matches!(code, Some(Code::Unauthenticated | Code::PermissionDenied));
-                assert_eq!(
-                    !refused,
-                    may(who, method, at_agent),
-                    "{who:?} calling {service}/{method}, at an agent: {at_agent}, got {code:?}"
-                );
+        for process in [Process::Coordinator, Process::Agent] {
+            let channel = match process {
+                Process::Coordinator => dialer.coordinator(&cluster.addresses[0]).unwrap(),
+                Process::Agent => agent_channel(&cluster, &dialer, "a1"),
+            };
+            for probe in &probes {
+                let result = block_on(call(channel.clone(), probe.path.clone(), token.as_ref()));
+                assert_verdict(who, process, probe, result.err().map(|fault| fault.code));
             }
         }
     }
