@@ -19,7 +19,7 @@ use crate::{
     backend::{Backend, Frames, Intake, Read, Replica},
     cache::Cache,
     meter::Progress,
-    store::{Batch, Content, Inventory, OpenPack, Store},
+    store::{Batch, Content, OpenPack, Store, Survey},
 };
 
 const PRUNE_EVERY: Duration = Duration::from_secs(6 * 3600);
@@ -96,15 +96,18 @@ impl Backend for Disk {
     }
 
     async fn inventory(&self, matched_rebuild: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>> {
-        let Inventory { ids, mut strays, other_servers } =
-            self.run(move |store| store.finish_rebuild(matched_rebuild).and_then(|()| store.inventory())).await?;
-        strays.truncate(1000);
-        let part = |ids: Vec<u64>| InventoryResponse {
-            copies: ids.into_iter().map(|id| CopyRef { id, ..CopyRef::default() }).collect(),
-            ..InventoryResponse::default()
+        let survey = move |store: &Arc<Store>| {
+            store.finish_rebuild(matched_rebuild)?;
+            store.survey()
         };
+        let Survey { strays, other_servers } = self.run(survey).await?;
+        let store = self.store.clone();
+        let parts = stream::try_unfold(0, move |first| {
+            let store = store.clone();
+            blocking(move || inventory_part(&store, first))
+        });
         let last = InventoryResponse { copies: Vec::new(), strays, other_servers };
-        Ok(stream::iter(ids).chunks(INVENTORY_PART).map(part).chain(stream::iter([last])).map(Ok).boxed())
+        Ok(parts.chain(stream::iter([Ok(last)])).boxed())
     }
 
     async fn tidy(&self) -> Result<bool> {
@@ -114,6 +117,14 @@ impl Backend for Disk {
         }
         self.run(|store| store.compact()).await
     }
+}
+
+/// The copies from the id `first` on that fit one message, and the id to go on from.
+fn inventory_part(store: &Store, first: u64) -> Result<Option<(InventoryResponse, u64)>> {
+    let ids = store.copy_ids_from(first, INVENTORY_PART)?;
+    let Some(last) = ids.last().copied() else { return Ok(None) };
+    let copies = ids.into_iter().map(|id| CopyRef { id, ..CopyRef::default() }).collect();
+    Ok(Some((InventoryResponse { copies, ..InventoryResponse::default() }, last + 1)))
 }
 
 /// Passes a fault that condemns one copy, and fails on any other, such as running out of file handles.
@@ -129,18 +140,40 @@ struct Reader {
 }
 
 impl Reader {
+    /// Looks up the contents that the next frame will begin.
+    fn look_ahead(&mut self) -> Result<()> {
+        let mut bytes = self.current.as_ref().map_or(0, |(_, content)| content.remaining());
+        let mut digests = Vec::new();
+        for read in self.reads.as_slice() {
+            if bytes >= FRAME_BYTES as u64 {
+                break;
+            }
+            digests.push(read.copy.item.digest);
+            bytes = bytes.saturating_add(read.copy.item.size);
+        }
+        self.store.look_ahead(&digests, &mut self.open_pack)
+    }
+
+    /// The content that has been begun, or else the next one, with its index.
+    fn next_content(&mut self) -> Option<(u32, Result<Content>)> {
+        if let Some((index, content)) = self.current.take() {
+            return Some((index, Ok(content)));
+        }
+        let read = self.reads.next()?;
+        let mut content = self.store.content(&read.copy.item, &mut self.open_pack);
+        if let Ok(content) = &mut content {
+            content.skip(read.offset);
+        }
+        Some((read.index, content))
+    }
+
     fn next_frame(&mut self) -> Result<Vec<Piece>> {
-        let (mut pieces, mut bytes) = (Vec::new(), 0);
-        while bytes < FRAME_BYTES {
-            let (index, content) = match (self.current.take(), self.reads.as_slice().first()) {
-                (Some((index, content)), _) => (index, Ok(content)),
-                (None, None) => break,
-                (None, Some(read)) => {
-                    let mut content = self.store.content(&read.copy.item, &mut self.open_pack);
-                    content.iter_mut().for_each(|content| content.skip(read.offset));
-                    (self.reads.next().map_or(0, |read| read.index), content)
-                }
-            };
+        self.look_ahead()?;
+        let mut pieces = Vec::new();
+        let mut bytes = 0;
+        while bytes < FRAME_BYTES
+            && let Some((index, content)) = self.next_content()
+        {
             match content.and_then(|mut content| Ok((content.next_bytes(FRAME_BYTES)?, content))) {
                 Ok((data, content)) => {
                     bytes += data.len() + 16;

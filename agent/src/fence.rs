@@ -19,6 +19,7 @@ const TOMBSTONES: TableDefinition<u64, (u64, i64)> = TableDefinition::new("tombs
 const TOMBSTONE_MILLIS: i64 = 7 * 86_400_000;
 const CLAIM_PATIENCE: Duration = Duration::from_secs(3);
 
+/// The ids that are being worked on.
 #[derive(Default)]
 pub struct Claims {
     taken: Mutex<HashSet<u64>>,
@@ -28,7 +29,14 @@ pub struct Claims {
 /// Releases its ids when it is dropped.
 pub struct Claim {
     claims: Arc<Claims>,
-    pub ids: Vec<u64>,
+    ids: Vec<u64>,
+}
+
+impl Claim {
+    /// In the order in which they were asked for.
+    pub fn ids(&self) -> &[u64] {
+        &self.ids
+    }
 }
 
 pub fn busy() -> Fault {
@@ -44,11 +52,28 @@ impl Claims {
             |taken| ids.iter().any(|id| taken.contains(id)),
             Instant::now() + CLAIM_PATIENCE,
         );
-        Claim { claims: self.clone(), ids: ids.iter().copied().filter(|id| taken.insert(*id)).collect() }
+        self.claim(&mut taken, ids)
     }
 
+    /// Claims those of `ids` that are free, without waiting.
+    pub fn take_free_now(self: &Arc<Self>, ids: &[u64]) -> Claim {
+        self.claim(&mut self.taken.lock(), ids)
+    }
+
+    fn claim(self: &Arc<Self>, taken: &mut HashSet<u64>, ids: &[u64]) -> Claim {
+        let mut claimed = Vec::with_capacity(ids.len());
+        for id in ids {
+            if taken.insert(*id) {
+                claimed.push(*id);
+            }
+        }
+        Claim { claims: self.clone(), ids: claimed }
+    }
+
+    /// Claims all of `ids`, or fails if some stay taken. It blocks.
     pub fn take_all(self: &Arc<Self>, ids: &[u64]) -> Result<Claim> {
-        Some(self.take_free(ids)).filter(|claim| claim.ids.len() == ids.len()).ok_or_else(busy)
+        let claim = self.take_free(ids);
+        if claim.ids.len() == ids.len() { Ok(claim) } else { Err(busy()) }
     }
 
     pub fn is_taken(&self, id: u64) -> bool {
@@ -67,30 +92,34 @@ impl Drop for Claim {
 }
 
 fn covers(table: &impl ReadableTable<u64, (u64, i64)>, id: u64) -> Result<bool, redb::Error> {
-    Ok(table.range(..=id)?.next_back().transpose()?.is_some_and(|(_, run)| run.value().0 >= id))
+    let Some((_, run)) = table.range(..=id)?.next_back().transpose()? else { return Ok(false) };
+    let (last_id, _deleted_at) = run.value();
+    Ok(last_id >= id)
 }
 
-pub fn bury(transaction: &WriteTransaction, ids: &[u64]) -> Result<(), redb::Error> {
+pub fn add_tombstones(transaction: &WriteTransaction, ids: &[u64]) -> Result<(), redb::Error> {
     let mut table = transaction.open_table(TOMBSTONES)?;
     let mut fresh = Vec::with_capacity(ids.len());
     for id in ids {
-        fresh.extend((!covers(&table, *id)?).then_some(*id));
+        if !covers(&table, *id)? {
+            fresh.push(*id);
+        }
     }
     fresh.sort_unstable();
-    for run in fresh.chunk_by(|a, b| b - a <= 1) {
+    for run in fresh.chunk_by(|id, next| next - id <= 1) {
         table.insert(run[0], (run[run.len() - 1], Time::now().0))?;
     }
     Ok(())
 }
 
 /// For each id, whether it has been deleted.
-pub fn buried(transaction: &ReadTransaction, ids: &[u64]) -> Result<Vec<bool>, redb::Error> {
+pub fn have_tombstones(transaction: &ReadTransaction, ids: &[u64]) -> Result<Vec<bool>, redb::Error> {
     let table = transaction.open_table(TOMBSTONES)?;
     ids.iter().map(|id| covers(&table, *id)).collect()
 }
 
 /// Drops old tombstones, and makes the table if there is none.
-pub fn prune(transaction: &WriteTransaction) -> Result<(), redb::Error> {
+pub fn prune_tombstones(transaction: &WriteTransaction) -> Result<(), redb::Error> {
     let oldest = Time::now().0 - TOMBSTONE_MILLIS;
     Ok(transaction.open_table(TOMBSTONES)?.retain(|_, (_, deleted)| deleted > oldest)?)
 }

@@ -73,6 +73,7 @@ struct Node {
     outbound: Arc<Throttle>,
     upload_slots: Arc<Semaphore>,
     download_slots: Arc<Semaphore>,
+    sync_slots: Arc<Semaphore>,
     downloads: cache::Downloads,
     active_uploads: parking_lot::Mutex<Vec<u64>>,
 }
@@ -139,6 +140,7 @@ impl Agent {
             outbound: Arc::new(Throttle::new(0)),
             upload_slots: Arc::new(Semaphore::new(settings.limits.upload_slots)),
             download_slots: Arc::new(Semaphore::new(settings.limits.download_slots)),
+            sync_slots: Arc::new(Semaphore::new(64)),
             downloads: cache::Downloads::default(),
             active_uploads: parking_lot::Mutex::default(),
             coordinators: leader,

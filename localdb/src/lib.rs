@@ -42,6 +42,11 @@ impl From<Error> for Fault {
     }
 }
 
+/// Decodes a stored protobuf message. One that cannot be decoded is damage to the database.
+pub fn decode<T: prost::Message + Default>(bytes: &[u8]) -> Result<T, redb::Error> {
+    T::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
+}
+
 pub struct LocalDb {
     path: PathBuf,
     database: RwLock<Option<Database>>,

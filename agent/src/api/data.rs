@@ -95,7 +95,7 @@ async fn receive(
     outbox: &Outbox<UploadResponse>,
 ) -> Result<(Vec<CopyRef>, Vec<ItemProblem>)> {
     let copies = Replica::parse_all(&grant.copies)?;
-    let _slot = slot(&node.upload_slots).await?;
+    let upload_slot = slot(&node.upload_slots).await?;
     let mut intake =
         node.locations.get(grant.location).await?.intake(copies.clone(), Cache::Keep, progress.clone()).await?;
     let answer = |step| outbox.send(UploadResponse { step: Some(step) });
@@ -138,6 +138,15 @@ async fn receive(
         }
         bad.extend(inflow.take(pieces).await?);
     }
+    // A small upload has nothing left to do but wait for a sync, which it shares with all that wait with it.
+    let bytes = copies.iter().fold(0, |sum: u64, copy| sum.saturating_add(copy.item.size));
+    let _slot = match node.sync_slots.clone().try_acquire_owned() {
+        Ok(sync_slot) if bytes <= crate::store::MOST_GROUPED_BYTES => {
+            drop(upload_slot);
+            sync_slot
+        }
+        _ => upload_slot,
+    };
     let (mut stored, mut problems) = (Vec::new(), Vec::new());
     for (index, (copy, result)) in grant.copies.iter().zip(inflow.intake.commit().await?).enumerate() {
         match result {

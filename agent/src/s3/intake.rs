@@ -176,7 +176,8 @@ impl S3Intake {
     pub(super) async fn begin(shared: Arc<Shared>, copies: Vec<Replica>, progress: Progress) -> Result<Self> {
         let (fenced, ids) = (shared.clone(), copies.iter().map(|copy| copy.item.id).collect::<Vec<_>>());
         let (claim, buried) =
-            blocking(move || Ok::<_, Fault>((fenced.claims.take_all(&ids)?, fenced.ledger.buried(&ids)?))).await?;
+            blocking(move || Ok::<_, Fault>((fenced.claims.take_all(&ids)?, fenced.ledger.have_tombstones(&ids)?)))
+                .await?;
         let slot = |(copy, buried): (Replica, bool)| {
             let stage = match () {
                 () if buried => Stage::Done(Err(fence::cancelled())),

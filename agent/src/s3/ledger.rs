@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use drover_localdb::LocalDb;
+use drover_localdb::{LocalDb, decode};
 use drover_proto::{Digest, Result};
 use prost::Message;
 use redb::{ReadableTable, TableDefinition};
@@ -39,10 +39,6 @@ pub struct Part {
 
 pub struct Ledger(LocalDb);
 
-fn decode<T: Message + Default>(bytes: &[u8]) -> Result<T, redb::Error> {
-    T::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
-}
-
 impl Ledger {
     pub fn open(path: &Path) -> Result<Self> {
         std::fs::create_dir_all(path.parent().unwrap_or(path))?;
@@ -50,18 +46,18 @@ impl Ledger {
         db.write(|transaction| {
             transaction.open_table(UPLOADS)?;
             transaction.open_table(PARTS)?;
-            fence::prune(transaction)
+            fence::prune_tombstones(transaction)
         })?;
         Ok(Self(db))
     }
 
-    pub fn buried(&self, ids: &[u64]) -> Result<Vec<bool>> {
-        Ok(self.0.read(|transaction| fence::buried(transaction, ids))?)
+    pub fn have_tombstones(&self, ids: &[u64]) -> Result<Vec<bool>> {
+        Ok(self.0.read(|transaction| fence::have_tombstones(transaction, ids))?)
     }
 
     /// Leaves tombstones, and returns the uploads of those copies.
-    pub fn bury(&self, ids: &[u64]) -> Result<Vec<Multipart>> {
-        self.0.write(|transaction| fence::bury(transaction, ids))?;
+    pub fn add_tombstones(&self, ids: &[u64]) -> Result<Vec<Multipart>> {
+        self.0.write(|transaction| fence::add_tombstones(transaction, ids))?;
         Ok(self.all()?.into_iter().filter(|upload| ids.contains(&upload.copy)).collect())
     }
 

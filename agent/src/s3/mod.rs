@@ -206,20 +206,20 @@ impl Backend for S3 {
         let ids: Vec<_> = copies.iter().map(|copy| copy.id).collect();
         let fence = move || {
             let claim = shared.claims.take_free(&ids);
-            shared.ledger.bury(&claim.ids).map(|uploads| (claim, uploads))
+            shared.ledger.add_tombstones(claim.ids()).map(|uploads| (claim, uploads))
         };
         let (claim, uploads) = blocking(fence).await?;
         let mut aborted = Ok(());
         for upload in uploads {
             aborted = aborted.and(self.0.abort(upload).await);
         }
-        let ours = copies.iter().filter(|copy| claim.ids.contains(&copy.id));
+        let ours = copies.iter().filter(|copy| claim.ids().contains(&copy.id));
         let keys = ours.map(|copy| self.0.key(copy.id, &copy.name)).collect::<Result<Vec<_>>>()?;
         self.0.bucket.delete_all(&keys).await?;
         // A gateway with no bucket behind it can answer as if every object were gone already.
         self.0.probe().await?;
         aborted?;
-        if claim.ids.len() == copies.len() { Ok(()) } else { Err(fence::busy()) }
+        if claim.ids().len() == copies.len() { Ok(()) } else { Err(fence::busy()) }
     }
 
     async fn inventory(&self, _: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>> {

@@ -4,13 +4,16 @@ use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use drover_crashpoint::crash_point;
-use drover_proto::{Digest, Fault, Hasher, Result};
+use drover_proto::{Digest, Fault, Hasher, Result, units::Size};
 use drover_text::Escaped;
 
 use super::{
-    Item, OpenPack, Store,
-    index::{Place, Update},
-    objects::{Dirty, Published},
+    Item, MOST_PACKED_BYTES, OpenPack, Store,
+    deletion::Parts,
+    group::{MOST_GROUPED_BYTES, Share},
+    ids_of,
+    index::{CopyState, Link, Location, Origin, Pins, Place, Record, Update},
+    objects::{DirtyDirs, Published},
     pack_writer::PackWriter,
 };
 use crate::{
@@ -27,8 +30,9 @@ const MOST_UNSYNCED: usize = 256;
 enum Stage {
     /// Wanted from this offset on.
     Wanted(u64),
+    /// The first part of a content that is to be packed.
     Gathering(Vec<u8>),
-    Writing(Box<Writer>),
+    Writing(Box<ObjectWriter>),
     /// What the store has is verified, and held by us.
     Linked(Place),
     /// It is in the pack that is being filled.
@@ -40,16 +44,21 @@ enum Stage {
     Done(Result<()>),
 }
 
-struct Writer {
+struct ObjectWriter {
     file: Appender,
     hasher: Hasher,
 }
 
+/// What the store has under a digest. The batch keeps it from being deleted.
+enum Held {
+    Object,
+    Slice(Box<Location>),
+}
+
 struct Slot {
     item: Item,
-    packed: bool,
-    /// The store has something under this digest, and we keep it from going.
-    held: Option<Place>,
+    goes_in_pack: bool,
+    held: Option<Held>,
     stage: Stage,
 }
 
@@ -57,16 +66,17 @@ struct Slot {
 pub struct Batch {
     store: Arc<Store>,
     slots: Vec<Slot>,
-    /// Its `cache` is also that of the batch's other objects.
+    cache: Cache,
     pack: PackWriter,
-    dirty: Dirty,
-    /// Objects whose intents are not settled yet.
-    unsettled: Vec<Item>,
+    dirty: DirtyDirs,
+    /// The objects whose intents may not be settled yet.
+    intended: Vec<u64>,
     /// How many slots are [`Stage::Written`].
     unsynced: usize,
-    /// False once a write has failed. What is on the disk of unfinished objects is then not to be built on.
-    keeps_parts: bool,
+    /// Once a write has failed, what is on the disk of unfinished objects is not to be built on.
+    parts: Parts,
     progress: Progress,
+    _pins: Pins,
     _claim: Claim,
 }
 
@@ -82,91 +92,104 @@ impl Store {
 
     fn begin_packing_below(self: &Arc<Self>, threshold: u64, items: &[Item], progress: Progress) -> Result<Batch> {
         self.check_present()?;
-        let ids: Vec<_> = items.iter().map(|item| item.id).collect();
-        let claim = self.claims.take_all(&ids)?;
-        let buried = self.index.db.read(|transaction| fence::buried(transaction, &ids))?;
-        let records = self.index.records(ids.iter().copied())?;
+        let claim = self.claims.take_all(&ids_of(items))?;
+        let states = self.index.copy_states(claim.ids())?;
+        let digests: Vec<_> = items.iter().map(|item| item.digest).collect();
+        let (locations, pins) = self.index.locate_and_pin(&digests)?;
         let mut slots = Vec::with_capacity(items.len());
-        for ((item, buried), record) in items.iter().zip(buried).zip(records) {
-            let stage = match record {
-                _ if buried => Stage::Done(Err(fence::cancelled())),
-                // A rebuilt database only guesses what is under an S-name, and a good one must never be written to.
-                Some((_, Place::Own))
-                    if self.objects.is_held(item, Place::Own) && self.is_good(item, Place::Own, &progress) =>
-                {
-                    Stage::Linked(Place::Own)
-                }
-                Some((recorded, place)) if recorded.digest != item.digest && place != Place::Own => {
-                    Stage::Done(Err(Fault::invalid("its id is another copy's")))
-                }
-                _ => Stage::Wanted(0),
+        for ((item, state), location) in items.iter().zip(states).zip(locations) {
+            let goes_in_pack = match state.record {
+                Some(record) => record.place == Place::Packed,
+                None => item.size < threshold || (location.is_some() && item.size <= MOST_PACKED_BYTES),
             };
-            let place = record.map(|(_, place)| place);
-            let packed = match place {
-                Some(place) => place == Place::Packed,
-                None => item.size < threshold || self.has_packed(&item.digest),
-            };
-            slots.push(Slot { item: *item, packed, held: None, stage });
+            let held = if goes_in_pack { location.map(Box::new).map(Held::Slice) } else { None };
+            slots.push(Slot { item: *item, goes_in_pack, held, stage: self.first_stage(item, state, &progress) });
         }
-        let is_object = |slot: &&Slot| !slot.packed && matches!(slot.stage, Stage::Wanted(_));
-        let unsettled: Vec<_> = slots.iter().filter(is_object).map(|slot| slot.item).collect();
-        if !unsettled.is_empty() {
-            self.index.commit(Update { intend: unsettled.clone(), ..Update::default() })?;
+        let intents: Vec<_> = slots.iter().filter(|slot| slot.is_wanted_object()).map(|slot| slot.item).collect();
+        let intended = ids_of(&intents);
+        if !intents.is_empty() {
+            self.index.commit(&Update { intents, ..Update::default() })?;
             crash_point("store.intended");
         }
         let mut batch = Batch {
             store: self.clone(),
             slots,
+            cache: Cache::Keep,
             pack: PackWriter::new(self.clone(), Cache::Keep),
-            dirty: Dirty::default(),
-            unsettled,
+            dirty: DirtyDirs::default(),
+            intended,
             unsynced: 0,
-            keeps_parts: true,
+            parts: Parts::Keep,
             progress,
+            _pins: pins,
             _claim: claim,
         };
-        batch.look_first();
+        batch.find_existing_objects();
         Ok(batch)
     }
 
-    fn is_good(&self, item: &Item, place: Place, progress: &Progress) -> bool {
-        self.object_content(item, place, Cache::Keep.for_size(item.size))
-            .and_then(|content| content.hash(Hasher::new(item.digest.algorithm()), progress))
-            == Ok(item.digest)
+    fn first_stage(&self, item: &Item, state: CopyState, progress: &Progress) -> Stage {
+        if state.has_tombstone {
+            return Stage::Done(Err(fence::cancelled()));
+        }
+        match state.record {
+            // A rebuilt database only guesses what is under an S-name, and a good one must never be written to.
+            Some(Record { place: Place::Own, .. }) => {
+                let is_good = self.objects.is_held(item, Place::Own) && self.is_intact(item, Place::Own, progress);
+                if is_good { Stage::Linked(Place::Own) } else { Stage::Wanted(0) }
+            }
+            Some(record) if record.item.digest != item.digest => {
+                Stage::Done(Err(Fault::invalid("its id is another copy's")))
+            }
+            _ => Stage::Wanted(0),
+        }
     }
 
     /// Gives a sealed object its lasting name. An equal one that is there already is trusted only once it is read.
-    pub(super) fn publish(&self, item: &Item, dirty: &mut Dirty, progress: &Progress) -> Result<Place> {
+    pub(super) fn publish(&self, item: &Item, dirty: &mut DirtyDirs, progress: &Progress) -> Result<Place> {
         match self.objects.publish(item, dirty)? {
-            Published::Renamed => {}
-            Published::Kept => return Ok(Place::Own),
+            Published::Renamed => Ok(Place::Hashed),
+            Published::Kept => Ok(Place::Own),
             Published::Linked => {
-                if !self.is_good(item, Place::Hashed, progress) && self.objects.heal(item, dirty).is_err() {
-                    self.objects.keep_own(item.id, dirty);
+                if !self.is_intact(item, Place::Hashed, progress) && self.objects.heal(item, dirty).is_err() {
+                    self.objects.keep_own_name(item.id, dirty);
                     return Ok(Place::Own);
                 }
                 self.objects.discard(item.id, dirty)?;
+                Ok(Place::Hashed)
             }
         }
-        Ok(Place::Hashed)
+    }
+}
+
+impl Slot {
+    fn is_wanted_object(&self) -> bool {
+        !self.goes_in_pack && matches!(self.stage, Stage::Wanted(_))
+    }
+
+    fn wants(&self) -> Option<u64> {
+        match &self.stage {
+            Stage::Wanted(offset) => Some(*offset),
+            Stage::Gathering(bytes) => Some(bytes.len() as u64),
+            Stage::Writing(writer) => Some(writer.file.length()),
+            _ => None,
+        }
     }
 }
 
 impl Batch {
+    /// Nothing may have been written yet.
     pub(crate) fn with_cache(mut self, cache: Cache) -> Self {
-        self.pack.cache = cache;
+        self.cache = cache;
+        self.pack = PackWriter::new(self.store.clone(), cache);
         self
     }
 
-    /// Links first, and finds what an earlier transfer left.
-    fn look_first(&mut self) {
+    /// Joins the holders of the objects that are there, and finds the parts that an earlier transfer left.
+    fn find_existing_objects(&mut self) {
         let objects = &self.store.objects;
-        for slot in self.slots.iter_mut().filter(|slot| matches!(slot.stage, Stage::Wanted(_))) {
-            if slot.packed {
-                slot.held = self.store.index.memory.lock().pin(&slot.item.digest).then_some(Place::Packed);
-                continue;
-            }
-            slot.held = objects.link(&slot.item, &mut self.dirty).then_some(Place::Hashed);
+        for slot in self.slots.iter_mut().filter(|slot| slot.is_wanted_object()) {
+            slot.held = objects.link(&slot.item, &mut self.dirty).then_some(Held::Object);
             if slot.item.size >= RESUMABLE_BYTES
                 && let Ok(Some(part)) = objects.open(&slot.item, Place::Own)
                 && let Ok(part) = part.metadata()
@@ -179,24 +202,25 @@ impl Batch {
 
     /// The items whose content the store seems to have.
     pub fn held(&self) -> Vec<usize> {
-        (0..self.slots.len())
-            .filter(|index| self.slots[*index].held.is_some() && self.wants(*index).is_some())
-            .collect()
+        let slots = self.slots.iter().enumerate();
+        slots.filter(|(_, slot)| slot.held.is_some() && slot.wants().is_some()).map(|(index, _)| index).collect()
     }
 
     /// Takes what the store has for each `(index, hasher, digest)`, if it gives that digest.
     pub fn link(&mut self, tests: impl IntoIterator<Item = (usize, Hasher, Digest)>) {
         let mut open_pack = OpenPack::default();
         for (index, hasher, expected) in tests {
-            let Some(slot) = self.slots.get_mut(index).filter(|slot| matches!(slot.stage, Stage::Wanted(_))) else {
-                continue;
+            let Some(slot @ Slot { stage: Stage::Wanted(_), .. }) = self.slots.get_mut(index) else { continue };
+            let (place, content) = match &slot.held {
+                Some(Held::Slice(location)) if u64::from(location.slice.length) == slot.item.size => {
+                    (Place::Packed, self.store.slice_content(location, &mut open_pack).unwrap_or(None))
+                }
+                Some(Held::Object) => {
+                    (Place::Hashed, self.store.object_content(&slot.item, Place::Hashed, self.cache).ok())
+                }
+                _ => continue,
             };
-            let Some(place) = slot.held else { continue };
-            let content = match place {
-                Place::Packed => self.store.content(&slot.item, &mut open_pack),
-                _ => self.store.object_content(&slot.item, place, self.pack.cache),
-            };
-            if content.and_then(|content| content.hash(hasher, &self.progress)) == Ok(expected) {
+            if content.is_some_and(|content| content.hash(hasher, &self.progress) == Ok(expected)) {
                 slot.stage = Stage::Linked(place);
             }
         }
@@ -204,22 +228,17 @@ impl Batch {
 
     /// The offset from which an item is still wanted.
     pub fn wants(&self, index: usize) -> Option<u64> {
-        match &self.slots.get(index)?.stage {
-            Stage::Wanted(offset) => Some(*offset),
-            Stage::Gathering(bytes) => Some(bytes.len() as u64),
-            Stage::Writing(writer) => Some(writer.file.length()),
-            _ => None,
-        }
+        self.slots.get(index)?.wants()
     }
 
     /// Refuses, before any byte comes, what the disk has no room for.
     pub fn check_room(&self) -> Result<()> {
-        let wanted = (0..self.slots.len()).filter_map(|index| Some(self.slots[index].item.size - self.wants(index)?));
-        let (needed, free) = (wanted.sum::<u64>(), self.store.free_bytes()?);
+        let needed: u64 = self.slots.iter().filter_map(|slot| Some(slot.item.size - slot.wants()?)).sum();
+        let free = self.store.free_bytes()?;
         if needed > free {
-            let [needed, free] = [needed, free].map(drover_proto::units::Size);
             let root = Escaped::path(self.store.objects.root());
-            return Err(Fault::full(format!("the disk is full: {root} has {free} free, and needs {needed}")));
+            let shortage = format!("{root} has {} free, and needs {}", Size(free), Size(needed));
+            return Err(Fault::full(format!("the disk is full: {shortage}")));
         }
         Ok(())
     }
@@ -228,26 +247,16 @@ impl Batch {
     /// from 0. After an error the batch must be dropped.
     pub fn write(&mut self, index: usize, data: &Bytes) -> Result<bool> {
         let Some(offset) = self.wants(index) else { return Ok(true) };
-        let (item, end) = (self.slots[index].item, offset + data.len() as u64);
-        let stage = std::mem::replace(&mut self.slots[index].stage, Stage::Wanted(0));
-        let next = match stage {
-            _ if end > item.size => None,
-            Stage::Gathering(mut bytes) => {
-                bytes.extend_from_slice(data);
-                if end < item.size { Some(Stage::Gathering(bytes)) } else { self.add_to_pack(&item, &bytes)? }
-            }
-            Stage::Writing(writer) => append(writer, &item, data)?,
-            _ if !self.slots[index].packed => append(self.start_object(&item, offset)?, &item, data)?,
-            _ if end < item.size => Some(Stage::Gathering(data.to_vec())),
-            _ => self.add_to_pack(&item, data)?,
-        };
-        let Some(next) = next else {
-            if !self.slots[index].packed {
-                self.store.objects.discard(item.id, &mut self.dirty)?;
+        let Some(next) = self.advance(index, offset, data)? else {
+            let slot = &self.slots[index];
+            if !slot.goes_in_pack {
+                self.store.objects.discard(slot.item.id, &mut self.dirty)?;
             }
             return Ok(false);
         };
-        self.unsynced += usize::from(matches!(next, Stage::Written(_)));
+        if matches!(next, Stage::Written(_)) {
+            self.unsynced += 1;
+        }
         self.slots[index].stage = next;
         if self.unsynced == MOST_UNSYNCED {
             self.sync_written()?;
@@ -258,116 +267,145 @@ impl Batch {
         Ok(true)
     }
 
+    /// Returns the item's next stage, or `None` if its bytes are wrong.
+    fn advance(&mut self, index: usize, offset: u64, data: &[u8]) -> Result<Option<Stage>> {
+        let slot = &mut self.slots[index];
+        let item = slot.item;
+        let stage = std::mem::replace(&mut slot.stage, Stage::Wanted(0));
+        let end = offset + data.len() as u64;
+        if end > item.size {
+            return Ok(None);
+        }
+        match stage {
+            Stage::Writing(writer) => Ok(writer.append(&item, data)?),
+            Stage::Gathering(mut bytes) => {
+                bytes.extend_from_slice(data);
+                if end < item.size { Ok(Some(Stage::Gathering(bytes))) } else { self.add_to_pack(index, &bytes) }
+            }
+            _ if !slot.goes_in_pack => Ok(self.start_object(&item, offset)?.append(&item, data)?),
+            _ if end < item.size => Ok(Some(Stage::Gathering(data.to_vec()))),
+            _ => self.add_to_pack(index, data),
+        }
+    }
+
+    fn add_to_pack(&mut self, index: usize, content: &[u8]) -> Result<Option<Stage>> {
+        let slot = &self.slots[index];
+        if !slot.item.digest.matches(content) {
+            return Ok(None);
+        }
+        let origin = if slot.held.is_some() { Origin::Replacement } else { Origin::New };
+        self.pack.add(slot.item.digest, content, origin)?;
+        Ok(Some(Stage::Packed))
+    }
+
+    /// What is there already is hashed again, so a tail that a power cut spoiled fails the digest like any other.
+    fn start_object(&self, item: &Item, offset: u64) -> Result<Box<ObjectWriter>> {
+        let file = self.store.objects.build(item.id)?;
+        if file.metadata()?.len() != offset {
+            file.set_len(offset)?;
+        }
+        let mut hasher = Hasher::new(item.digest.algorithm());
+        if offset > 0 {
+            hasher.update_from(self.progress.reading(&file))?;
+        }
+        Ok(Box::new(ObjectWriter { file: Appender::new(file, offset, self.cache.for_size(item.size)), hasher }))
+    }
+
     /// Makes the objects that have come whole durable under their S-names.
     fn sync_written(&mut self) -> Result<()> {
         for slot in self.slots.iter_mut().filter(|slot| matches!(slot.stage, Stage::Written(_))) {
-            if let Stage::Written(file) = std::mem::replace(&mut slot.stage, Stage::Wanted(0)) {
-                file.finish().and_then(|()| self.store.objects.seal(slot.item.id)).inspect_err(|_| {
-                    self.keeps_parts = false;
-                })?;
-                slot.stage = Stage::Built;
+            let Stage::Written(file) = std::mem::replace(&mut slot.stage, Stage::Wanted(0)) else { continue };
+            if let Err(error) = file.finish().and_then(|()| self.store.objects.seal(slot.item.id)) {
+                self.parts = Parts::Discard;
+                return Err(error.into());
             }
+            slot.stage = Stage::Built;
         }
         self.unsynced = 0;
         Ok(())
     }
 
-    fn add_to_pack(&mut self, item: &Item, content: &[u8]) -> Result<Option<Stage>> {
-        item.digest.matches(content).then(|| self.pack.add(item.digest, content).map(|()| Stage::Packed)).transpose()
-    }
-
-    /// What is there already is hashed again, so a tail that a power cut spoiled fails the digest like any other.
-    fn start_object(&self, item: &Item, offset: u64) -> Result<Box<Writer>> {
-        let (file, mut hasher) = (self.store.objects.build(item.id)?, Hasher::new(item.digest.algorithm()));
-        if file.metadata()?.len() != offset {
-            file.set_len(offset)?;
+    /// Commits the pack that is being filled, the records of its items, and `update`.
+    fn commit_pack(&mut self, mut update: Update) -> Result<()> {
+        let is_in_pack = |slot: &Slot| matches!(slot.stage, Stage::Packed);
+        update.packed = self.slots.iter().filter(|slot| is_in_pack(slot)).map(|slot| slot.item).collect();
+        let pack = std::mem::replace(&mut self.pack, PackWriter::new(self.store.clone(), self.cache));
+        if !update.objects.is_empty() || pack.bytes() > MOST_GROUPED_BYTES {
+            self.store.check_present()?;
+            pack.commit(update)?;
+        } else if !update.packed.is_empty() || !update.linked.is_empty() {
+            self.store.commit_in_group(Share { contents: pack.into_contents(), update })?;
         }
-        if offset > 0 {
-            hasher.update_from(self.progress.reading(&file))?;
+        for slot in self.slots.iter_mut().filter(|slot| is_in_pack(slot)) {
+            slot.stage = Stage::Done(Ok(()));
         }
-        Ok(Box::new(Writer { file: Appender::new(file, offset, self.pack.cache.for_size(item.size)), hasher }))
-    }
-
-    /// Commits the pack that is being filled, its items' records, and `also`.
-    fn commit_pack(&mut self, mut also: Update) -> Result<()> {
-        let in_pack = |slot: &&mut Slot| matches!(slot.stage, Stage::Packed);
-        also.records.extend(self.slots.iter_mut().filter(in_pack).map(|slot| (slot.item, Place::Packed)));
-        let next = PackWriter::new(self.store.clone(), self.pack.cache);
-        match std::mem::replace(&mut self.pack, next) {
-            pack if !pack.is_empty() => pack.commit(|_, _| also)?,
-            _ if !also.records.is_empty() => self.store.index.commit(also)?,
-            _ => {}
-        }
-        self.slots.iter_mut().filter(in_pack).for_each(|slot| slot.stage = Stage::Done(Ok(())));
         Ok(())
     }
 
     /// Makes every item that is complete durable. For each item, says whether it is, or gives `None` if its bytes
     /// never came.
     pub fn commit(mut self) -> Result<Vec<Option<Result<()>>>> {
-        let store = self.store.clone();
         self.sync_written()?;
         let mut update = Update::default();
         for slot in &mut self.slots {
-            let place = match slot.stage {
-                Stage::Built => store.publish(&slot.item, &mut self.dirty, &self.progress)?,
-                Stage::Linked(Place::Hashed) => {
-                    store.objects.discard(slot.item.id, &mut self.dirty).map(|()| Place::Hashed)?
+            let item = slot.item;
+            match (&slot.stage, &slot.held) {
+                (Stage::Linked(Place::Packed), Some(Held::Slice(location))) => {
+                    update.linked.push(Link { item, slice: location.slice.id });
                 }
-                Stage::Linked(place) => place,
+                (Stage::Linked(Place::Hashed), _) => {
+                    self.store.objects.discard(item.id, &mut self.dirty)?;
+                    update.objects.push(Record { item, place: Place::Hashed });
+                }
+                (Stage::Linked(Place::Own), _) => update.objects.push(Record { item, place: Place::Own }),
+                (Stage::Built, _) => {
+                    let place = self.store.publish(&item, &mut self.dirty, &self.progress)?;
+                    update.objects.push(Record { item, place });
+                }
                 _ => continue,
-            };
-            update.records.push((slot.item, place));
-            update.settled.extend((place != Place::Packed).then_some(slot.item.id));
+            }
             slot.stage = Stage::Done(Ok(()));
         }
         self.dirty.sync()?;
-        store.check_present()?;
         crash_point("store.synced");
-        let settled: std::collections::HashSet<_> = update.settled.iter().copied().collect();
         self.commit_pack(update)?;
         crash_point("store.recorded");
-        self.unsettled.retain(|item| !settled.contains(&item.id));
-        Ok(self
-            .slots
-            .iter()
-            .map(|slot| if let Stage::Done(result) = &slot.stage { Some(result.clone()) } else { None })
-            .collect())
+        let outcome = |slot: &Slot| if let Stage::Done(result) = &slot.stage { Some(result.clone()) } else { None };
+        Ok(self.slots.iter().map(outcome).collect())
     }
 
     /// Frees what has arrived of unfinished items too, as when the disk is full.
     pub fn abandon(mut self) {
-        self.keeps_parts = false;
+        self.parts = Parts::Discard;
     }
 }
 
-/// The next stage, or `None` if the item is whole and wrong.
-fn append(mut writer: Box<Writer>, item: &Item, data: &[u8]) -> io::Result<Option<Stage>> {
-    writer.hasher.update(data);
-    writer.file.append(data)?;
-    if writer.file.length() < item.size {
-        return Ok(Some(Stage::Writing(writer)));
+impl ObjectWriter {
+    /// Returns the next stage, or `None` if the item is whole and wrong.
+    fn append(mut self: Box<Self>, item: &Item, data: &[u8]) -> io::Result<Option<Stage>> {
+        self.hasher.update(data);
+        self.file.append(data)?;
+        if self.file.length() < item.size {
+            return Ok(Some(Stage::Writing(self)));
+        }
+        self.file.start_write_back();
+        Ok((self.hasher.finish() == item.digest).then_some(Stage::Written(self.file)))
     }
-    writer.file.start_write_back();
-    Ok((writer.hasher.finish() == item.digest).then_some(Stage::Written(writer.file)))
 }
 
 impl Drop for Batch {
     fn drop(&mut self) {
         for slot in self.slots.drain(..) {
-            if slot.held == Some(Place::Packed) {
-                self.store.index.memory.lock().unpin(&slot.item.digest);
-            }
             let file = match slot.stage {
                 Stage::Writing(writer) => writer.file,
                 Stage::Written(file) => file,
                 _ => continue,
             };
             // The next transfer goes on from this part with another descriptor, which would not hear of its errors.
-            if self.keeps_parts && slot.item.size >= RESUMABLE_BYTES {
-                self.keeps_parts = file.finish().is_ok();
+            if self.parts == Parts::Keep && slot.item.size >= RESUMABLE_BYTES && file.finish().is_err() {
+                self.parts = Parts::Discard;
             }
         }
-        self.store.settle_or_log(&self.unsettled, self.keeps_parts);
+        self.store.settle_or_log(&self.intended, self.parts);
     }
 }

@@ -1,9 +1,6 @@
-//! Walks a store's directories, to find what its database does not explain.
+//! Lists a store's copies, and walks its directories to find what its database does not explain.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    path::PathBuf,
-};
+use std::{collections::BTreeMap, path::Path};
 
 use drover_proto::{Result, v1::ServerShare};
 use drover_text::Escaped;
@@ -11,72 +8,101 @@ use drover_text::Escaped;
 use super::{
     Store,
     index::{PACK_IDS, SALVAGE_IDS},
-    objects::Found,
+    objects::content_bytes,
+    walk::{Found, walk},
 };
 
+const MOST_STRAYS: usize = 1000;
+
+/// What a walk of the directories has found.
 #[derive(Debug, Default, PartialEq)]
-pub struct Inventory {
-    /// The ids of all of this server's copies, whole or begun.
-    pub ids: Vec<u64>,
-    /// A line for each thing in the directories that no record explains, but for what is being worked on.
+pub struct Survey {
+    /// A line for each of the first things in the directories that no record explains, but for what is being worked on.
     pub strays: Vec<String>,
     /// What each other server holds here.
     pub other_servers: Vec<ServerShare>,
 }
 
-impl Store {
-    /// It also finishes the deletions that have been abandoned.
-    pub fn inventory(&self) -> Result<Inventory> {
-        self.check_present()?;
-        let mut held: Vec<(u64, PathBuf)> = Vec::new();
-        let mut strays = Vec::new();
-        let mut shares = BTreeMap::<String, ServerShare>::new();
-        self.objects.walk(|found| {
-            match found {
-                Found::Own(id) => held.push((id, self.objects.own_dir(id))),
-                Found::Unreadable { dir, error } => {
-                    strays.push(format!("{} cannot be listed: {error}", Escaped::path(&dir)));
-                }
-                Found::Hashed { digest, own_holders, other_servers } => {
-                    let dir = self.objects.hashed_dir(&digest);
-                    let is_abandoned = own_holders.is_empty() && other_servers.is_empty();
-                    if is_abandoned && !self.objects.reap_abandoned(&digest).unwrap_or(false) {
-                        strays.push(format!("{} is half deleted, and can be removed by hand", Escaped::path(&dir)));
-                    }
-                    held.extend(own_holders.into_iter().map(|id| (id, dir.clone())));
-                    for guid in other_servers {
-                        let share = shares.entry(guid.clone()).or_insert(ServerShare { guid, objects: 0, bytes: 0 });
-                        share.objects += 1;
-                        share.bytes += self.objects.content_bytes(&digest);
-                    }
-                }
-            }
-            Ok(())
-        })?;
+/// A [`Survey`], with the ids of all of this server's copies, whole or begun.
+#[derive(Debug, Default, PartialEq)]
+pub struct Inventory {
+    pub ids: Vec<u64>,
+    pub strays: Vec<String>,
+    pub other_servers: Vec<ServerShare>,
+}
 
-        let mut ids = self.recorded_ids()?;
-        let packs: HashSet<_> = self.index.memory.lock().packs.values().map(|pack| pack.item.id).collect();
-        for (id, dir) in held {
-            if ids.binary_search(&id).is_err() && !packs.contains(&id) && !self.claims.is_taken(id) {
-                strays.push(format!("{} has the holder {id}, which has no record", Escaped::path(&dir)));
-            }
+#[derive(Default)]
+struct Findings {
+    strays: Vec<String>,
+    shares: BTreeMap<String, ServerShare>,
+}
+
+impl Findings {
+    fn add_stray(&mut self, dir: &Path, problem: impl std::fmt::Display) {
+        if self.strays.len() < MOST_STRAYS {
+            self.strays.push(format!("{} {problem}", Escaped::path(dir)));
         }
-        let end = if self.rebuild() == 0 { PACK_IDS } else { SALVAGE_IDS };
-        ids.retain(|id| *id < end);
-        self.check_present()?;
-        Ok(Inventory { ids, strays, other_servers: shares.into_values().collect() })
     }
 
-    /// The ids of all intents and records, in order.
-    fn recorded_ids(&self) -> Result<Vec<u64>> {
-        let mut ids: Vec<_> = self.index.intents()?.iter().map(|item| item.id).collect();
-        let mut next = Some(0);
-        while let Some(first) = next {
-            let page = self.index.records_from(first, 10_000)?;
-            ids.extend(page.iter().map(|(item, _)| item.id));
-            next = page.last().map(|(item, _)| item.id + 1);
+    fn add_to_share(&mut self, guid: String, dir: &Path) {
+        let share = self.shares.entry(guid.clone()).or_insert(ServerShare { guid, objects: 0, bytes: 0 });
+        share.objects += 1;
+        share.bytes += content_bytes(dir);
+    }
+}
+
+impl Store {
+    /// Has every id in memory at once. For a large store, use [`Store::survey`] and [`Store::copy_ids_from`].
+    pub fn inventory(&self) -> Result<Inventory> {
+        let Survey { strays, other_servers } = self.survey()?;
+        Ok(Inventory { ids: self.copy_ids_from(0, usize::MAX)?, strays, other_servers })
+    }
+
+    /// Up to `most` ids of copies, whole or begun, in order from `first` on.
+    pub fn copy_ids_from(&self, first: u64, most: usize) -> Result<Vec<u64>> {
+        let end = if self.rebuild() == 0 { PACK_IDS } else { SALVAGE_IDS };
+        self.index.known_ids(first.min(end), end, most)
+    }
+
+    /// It also finishes the deletions that have been abandoned.
+    pub fn survey(&self) -> Result<Survey> {
+        self.check_present()?;
+        let mut findings = Findings::default();
+        walk(&self.objects, |found| self.examine(found, &mut findings))?;
+        self.check_present()?;
+        Ok(Survey { strays: findings.strays, other_servers: findings.shares.into_values().collect() })
+    }
+
+    fn examine(&self, found: Found, findings: &mut Findings) -> Result<()> {
+        match found {
+            Found::Own(id) => {
+                let dir = self.objects.own_dir(id);
+                self.check_holder(id, &dir, &dir, findings)?;
+            }
+            Found::OthersPack { server, dir } => findings.add_to_share(server, &dir),
+            Found::Unreadable { dir, error } => findings.add_stray(&dir, format_args!("cannot be listed: {error}")),
+            Found::Hashed { digest, own_holders, other_servers } => {
+                let dir = self.objects.hashed_dir(&digest);
+                let is_abandoned = own_holders.is_empty() && other_servers.is_empty();
+                if is_abandoned && !self.objects.finish_abandoned_deletion(&digest).unwrap_or(false) {
+                    findings.add_stray(&dir, "is half deleted, and can be removed by hand");
+                }
+                for id in own_holders {
+                    self.check_holder(id, &dir, &self.objects.holder(&dir, id), findings)?;
+                }
+                for server in other_servers {
+                    findings.add_to_share(server, &dir);
+                }
+            }
         }
-        ids.sort_unstable();
-        Ok(ids)
+        Ok(())
+    }
+
+    /// `seen` is the path that showed the walk this holder. It may have been deleted since.
+    fn check_holder(&self, id: u64, dir: &Path, seen: &Path, findings: &mut Findings) -> Result<()> {
+        if !self.index.knows_holder(id)? && !self.claims.is_taken(id) && seen.try_exists().unwrap_or(true) {
+            findings.add_stray(dir, format_args!("has the holder {id}, which has no record"));
+        }
+        Ok(())
     }
 }

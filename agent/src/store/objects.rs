@@ -18,6 +18,7 @@ use std::{
     time::Duration,
 };
 
+use drover_background::Backoff;
 use drover_crashpoint::crash_point;
 use drover_durable::sync_dir;
 use drover_proto::{Algorithm, Digest};
@@ -29,9 +30,13 @@ use rustix::{
 use super::{Item, index::Place};
 
 const CONTENT: &str = "content";
-const HOLDERS: &str = "holders";
+pub const HOLDERS: &str = "holders";
 /// Tries at the H-name before an object keeps its S-name for good.
-const PUBLISH_TRIES: usize = 3;
+const PUBLISH_TRIES: u32 = 3;
+const PUBLISH_PAUSES: Backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(1));
+/// Tries at removing a directory in which FUSE or NFS still keeps a closed file under a hidden name.
+pub const HIDDEN_FILE_TRIES: u32 = 50;
+pub const HIDDEN_FILE_PAUSES: Backoff = Backoff::new(Duration::from_millis(4), Duration::from_millis(4));
 /// Tries at making a fan-out directory that others remove whenever it is empty.
 const FAN_OUT_TRIES: usize = 100;
 /// What the name of a deleter's mark begins with.
@@ -43,7 +48,7 @@ pub struct Objects {
     root: PathBuf,
     guid: Vec<u8>,
     /// `s<guid>i`
-    own: String,
+    own_prefix: String,
 }
 
 /// What became of an object that was built.
@@ -56,27 +61,11 @@ pub enum Published {
     Kept,
 }
 
-/// A directory that a walk has found.
-pub enum Found {
-    /// Under an H-name. Without any holder it is in deletion.
-    Hashed {
-        digest: Digest,
-        /// The ids under which this server holds it.
-        own_holders: Vec<u64>,
-        /// The GUIDs, in hex, of the other servers that hold it.
-        other_servers: BTreeSet<String>,
-    },
-    /// Under one of this server's S-names.
-    Own(u64),
-    /// It cannot be listed.
-    Unreadable { dir: PathBuf, error: io::Error },
-}
-
 /// Directories to sync together.
 #[derive(Default)]
-pub struct Dirty(BTreeSet<PathBuf>);
+pub struct DirtyDirs(BTreeSet<PathBuf>);
 
-impl Dirty {
+impl DirtyDirs {
     /// Notes an object's directories, and those that lead to it from the root.
     fn add(&mut self, object: &Path) {
         self.0.extend(object.join(HOLDERS).ancestors().take(5).map(PathBuf::from));
@@ -87,11 +76,11 @@ impl Dirty {
     }
 }
 
-/// Whether it was there.
-fn if_present(result: io::Result<()>) -> io::Result<bool> {
+/// Passes over the failure to remove something that was not there.
+fn if_present(result: io::Result<()>) -> io::Result<()> {
     match result {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
-        other => other.map(|()| true),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
     }
 }
 
@@ -104,12 +93,12 @@ fn is_occupied(error: &io::Error) -> bool {
 /// learn that it is closed, which for FUSE is a moment after it is.
 pub fn remove_emptied(dir: &Path) -> io::Result<()> {
     let is_hidden = |name: &String| name.starts_with(".fuse_hidden") || name.starts_with(".nfs");
-    for _ in 0..50 {
+    for failures in 0..HIDDEN_FILE_TRIES {
         match fs::remove_dir(dir) {
-            Err(error) if is_occupied(&error) && entries(dir)?.iter().flatten().all(is_hidden) => {}
+            Err(error) if is_occupied(&error) && list_dir(dir)?.iter().all(is_hidden) => {}
             other => return other,
         }
-        std::thread::sleep(Duration::from_millis(4));
+        std::thread::sleep(HIDDEN_FILE_PAUSES.after(failures));
     }
     fs::remove_dir(dir)
 }
@@ -118,6 +107,7 @@ fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
 
+/// Whether an object has lost its `holders`, and through whom.
 #[derive(Clone, Copy, PartialEq)]
 enum Ending {
     StillHeld,
@@ -136,7 +126,7 @@ fn end_object(dir: &Path) -> io::Result<Ending> {
 }
 
 fn remove_stale_marks(dir: &Path) -> io::Result<()> {
-    for name in entries(dir)?.into_iter().flatten().filter(|name| name.starts_with(MARK)) {
+    for name in list_dir(dir)?.into_iter().filter(|name| name.starts_with(MARK)) {
         let mark = dir.join(name);
         let made = mark.metadata().and_then(|meta| meta.modified());
         if made.is_ok_and(|made| made.elapsed().is_ok_and(|age| age > STALE_MARK)) {
@@ -146,18 +136,32 @@ fn remove_stale_marks(dir: &Path) -> io::Result<()> {
     Ok(())
 }
 
-pub fn entries(dir: &Path) -> io::Result<Option<Vec<String>>> {
+/// The names in a directory. One that is not there has none.
+pub fn list_dir(dir: &Path) -> io::Result<Vec<String>> {
     let names =
         |listing: fs::ReadDir| listing.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect();
     match fs::read_dir(dir).and_then(names) {
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
-        other => other.map(Some),
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(Vec::new()),
+        other => other,
+    }
+}
+
+/// The size of the content of the object in `dir`, or 0 if that cannot be told.
+pub fn content_bytes(dir: &Path) -> u64 {
+    dir.join(CONTENT).metadata().map_or(0, |meta| meta.len())
+}
+
+/// Makes a directory, unless it is there.
+fn ensure_dir(dir: &Path) -> io::Result<()> {
+    match fs::create_dir(dir) {
+        Err(error) if is_occupied(&error) => Ok(()),
+        other => other,
     }
 }
 
 impl Objects {
     pub fn new(root: &Path, guid: &[u8]) -> Self {
-        Self { root: root.into(), guid: guid.into(), own: format!("s{}i", hex::encode(guid)) }
+        Self { root: root.into(), guid: guid.into(), own_prefix: format!("s{}i", hex::encode(guid)) }
     }
 
     pub fn root(&self) -> &Path {
@@ -169,21 +173,21 @@ impl Objects {
     }
 
     pub fn hashed_dir(&self, digest: &Digest) -> PathBuf {
-        let (hex, letter) =
-            (hex::encode(digest.hash()), if digest.algorithm() == Algorithm::Blake3 { "z" } else { "" });
+        let hex = hex::encode(digest.hash());
+        let letter = if digest.algorithm() == Algorithm::Blake3 { "z" } else { "" };
         self.root.join(format!("{}/{}/{letter}{}", &hex[..2], &hex[2..4], &hex[4..]))
     }
 
     pub fn own_dir(&self, id: u64) -> PathBuf {
-        self.root.join(format!("{:02x}/{:02x}/{}{id}", id as u8, (id >> 8) as u8, self.own))
+        self.root.join(format!("{:02x}/{:02x}/{}{id}", id as u8, (id >> 8) as u8, self.own_prefix))
     }
 
     fn dir(&self, item: &Item, place: Place) -> PathBuf {
         if place == Place::Own { self.own_dir(item.id) } else { self.hashed_dir(&item.digest) }
     }
 
-    fn holder(&self, dir: &Path, id: u64) -> PathBuf {
-        dir.join(format!("{HOLDERS}/{}{id}", self.own))
+    pub fn holder(&self, dir: &Path, id: u64) -> PathBuf {
+        dir.join(format!("{HOLDERS}/{}{id}", self.own_prefix))
     }
 
     pub fn open(&self, item: &Item, place: Place) -> io::Result<Option<File>> {
@@ -198,7 +202,7 @@ impl Objects {
     }
 
     /// Joins the holders of the item's H-name, if that is complete and can be written to. This never makes `holders`.
-    pub fn link(&self, item: &Item, dirty: &mut Dirty) -> bool {
+    pub fn link(&self, item: &Item, dirty: &mut DirtyDirs) -> bool {
         let dir = self.hashed_dir(&item.digest);
         let linked = File::create(self.holder(&dir, item.id)).and_then(drover_durable::close).is_ok();
         if linked {
@@ -216,10 +220,7 @@ impl Objects {
             if !result.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
                 break;
             }
-            let make = |level: usize| match dir.ancestors().nth(level).map_or(Ok(()), fs::create_dir) {
-                Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-                other => other,
-            };
+            let make = |level: usize| dir.ancestors().nth(level).map_or(Ok(()), ensure_dir);
             result = make(2).and_then(|()| make(1)).and_then(|()| step());
         }
         result
@@ -227,18 +228,18 @@ impl Objects {
 
     /// Each level is tried by itself, since a crash may have left the upper without the lower.
     fn prune_fan_out(&self, dir: &Path) {
-        for _ in dir.ancestors().skip(1).take(2).flat_map(fs::remove_dir) {
-            crash_point("store.pruned");
+        for level in dir.ancestors().skip(1).take(2) {
+            if fs::remove_dir(level).is_ok() {
+                crash_point("store.pruned");
+            }
         }
     }
 
     /// Starts an object under its S-name, or goes on with it. The file is for appending.
     pub fn build(&self, id: u64) -> io::Result<File> {
         let dir = self.own_dir(id);
-        let make =
-            |dir: &Path| fs::create_dir(dir).or_else(|error| if is_occupied(&error) { Ok(()) } else { Err(error) });
-        self.with_fan_out(&dir, || make(&dir))?;
-        make(&dir.join(HOLDERS))?;
+        self.with_fan_out(&dir, || ensure_dir(&dir))?;
+        ensure_dir(&dir.join(HOLDERS))?;
         drover_durable::close(File::create(self.holder(&dir, id))?)?;
         crash_point("store.building");
         File::options().create(true).append(true).read(true).open(dir.join(CONTENT))
@@ -252,10 +253,11 @@ impl Objects {
         sync_dir(&dir)
     }
 
-    pub fn publish(&self, item: &Item, dirty: &mut Dirty) -> io::Result<Published> {
-        let (built, dir) = (self.own_dir(item.id), self.hashed_dir(&item.digest));
+    pub fn publish(&self, item: &Item, dirty: &mut DirtyDirs) -> io::Result<Published> {
+        let built = self.own_dir(item.id);
+        let dir = self.hashed_dir(&item.digest);
         crash_point("store.sealed");
-        for _ in 0..PUBLISH_TRIES {
+        for failures in 0..PUBLISH_TRIES {
             match self.with_fan_out(&dir, || fs::rename(&built, &dir)) {
                 Ok(()) => {
                     crash_point("store.renamed");
@@ -264,25 +266,31 @@ impl Objects {
                     return Ok(Published::Renamed);
                 }
                 Err(error) if !is_occupied(&error) => return Err(error),
-                Err(_) if self.link(item, dirty) => return Ok(Published::Linked),
-                Err(_) if self.is_careful() => std::thread::sleep(Duration::from_millis(1)),
-                // Whatever is wrong with the object in the way, ours is whole.
-                Err(_) if self.reap(&dir).is_err() => break,
                 Err(_) => {}
             }
+            if self.link(item, dirty) {
+                return Ok(Published::Linked);
+            }
+            // The object in the way has no holders, so somebody is deleting it.
+            if self.is_careful() {
+                std::thread::sleep(PUBLISH_PAUSES.after(failures));
+            } else if self.finish_deletion(&dir).is_err() {
+                // Whatever is wrong with that object, ours is whole.
+                break;
+            }
         }
-        self.keep_own(item.id, dirty);
+        self.keep_own_name(item.id, dirty);
         Ok(Published::Kept)
     }
 
     /// Lets a built object keep its S-name for good.
-    pub fn keep_own(&self, id: u64, dirty: &mut Dirty) {
+    pub fn keep_own_name(&self, id: u64, dirty: &mut DirtyDirs) {
         dirty.add(&self.own_dir(id));
     }
 
     /// Puts the content that we built in the place of an H-name's rotten one, for all its holders. We are one of
     /// them, so the object cannot go meanwhile.
-    pub fn heal(&self, item: &Item, dirty: &mut Dirty) -> io::Result<()> {
+    pub fn heal(&self, item: &Item, dirty: &mut DirtyDirs) -> io::Result<()> {
         let dir = self.hashed_dir(&item.digest);
         fs::rename(self.own_dir(item.id).join(CONTENT), dir.join(CONTENT))?;
         dirty.add(&dir);
@@ -290,7 +298,7 @@ impl Objects {
     }
 
     /// Removes what is under one of our S-names, which is nobody else's.
-    pub fn discard(&self, id: u64, dirty: &mut Dirty) -> io::Result<()> {
+    pub fn discard(&self, id: u64, dirty: &mut DirtyDirs) -> io::Result<()> {
         let dir = self.own_dir(id);
         if dir.try_exists()? {
             if_present(fs::remove_file(self.holder(&dir, id)))?;
@@ -308,14 +316,14 @@ impl Objects {
     }
 
     /// Leaves the holders of an H-name, and deletes the object if they are now none. It may be repeated.
-    pub fn unlink(&self, id: u64, digest: &Digest, dirty: &mut Dirty) -> io::Result<()> {
+    pub fn unlink(&self, id: u64, digest: &Digest, dirty: &mut DirtyDirs) -> io::Result<()> {
         let dir = self.hashed_dir(digest);
         if_present(fs::remove_file(self.holder(&dir, id)))?;
         crash_point("store.unlinked");
         if self.is_careful() {
-            self.reap_under_mark(&dir, id)?
+            self.finish_deletion_under_mark(&dir, id)?
         } else {
-            self.reap(&dir)?
+            self.finish_deletion(&dir)?
         }
         dirty.add(&dir);
         self.prune_fan_out(&dir);
@@ -326,7 +334,7 @@ impl Objects {
     ///
     /// Once `content` is gone, a new object can be renamed onto the empty directory. So only the last step goes by
     /// path, and it is one that cannot remove a directory that has anything in it.
-    fn reap(&self, dir: &Path) -> io::Result<()> {
+    fn finish_deletion(&self, dir: &Path) -> io::Result<()> {
         let handle = match File::open(dir) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
             other => other?,
@@ -344,12 +352,12 @@ impl Objects {
 
     /// The same where a handle may not pin a directory. The deleter puts a mark in the object, so that no new object
     /// can take the name while it works. Only then does it make sure that this is still an object without holders.
-    fn reap_under_mark(&self, dir: &Path, id: u64) -> io::Result<()> {
-        let mark = dir.join(format!("{MARK}{}{id}", self.own));
+    fn finish_deletion_under_mark(&self, dir: &Path, id: u64) -> io::Result<()> {
+        let mark = dir.join(format!("{MARK}{}{id}", self.own_prefix));
         let ended = end_object(dir)?;
         if ended == Ending::StillHeld {
             // A crash may have left it.
-            return if_present(fs::remove_file(mark)).map(drop);
+            return if_present(fs::remove_file(mark));
         }
         crash_point("store.ended");
         match File::create(&mark) {
@@ -370,65 +378,15 @@ impl Objects {
 
     /// Tries to finish the deletion of an object that a walk found without holders. Returns whether it is gone or
     /// alive again.
-    pub fn reap_abandoned(&self, digest: &Digest) -> io::Result<bool> {
+    pub fn finish_abandoned_deletion(&self, digest: &Digest) -> io::Result<bool> {
         let dir = self.hashed_dir(digest);
         remove_stale_marks(&dir)?;
-        self.unlink(0, digest, &mut Dirty::default())?;
+        self.unlink(0, digest, &mut DirtyDirs::default())?;
         Ok(!dir.exists() || dir.join(HOLDERS).exists())
     }
 
-    fn own_id(&self, name: &str) -> Option<u64> {
-        name.strip_prefix(&self.own)?.parse().ok()
+    /// The id in one of this server's S-names or holders.
+    pub fn own_id(&self, name: &str) -> Option<u64> {
+        name.strip_prefix(&self.own_prefix)?.parse().ok()
     }
-
-    /// The size of what is under an H-name, or 0 if that cannot be told.
-    pub fn content_bytes(&self, digest: &Digest) -> u64 {
-        self.hashed_dir(digest).join(CONTENT).metadata().map_or(0, |meta| meta.len())
-    }
-
-    /// Visits every H-name, and this server's S-names. A directory that cannot be listed does not stop it.
-    pub fn walk(&self, mut visit: impl FnMut(Found) -> io::Result<()>) -> io::Result<()> {
-        let is_byte = |name: &String| name.len() == 2 && name.bytes().all(|digit| digit.is_ascii_hexdigit());
-        for first in entries(&self.root)?.into_iter().flatten().filter(is_byte) {
-            let upper = self.root.join(&first);
-            for second in list_or_report(&upper, &mut visit)?.into_iter().filter(is_byte) {
-                let lower = upper.join(&second);
-                for name in list_or_report(&lower, &mut visit)? {
-                    if let Some(id) = self.own_id(&name) {
-                        visit(Found::Own(id))?;
-                    } else if let Some(digest) = digest_of(&first, &second, &name) {
-                        visit(self.look_at_holders(digest))?;
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn look_at_holders(&self, digest: Digest) -> Found {
-        let dir = self.hashed_dir(&digest);
-        let holders = match entries(&dir.join(HOLDERS)) {
-            Ok(holders) => holders.unwrap_or_default(),
-            Err(error) => return Found::Unreadable { dir, error },
-        };
-        let own_holders = holders.iter().filter_map(|holder| self.own_id(holder)).collect();
-        let others = holders.iter().filter(|holder| self.own_id(holder).is_none());
-        let other_servers = others.filter_map(|holder| Some(holder.strip_prefix('s')?.split_once('i')?.0.to_owned()));
-        Found::Hashed { digest, own_holders, other_servers: other_servers.collect() }
-    }
-}
-
-fn list_or_report(dir: &Path, visit: &mut impl FnMut(Found) -> io::Result<()>) -> io::Result<Vec<String>> {
-    match entries(dir) {
-        Ok(names) => Ok(names.unwrap_or_default()),
-        Err(error) => visit(Found::Unreadable { dir: dir.into(), error }).map(|()| Vec::new()),
-    }
-}
-
-/// The digest that an H-name stands for, given the three parts of its path.
-fn digest_of(first: &str, second: &str, name: &str) -> Option<Digest> {
-    let (algorithm, rest) = name.strip_prefix('z').map_or((Algorithm::Sha256, name), |rest| (Algorithm::Blake3, rest));
-    let mut hash = [0; 32];
-    hex::decode_to_slice(format!("{first}{second}{rest}"), &mut hash).ok()?;
-    Some(Digest::new(algorithm, hash))
 }

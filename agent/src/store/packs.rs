@@ -14,7 +14,8 @@ const MAGIC: &[u8; 8] = b"DRVPACK1";
 pub const ENTRY_BYTES: usize = Digest::BYTES + 4;
 const FOOTER_BYTES: usize = 4 + MAGIC.len();
 
-#[derive(Clone, PartialEq, prost::Message)]
+/// Where one content is in a pack.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Entry {
     #[prost(message, required, tag = "1")]
     pub digest: Digest,
@@ -30,40 +31,45 @@ pub fn footprint(length: u32) -> u64 {
 }
 
 /// What follows the contents.
-pub fn index(entries: &[Entry]) -> Vec<u8> {
-    let mut index = Vec::with_capacity(entries.len() * ENTRY_BYTES + FOOTER_BYTES);
+pub fn encode_index<'a>(entries: impl ExactSizeIterator<Item = &'a Entry>) -> Vec<u8> {
+    let count = entries.len();
+    let mut index = Vec::with_capacity(count * ENTRY_BYTES + FOOTER_BYTES);
     for entry in entries {
         index.extend(entry.digest.as_bytes());
         index.extend(entry.length.to_le_bytes());
     }
-    index.extend((entries.len() as u32).to_le_bytes());
+    index.extend((count as u32).to_le_bytes());
     index.extend(MAGIC);
     index
 }
 
 /// The index at the end of a pack, or `None` if it is not whole.
 pub fn read_index(pack: &File) -> io::Result<Option<Vec<Entry>>> {
-    let (size, mut failure) = (pack.metadata()?.len(), None);
-    let entries = parse_index(size, |end, length| {
-        let start = end.checked_sub(length as u64).filter(|_| length <= 2 * PACK_BYTES)?;
-        let mut bytes = vec![0; length];
-        pack.read_exact_at(&mut bytes, start).map_err(|error| failure = Some(error)).ok().map(|()| (start, bytes))
-    });
-    failure.map_or(Ok(entries), Err)
+    let Some(footer_start) = pack.metadata()?.len().checked_sub(FOOTER_BYTES as u64) else { return Ok(None) };
+    let mut footer = [0; FOOTER_BYTES];
+    pack.read_exact_at(&mut footer, footer_start)?;
+    let Some(index_bytes) = index_length(&footer) else { return Ok(None) };
+    let Some(content_bytes) = footer_start.checked_sub(index_bytes as u64) else { return Ok(None) };
+    let mut index = vec![0; index_bytes];
+    pack.read_exact_at(&mut index, content_bytes)?;
+    Ok(decode_entries(&index, content_bytes))
 }
 
-/// `before` gives the bytes that end at an offset, and where they start.
-fn parse_index(size: u64, mut before: impl FnMut(u64, usize) -> Option<(u64, Vec<u8>)>) -> Option<Vec<Entry>> {
-    let (end, footer) = before(size, FOOTER_BYTES)?;
+/// The bytes of the entries before this footer, if it is one that a pack can have.
+fn index_length(footer: &[u8]) -> Option<usize> {
     let count = u32::from_le_bytes(footer.strip_suffix(MAGIC)?.try_into().ok()?);
-    let (data_bytes, index) = before(end, (count as usize).checked_mul(ENTRY_BYTES)?)?;
+    (count as usize).checked_mul(ENTRY_BYTES).filter(|bytes| *bytes <= 2 * PACK_BYTES)
+}
+
+/// Gives `None` unless the entries add up to `content_bytes`.
+fn decode_entries(index: &[u8], content_bytes: u64) -> Option<Vec<Entry>> {
+    let mut entries = Vec::with_capacity(index.len() / ENTRY_BYTES);
     let mut offset = 0u32;
-    let entries = index.chunks(ENTRY_BYTES).map(|entry| {
+    for entry in index.chunks(ENTRY_BYTES) {
         let (digest, length) = entry.split_at(Digest::BYTES);
-        let entry =
-            Entry { digest: Digest::parse(digest).ok()?, offset, length: u32::from_le_bytes(length.try_into().ok()?) };
-        offset = offset.checked_add(entry.length)?;
-        Some(entry)
-    });
-    entries.collect::<Option<_>>().filter(|_| u64::from(offset) == data_bytes)
+        let length = u32::from_le_bytes(length.try_into().ok()?);
+        entries.push(Entry { digest: Digest::parse(digest).ok()?, offset, length });
+        offset = offset.checked_add(length)?;
+    }
+    (u64::from(offset) == content_bytes).then_some(entries)
 }

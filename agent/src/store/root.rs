@@ -9,12 +9,14 @@
 use std::{
     fs::{self, File},
     io::{ErrorKind, Write},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use drover_durable::{FileSystem, sync_dir};
-use drover_proto::{Context, Fault, Result};
+use drover_proto::{Code, Context, Fault, Result};
 use drover_text::Escaped;
+
+use super::objects::{HIDDEN_FILE_PAUSES, HIDDEN_FILE_TRIES, list_dir, remove_emptied};
 
 const FORMAT: u32 = 1;
 const MARKER: &str = "drover-store";
@@ -32,73 +34,80 @@ fn read_marker(root: &Path) -> Result<String> {
     }
 }
 
+fn server_file(root: &Path, guid: &[u8]) -> PathBuf {
+    root.join("servers").join(hex::encode(guid))
+}
+
+/// Fails unless `root` is a store that this server has used.
 pub fn check(root: &Path, guid: &[u8]) -> Result<()> {
-    let found =
-        fs::metadata(root.join("servers").join(hex::encode(guid))).map_err(Fault::from).and_then(|_| read_marker(root));
-    found.map(drop).map_err(|fault| {
-        let why = if fault.code == tonic::Code::NotFound {
-            "its marker is missing; is the disk mounted?"
-        } else {
-            &fault.message
-        };
-        Fault::unavailable(format!("the store at {} is unavailable: {why}", Escaped::path(root)))
-    })
+    let found = fs::metadata(server_file(root, guid)).map_err(Fault::from).and_then(|_| read_marker(root));
+    let why = match &found {
+        Ok(_) => return Ok(()),
+        Err(fault) if fault.code == Code::NotFound => "its marker is missing; is the disk mounted?",
+        Err(fault) => &fault.message,
+    };
+    Err(Fault::unavailable(format!("the store at {} is unavailable: {why}", Escaped::path(root))))
 }
 
 pub fn other_servers(root: &Path, guid: &[u8]) -> Result<Vec<String>> {
     let own = hex::encode(guid);
-    let mut servers = super::objects::entries(&root.join("servers"))?.unwrap_or_default();
+    let mut servers = list_dir(&root.join("servers"))?;
     servers.retain(|server| *server != own && server.len() == own.len() && hex::decode(server).is_ok());
     Ok(servers)
 }
 
 /// Makes `root` a store if it is none, and this server one of its users. Returns the store's id.
 pub fn prepare(root: &Path, guid: &[u8]) -> Result<String> {
-    let prepare = || {
-        fs::create_dir_all(root)?;
-        if fs::metadata(root.join(MARKER)).is_ok_and(|marker| marker.len() > 0) {
-            read_marker(root)?;
-        }
-        let scratch = root.join(format!("probe-{}", hex::encode(guid)));
-        // A probe that was cut short has left its files.
-        remove_probe(&scratch);
-        let probed = probe(&scratch);
-        remove_probe(&scratch);
-        probed?;
-        // Only on a local file system does an open directory stay the same directory.
-        if FileSystem::of(&File::open(root)?)? != FileSystem::Local {
-            drover_durable::write(&root.join(CAREFUL), b"")?;
-        }
-        let marker = File::options().create(true).append(true).open(root.join(MARKER))?;
-        if marker.metadata()?.len() == 0 {
-            let mut marker = File::options().write(true).open(root.join(MARKER))?;
-            marker.write_all(format!("format {FORMAT}\nid {}\n", uuid::Uuid::new_v4().simple()).as_bytes())?;
-            drover_durable::sync_and_close(marker)?;
-        }
+    try_prepare(root, guid).about(Escaped::path(root))
+}
+
+fn try_prepare(root: &Path, guid: &[u8]) -> Result<String> {
+    fs::create_dir_all(root)?;
+    if fs::metadata(root.join(MARKER)).is_ok_and(|marker| marker.len() > 0) {
+        read_marker(root)?;
+    }
+    let scratch = root.join(format!("probe-{}", hex::encode(guid)));
+    // A probe that was cut short has left its files.
+    remove_probe(&scratch);
+    let probed = probe(&scratch);
+    remove_probe(&scratch);
+    probed?;
+    // Only on a local file system does an open directory stay the same directory.
+    if FileSystem::of(&File::open(root)?)? != FileSystem::Local {
+        drover_durable::write(&root.join(CAREFUL), b"")?;
+    }
+    let marker = File::options().create(true).append(true).open(root.join(MARKER))?;
+    if marker.metadata()?.len() == 0 {
+        let mut marker = File::options().write(true).open(root.join(MARKER))?;
+        marker.write_all(format!("format {FORMAT}\nid {}\n", uuid::Uuid::new_v4().simple()).as_bytes())?;
         drover_durable::sync_and_close(marker)?;
-        fs::create_dir_all(root.join("servers"))?;
-        drover_durable::write(&root.join("servers").join(hex::encode(guid)), b"")?;
-        root.join("servers").ancestors().try_for_each(|dir| match sync_dir(dir) {
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
-            other => other,
-        })?;
-        read_marker(root)
-    };
-    prepare().about(Escaped::path(root))
+    }
+    drover_durable::sync_and_close(marker)?;
+    fs::create_dir_all(root.join("servers"))?;
+    drover_durable::write(&server_file(root, guid), b"")?;
+    for dir in root.join("servers").ancestors() {
+        match sync_dir(dir) {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {}
+            other => other?,
+        }
+    }
+    read_marker(root)
 }
 
 /// FUSE may keep a file that was just closed under a hidden name for a moment.
 fn remove_probe(scratch: &Path) {
-    for _ in (0..50).take_while(|_| fs::remove_dir_all(scratch).is_err() && scratch.exists()) {
-        std::thread::sleep(std::time::Duration::from_millis(4));
+    for failures in 0..HIDDEN_FILE_TRIES {
+        if fs::remove_dir_all(scratch).is_ok() || !scratch.exists() {
+            return;
+        }
+        std::thread::sleep(HIDDEN_FILE_PAUSES.after(failures));
     }
 }
 
 /// Tries each thing that the store relies on. Some FUSE drivers report success for a rename that lost its files.
 fn probe(scratch: &Path) -> Result<()> {
-    let require = |holds: bool, what: &str| match holds {
-        true => Ok(()),
-        false => Err(Fault::refused(format!("its filesystem cannot hold a store: {what}"))),
+    let require = |holds: bool, what: &str| {
+        if holds { Ok(()) } else { Err(Fault::refused(format!("its filesystem cannot hold a store: {what}"))) }
     };
     let [first, second, target] = ["first", "second", "target"].map(|name| scratch.join(name));
     for (dir, content) in [(&first, "1"), (&second, "2")] {
@@ -116,6 +125,6 @@ fn probe(scratch: &Path) -> Result<()> {
     require(fs::rename(&second, &target).is_err() && intact(), "a rename replaces a directory that is not empty")?;
     require(fs::remove_dir(target.join("holders")).is_err() && intact(), "it removes a directory that is not empty")?;
     fs::remove_file(target.join("holders/holder"))?;
-    super::objects::remove_emptied(&target.join("holders"))?;
+    remove_emptied(&target.join("holders"))?;
     require(File::create(target.join("holders/holder")).is_err(), "it makes a file in a directory that is gone")
 }

@@ -58,12 +58,20 @@ impl Chunks {
     }
 
     /// Whether it was ever stored, good or not.
-    pub fn holds(&self, chunk: &Chunk) -> bool {
-        self.store.has_packed(&chunk.digest)
+    pub fn was_stored(&self, chunk: &Chunk) -> Result<bool> {
+        Ok(self.store.has_packed(&[chunk.digest])? == [true])
     }
 
-    pub fn has(&self, chunk: &Chunk) -> bool {
-        self.holds(chunk) && !self.bad.lock().contains(&chunk.digest)
+    /// For each chunk, whether it is stored and not known to be bad.
+    pub fn has_each(&self, chunks: &[Chunk]) -> Result<Vec<bool>> {
+        let digests: Vec<_> = chunks.iter().map(|chunk| chunk.digest).collect();
+        let stored = self.store.has_packed(&digests)?;
+        let bad = self.bad.lock();
+        Ok(digests.iter().zip(stored).map(|(digest, is_stored)| is_stored && !bad.contains(digest)).collect())
+    }
+
+    pub fn has_all(&self, chunks: &[Chunk]) -> Result<bool> {
+        Ok(!self.has_each(chunks)?.contains(&false))
     }
 
     /// Verified bytes, or DATA_LOSS.
@@ -137,7 +145,7 @@ impl Chunks {
 impl Intake<'_> {
     pub fn add(&mut self, bytes: Bytes) -> Result<Chunk> {
         let chunk = Chunk { digest: Digest::of(Algorithm::Blake3, &bytes), size: bytes.len() as u32 };
-        if !self.chunks.has(&chunk) && self.digests.insert(chunk.digest) {
+        if !self.chunks.has_all(&[chunk])? && self.digests.insert(chunk.digest) {
             self.bytes += bytes.len();
             self.waiting.push((chunk, bytes));
             if self.bytes >= BATCH_BYTES * 3 / 2 || self.waiting.len() == BATCH_CHUNKS {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use drover_localdb::LocalDb;
+use drover_localdb::{LocalDb, decode};
 use drover_proto::{
     Fault, Result,
     v1::{Unwritten, Version},
@@ -108,10 +108,6 @@ impl History {
 }
 
 pub struct Ledger(LocalDb);
-
-fn decode<T: Message + Default>(bytes: &[u8]) -> Result<T, redb::Error> {
-    T::decode(bytes).map_err(|error| redb::Error::Corrupted(error.to_string()))
-}
 
 impl Ledger {
     pub fn open(path: &Path) -> Result<Self> {

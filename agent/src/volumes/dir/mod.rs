@@ -64,7 +64,10 @@ impl Kept {
         let mut live = HashSet::new();
         let mut open_pack = OpenPack::default();
         // A page that has not arrived names nothing yet. One that is damaged stops the sweep.
-        for page in pages.iter().filter(|page| self.chunks.holds(page)) {
+        for page in &pages {
+            if !self.chunks.was_stored(page)? {
+                continue;
+            }
             let contents = manifest::contents(&self.chunks, page, &mut open_pack)?;
             live.extend(contents.iter().chain([page]).map(|chunk| chunk.digest));
             progress.add(1);

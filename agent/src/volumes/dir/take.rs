@@ -82,10 +82,10 @@ pub fn take(
         progress.add(1);
         writer.add(node, intake)
     };
-    let is_whole = |node: &Node| node.chunks.iter().all(|chunk| chunks.has(chunk));
+
     for entry in scan.entries.iter().map(Some).chain([None]) {
         while let Some(old) = previous.next_if(|path| entry.is_none_or(|entry| *path < *entry.path))? {
-            if scan.is_unknown(&old.path) && is_whole(&old) {
+            if scan.is_unknown(&old.path) && chunks.has_all(&old.chunks)? {
                 keep(old, &mut intake)?;
             } else if absent_disks.iter().any(|disk| old.path.starts_with(disk)) {
                 // A snapshot without it would have the targets delete theirs.
@@ -96,7 +96,10 @@ pub fn take(
             }
         }
         let Some(entry) = entry else { break };
-        let old = previous.next_if(|path| *path == *entry.path)?.filter(is_whole);
+        let old = match previous.next_if(|path| *path == *entry.path)? {
+            Some(old) if chunks.has_all(&old.chunks)? => Some(old),
+            _ => None,
+        };
         let node = match old {
             Some(old) if old.stamp == entry.stamp && !rehash => Some(old),
             // A directory that cannot be listed keeps the mode that its files were last seen under.

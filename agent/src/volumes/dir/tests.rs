@@ -187,7 +187,7 @@ async fn fetch(home: &Path, root: &Root, mut line: Line) -> u64 {
     let _ = transfer::fetch(&chunks, root, &mut line).await;
     let contents =
         root.pages.iter().flat_map(|page| manifest::contents(&chunks, page, &mut Default::default()).unwrap());
-    contents.filter(|chunk| chunks.has(chunk)).map(|chunk| u64::from(chunk.size)).sum()
+    contents.filter(|chunk| chunks.has_all(&[*chunk]).unwrap()).map(|chunk| u64::from(chunk.size)).sum()
 }
 
 #[tokio::test]

@@ -116,7 +116,7 @@ impl Finder {
         let (mut ask, mut bytes, mut open_pack) = (Vec::new(), 0, OpenPack::default());
         while bytes < BATCH_BYTES && ask.len() < ASK_CHUNKS {
             if let Some((place, chunk)) = self.found.pop_front() {
-                if !self.chunks.has(&chunk) && self.coming.insert(chunk) {
+                if !self.chunks.has_all(&[chunk])? && self.coming.insert(chunk) {
                     bytes += chunk.size as usize;
                     ask.push((place, chunk));
                 }
@@ -156,7 +156,9 @@ pub async fn fetch(chunks: &Arc<Chunks>, root: &Root, line: &mut Line) -> Result
             }
             let Some(wanted) = unanswered.pop_front() else { break };
             take_answers(chunks, &wanted, line).await?;
-            finder.coming.retain(|chunk| !chunks.has(chunk));
+            for chunk in &wanted {
+                finder.coming.remove(chunk);
+            }
         }
     }
     line.send(Bytes::new()).await?;
