@@ -11,7 +11,7 @@ use futures::{
     stream::{self, BoxStream},
 };
 
-use crate::Client;
+use crate::client::Client;
 
 macro_rules! define_call {
     (#[$doc:meta] $method:ident($request:ty) -> $response:ty, $stub:ty) => {

@@ -1,150 +1,112 @@
-//! The Rust client of Drover.
+//! The Rust client of Drover, which keeps files where their rules say, across storage hosts and S3.
 //!
-//! [`Client::put`] and [`Client::get`] move files and trees. Every other method is one call of the
-//! [`drover.v1`](v1) API, sent to whichever coordinator leads and repeated safely if the answer is lost.
+//! [`Client::put`] and [`Client::get`] move files and directories. The other methods of [`Client`] are the calls of
+//! the [`drover.v1`](v1) API. The client finds the coordinator that leads, and repeats a call safely if its answer is
+//! lost.
+//!
+//! # Getting started
+//!
+//! You need a cluster, and a `client.toml` with its address, its CA and a token. `drover up` runs a cluster on your
+//! machine, and prints where it has written that file. For another cluster, an admin makes one with
+//! `drover token add ACCOUNT --write client.toml`.
+//!
+//! Besides this crate, the program below uses `tokio` as its runtime, and `futures` to read a list.
+//!
+//! ```no_run
+//! use std::path::Path;
+//!
+//! use drover_client::{
+//!     Client, Config, GetOptions, Name, PutOptions,
+//!     v1::{AddRuleRequest, ListFilesRequest, RuleSpec, RuleState, WaitRuleRequest},
+//! };
+//! use futures::TryStreamExt;
+//!
+//! #[tokio::main]
+//! async fn main() -> drover_client::Result<()> {
+//!     let client = Client::new(&Config::from_file("client.toml")?)?;
+//!
+//!     // Store the directory `photos` as the dataset `home:photos`.
+//!     let name: Name = "home:photos".parse()?;
+//!     let put = client.put(Path::new("photos"), &name, &PutOptions::default()).await?;
+//!     for skipped in &put.skipped {
+//!         eprintln!("{} was not stored: {}", skipped.name.escape_ascii(), skipped.why);
+//!     }
+//!
+//!     // Add a rule for two copies, and wait while the cluster makes them.
+//!     let spec = RuleSpec { name: name.to_wire(), copies: 2, ..Default::default() };
+//!     let request = AddRuleRequest { spec: Some(spec), ..Default::default() };
+//!     let mut rule = client.add_rule(request).await?.rule.unwrap_or_default();
+//!     while rule.state() == RuleState::Replicating {
+//!         let request = WaitRuleRequest { id: rule.id, wait_millis: 10_000, ..Default::default() };
+//!         rule = client.wait_rule(request).await?.rule.unwrap_or_default();
+//!     }
+//!     println!("the rule is {:?}", rule.state());
+//!
+//!     // List the files, and where their copies are.
+//!     let mut files = client.files(ListFilesRequest { name: name.to_wire(), ..Default::default() });
+//!     while let Some(file) = files.try_next().await? {
+//!         let locations: Vec<_> = file.copies.iter().map(|copy| &copy.location).collect();
+//!         println!("{} is at {locations:?}", file.spec.unwrap_or_default().name.escape_ascii());
+//!     }
+//!
+//!     // Read the dataset back into the directory `restored`.
+//!     let got = client.get(&name, Path::new("restored"), &GetOptions::default()).await?;
+//!     println!("got {} files, and skipped {}", got.files, got.skipped.len());
+//!     Ok(())
+//! }
+//! ```
+//!
+//! # Names
+//!
+//! A [`Name`] is `scope:path`. A directory that is put under a name becomes a dataset, and each file in it gets a name
+//! below that one. Names are bytes, because file names need not be UTF-8.
+//!
+//! ```
+//! let name: drover_client::Name = "home:photos/2026/cat.jpg".parse()?;
+//! assert_eq!(name.scope(), "home");
+//! assert_eq!(name.path(), b"photos/2026/cat.jpg");
+//! # Ok::<(), drover_client::Fault>(())
+//! ```
+//!
+//! # Errors
+//!
+//! Every error is a [`Fault`]: a [`Code`] for programs, and a message for people. The wording of a message may change.
+//! A call that returns [`Code::Unavailable`] has already been repeated for as long as [`Config::patience`].
+//!
+//! ```no_run
+//! # use drover_client::{Client, Code, v1::StatRequest};
+//! # async fn example(client: Client) -> drover_client::Result<()> {
+//! match client.stat(StatRequest { name: "home:photos".into(), ..Default::default() }).await {
+//!     Ok(_) => println!("it exists"),
+//!     Err(fault) if fault.code == Code::NotFound => println!("it does not exist"),
+//!     Err(fault) => return Err(fault),
+//! }
+//! # Ok(()) }
+//! ```
+//!
+//! A put or a get of a directory goes on when a single file fails, and still returns `Ok`. Always look at
+//! [`PutReport::skipped`] and [`GetReport::skipped`].
+//!
+//! # Compatibility
+//!
+//! Later releases add fields and enum values. End each message that you build with `..Default::default()`. For
+//! options, start from `default()` and set the fields that you need.
 
+#![warn(missing_docs)]
+
+mod batches;
 mod calls;
+mod client;
+mod config;
 mod get;
+mod progress;
 mod put;
+mod skipped;
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
-
-use drover_net::{Coordinators, Dialer, Roots};
-pub use drover_proto::{Fault, Name, Result, v1};
+pub use client::Client;
+pub use config::Config;
+pub use drover_proto::{Code, Fault, Name, Result, v1};
 pub use get::{GetOptions, GetReport};
+pub use progress::Progress;
 pub use put::{PutOptions, PutReport};
-
-/// How to reach a cluster. `drover init` and `drover up` write the first three to `client.toml`.
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct Config {
-    /// Each is `host:port`.
-    pub coordinators: Vec<String>,
-    /// The cluster's CA, as PEM.
-    pub ca: String,
-    pub token: String,
-    /// How long to keep trying while nothing gets through, as during a failover or an agent's restart.
-    pub patience: Duration,
-}
-
-impl Config {
-    pub fn new(coordinators: Vec<String>, ca: String, token: String) -> Self {
-        Self { coordinators, ca, token, patience: Duration::from_secs(15) }
-    }
-}
-
-/// Clones share their connections. It needs a tokio runtime.
-#[derive(Clone)]
-pub struct Client {
-    coordinators: Coordinators,
-    dialer: Dialer,
-    patience: Duration,
-}
-
-impl Client {
-    /// Connects on first use.
-    pub fn new(config: &Config) -> Result<Self> {
-        let dialer = Dialer::new(&Roots::from_pem(&config.ca)?, None)?;
-        let coordinators = Coordinators::new(&dialer, &config.coordinators, Some(&config.token), config.patience)?;
-        Ok(Self { coordinators, dialer, patience: config.patience })
-    }
-
-    /// The latest failure that a call has been waiting out, if it is recent. It explains a timeout of the caller's own.
-    pub fn recent_failure(&self) -> Option<Fault> {
-        self.coordinators.outage().cause()
-    }
-}
-
-/// How far a put or a get has come, in bytes. Keep a clone, and read it from another task.
-#[derive(Clone, Default)]
-pub struct Progress(Arc<[AtomicU64; 2]>);
-
-impl Progress {
-    pub fn done(&self) -> u64 {
-        self.0[0].load(Relaxed).min(self.total())
-    }
-
-    pub fn total(&self) -> u64 {
-        self.0[1].load(Relaxed)
-    }
-
-    fn advance(&self, bytes: u64) {
-        self.0[0].fetch_add(bytes, Relaxed);
-    }
-
-    fn expect(&self, bytes: u64) {
-        self.0[1].fetch_add(bytes, Relaxed);
-    }
-}
-
-/// A file that was left out, while the rest went on.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Skipped {
-    /// Its name in the catalogue, which may not be a valid one.
-    pub name: Vec<u8>,
-    pub why: Fault,
-}
-
-/// A file of this size travels alone, is streamed, and is resumed if its transfer breaks off.
-const LARGE_BYTES: u64 = 8 << 20;
-const BATCH_FILES: usize = 2048;
-/// Batches in flight, enough to keep a link with 50 ms of round trip busy.
-const BATCHES: usize = 8;
-
-/// Gathers items into batches: a large one by itself, and others up to about the size of a large one.
-struct Batcher<T> {
-    items: Vec<T>,
-    bytes: u64,
-}
-
-impl<T> Batcher<T> {
-    fn new() -> Self {
-        Self { items: Vec::new(), bytes: 0 }
-    }
-
-    /// Returns a batch if one is ready.
-    fn push(&mut self, item: T, size: u64) -> Option<Vec<T>> {
-        if size >= LARGE_BYTES {
-            return Some(vec![item]);
-        }
-        self.items.push(item);
-        self.bytes += size;
-        if self.bytes >= LARGE_BYTES - (256 << 10) || self.items.len() == BATCH_FILES { self.rest() } else { None }
-    }
-
-    fn rest(&mut self) -> Option<Vec<T>> {
-        self.bytes = 0;
-        Some(std::mem::take(&mut self.items)).filter(|items| !items.is_empty())
-    }
-}
-
-/// Runs batches, a bounded number at once, and hands each result to the caller.
-struct InFlight<R>(tokio::task::JoinSet<Result<R>>);
-
-impl<R: Send + 'static> InFlight<R> {
-    fn new() -> Self {
-        Self(tokio::task::JoinSet::new())
-    }
-
-    /// Starts `batch` once there is room, and returns the result that made the room.
-    async fn start(&mut self, batch: impl Future<Output = Result<R>> + Send + 'static) -> Result<Option<R>> {
-        let finished = if self.0.len() >= BATCHES { self.next().await? } else { None };
-        self.0.spawn(batch);
-        Ok(finished)
-    }
-
-    /// After a failure it lets the other batches end, so that they leave nothing half done.
-    async fn next(&mut self) -> Result<Option<R>> {
-        let Some(joined) = self.0.join_next().await else { return Ok(None) };
-        let result = joined.unwrap_or_else(|error| Err(Fault::internal(error.to_string())));
-        while result.is_err() && self.0.join_next().await.is_some() {}
-        result.map(Some)
-    }
-}
+pub use skipped::Skipped;

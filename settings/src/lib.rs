@@ -1,4 +1,8 @@
-//! Declares a process's settings once, with their keys, defaults and descriptions.
+//! Declares a process's settings once, with their keys, defaults and descriptions. [`mod@file`] reads the TOML files
+//! that people write them in.
+
+pub mod file;
+pub mod lookalikes;
 
 use drover_proto::Fault;
 pub use drover_proto::Result;
@@ -44,7 +48,7 @@ impl Value for String {
     }
 }
 
-/// Counts are of slots and attempts, where none at all would stop the work for good.
+/// Zero is refused, because these count slots and attempts, and with none the work would stop for good.
 impl Value for usize {
     fn parse(text: &str) -> Result<Self> {
         let count = text.trim().parse().ok().filter(|count| (1..=1_000_000).contains(count));

@@ -11,8 +11,13 @@ use drover_net::blocking;
 use drover_proto::{Context, Fault, Name, Result, v1::*};
 use drover_text::Escaped;
 
-use super::{GetOptions, GetReport, Output, Target};
-use crate::Client;
+use super::{
+    job::Job,
+    options::{GetOptions, GetReport},
+    output::Output,
+    writer::Target,
+};
+use crate::client::Client;
 
 /// Whether a path is to be written into, and not replaced: a pipe, a device, or an open descriptor such as
 /// `/dev/stdout`, whatever that is open on.
@@ -28,9 +33,22 @@ fn leads_through_proc(path: &Path) -> bool {
     dir.canonicalize().is_ok_and(|dir| dir.starts_with("/proc") || leads_through_proc(&dir.join(target)))
 }
 
+/// Reading a file without giving it a path.
 impl Client {
     /// Gets a file's content, or a symlink's target, into a temporary file, which is returned verified and rewound.
     /// That file has no name, so nothing stays behind however the process ends.
+    ///
+    /// ```no_run
+    /// # use drover_client::{Client, GetOptions};
+    /// # async fn example(client: Client) -> drover_client::Result<()> {
+    /// let (file, _report) = client.get_to_temporary(&"home:notes.txt".parse()?, &GetOptions::default()).await?;
+    /// print!("{}", std::io::read_to_string(file)?);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails if `name` is not a file, no copy can be read, or the file does not fit in `TMPDIR`.
     pub async fn get_to_temporary(&self, name: &Name, options: &GetOptions) -> Result<(File, GetReport)> {
         let entry = self.stat(StatRequest { name: name.to_wire() }).await?.entry;
         let Some(stat_response::Entry::File(file)) = entry else {
@@ -41,21 +59,22 @@ impl Client {
         let spool = blocking(tempfile::tempfile).await;
         let mut spool = spool.about(format_args!("cannot make a file in {}, which is TMPDIR", Escaped::path(&dir)))?;
 
-        let job = self.job(Output::Open(Arc::new(spool.try_clone()?)), &dir, false, options);
-        let report = job.get_one(Target { name: Name::parse(&spec.name)?, path: Vec::new() }, spec.size).await?;
+        let job = Job::new(self, Output::Open(Arc::new(spool.try_clone()?)), &dir, options);
+        let target = Target { name: Name::parse(&spec.name)?, path: Vec::new() };
+        let report = job.get_single_file(target, spec.size).await?;
         spool.rewind()?;
         Ok((spool, report))
     }
+}
 
-    pub(super) async fn get_into_stream(&self, name: &Name, path: &Path, options: &GetOptions) -> Result<GetReport> {
-        let (mut spool, report) = self.get_to_temporary(name, options).await?;
-        let place = path.to_owned();
-        let pass_on = move || {
-            let mut stream = File::options().write(true).truncate(true).open(place)?;
-            io::copy(&mut spool, &mut stream)?;
-            drover_durable::finish_stream(stream)
-        };
-        blocking(pass_on).await.about(Escaped::path(path))?;
-        Ok(report)
-    }
+pub async fn get_into_stream(client: &Client, name: &Name, path: &Path, options: &GetOptions) -> Result<GetReport> {
+    let (mut spool, report) = client.get_to_temporary(name, options).await?;
+    let stream_path = path.to_owned();
+    let copy_to_stream = move || {
+        let mut stream = File::options().write(true).truncate(true).open(stream_path)?;
+        io::copy(&mut spool, &mut stream)?;
+        drover_durable::finish_stream(stream)
+    };
+    blocking(copy_to_stream).await.about(Escaped::path(path))?;
+    Ok(report)
 }

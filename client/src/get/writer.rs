@@ -13,15 +13,27 @@ use drover_proto::{Digest, Fault, Hasher, Name, Result, limits::NAME_BYTES, v1::
 use drover_tree::{Attributes, Destination, Draft};
 use tonic::Code;
 
-use super::Job;
-use crate::{LARGE_BYTES, Progress};
+use super::output::Output;
+use crate::{batches::LARGE_BYTES, progress::Progress};
 
-/// Where the files of a get go.
+/// What the writers of one get have in common.
 #[derive(Clone)]
-pub enum Output {
-    Tree(Destination),
-    /// The content of the one file, or a symlink's target, and none of its attributes.
-    Open(Arc<File>),
+pub struct Context {
+    pub output: Output,
+    /// How an error names the output.
+    pub shown_dir: String,
+    pub progress: Progress,
+}
+
+/// What became of a file.
+pub enum Outcome {
+    InPlace {
+        size: u64,
+    },
+    /// It cannot be located or written, and another source would not change that.
+    Failed(Fault),
+    /// No source gave all of it.
+    NotReceived,
 }
 
 enum Unfinished {
@@ -51,39 +63,44 @@ struct Part {
     length: u64,
 }
 
+/// One file of the batch.
 struct Slot {
     target: Target,
     spec: FileSpec,
     digest: Digest,
     part: Option<Box<Part>>,
-    outcome: Option<Result<()>>,
+    /// `None` while its bytes are still wanted.
+    result: Option<Result<()>>,
 }
 
 struct Files {
-    output: Output,
-    /// How an error names the output.
-    place: String,
+    context: Context,
     slots: Vec<Slot>,
-    progress: Progress,
 }
 
-/// Empty while a blocking step has the files.
+/// It is empty while a blocking step has the files.
 pub struct Writer(Option<Files>);
 
 impl Slot {
     /// Whether the destination has this very file. Its content is read, so an edit that kept the mtime is noticed.
-    fn is_in_place(&self, destination: &mut Destination) -> Option<()> {
-        let file = destination.existing(&self.target.path).filter(|_| self.spec.kind() == FileKind::Regular)?;
-        let (meta, mut hasher) = (file.metadata().ok()?, Hasher::new(self.digest.algorithm()));
-        let described =
-            (meta.size(), Attributes { owner: None, ..(&meta).into() }) == (self.spec.size, (&self.spec).into());
-        (described && hasher.update_from(file).is_ok() && hasher.finish() == self.digest).then_some(())
+    fn is_in_place(&self, destination: &mut Destination) -> bool {
+        if self.spec.kind() != FileKind::Regular {
+            return false;
+        }
+        let Some(file) = destination.existing(&self.target.path) else { return false };
+        let Ok(meta) = file.metadata() else { return false };
+        let attributes = Attributes { owner: None, ..Attributes::from(&meta) };
+        if meta.size() != self.spec.size || attributes != Attributes::from(&self.spec) {
+            return false;
+        }
+        let mut hasher = Hasher::new(self.digest.algorithm());
+        hasher.update_from(file).is_ok() && hasher.finish() == self.digest
     }
 
-    /// Takes up what an earlier run left, but for the last byte, whose arrival is what finishes a file.
+    /// With `resume` it keeps what an earlier run left, except for the last byte: a file is finished when that arrives.
     fn open(&self, output: &mut Output, resume: bool) -> Result<Box<Part>> {
         let unfinished = match output {
-            Output::Tree(destination) => Unfinished::Draft(destination.draft(&self.target.path, resume)?),
+            Output::Tree { destination, .. } => Unfinished::Draft(destination.draft(&self.target.path, resume)?),
             Output::Open(file) => Unfinished::Open(file.clone()),
         };
         let mut hasher = Hasher::new(self.digest.algorithm());
@@ -102,10 +119,14 @@ impl Slot {
     /// Returns false if the file is whole and fails its digest.
     fn write(&mut self, output: &mut Output, data: &[u8]) -> Result<bool> {
         let attributes = Attributes::from(&self.spec);
-        if let (FileKind::Symlink, Output::Tree(destination)) = (self.spec.kind(), &mut *output) {
-            let good = data.len() <= NAME_BYTES && self.digest.matches(data);
-            self.outcome = good.then(|| destination.symlink(&self.target.path, data, &attributes));
-            return Ok(good);
+        if self.spec.kind() == FileKind::Symlink
+            && let Output::Tree { destination, .. } = output
+        {
+            let is_intact = data.len() <= NAME_BYTES && self.digest.matches(data);
+            if is_intact {
+                self.result = Some(destination.symlink(&self.target.path, data, &attributes));
+            }
+            return Ok(is_intact);
         }
         let mut part = match self.part.take() {
             Some(part) => part,
@@ -118,30 +139,66 @@ impl Slot {
             self.part = Some(part);
             return Ok(true);
         }
-        let good = (part.length, part.hasher.finish()) == (self.spec.size, self.digest);
-        match part.unfinished {
-            Unfinished::Draft(draft) if good => draft.finish(&attributes)?,
-            Unfinished::Open(file) if good => drover_durable::close(file.try_clone()?)?,
-            Unfinished::Open(file) => file.set_len(0)?,
-            Unfinished::Draft(_) => {}
+        let is_intact = part.length == self.spec.size && part.hasher.finish() == self.digest;
+        if !is_intact {
+            // A draft removes itself when it is dropped.
+            if let Unfinished::Open(file) = part.unfinished {
+                file.set_len(0)?;
+            }
+            return Ok(false);
         }
-        self.outcome = good.then_some(Ok(()));
-        Ok(good)
+        match part.unfinished {
+            Unfinished::Draft(draft) => draft.finish(&attributes)?,
+            Unfinished::Open(file) => drover_durable::close(file.try_clone()?)?,
+        }
+        self.result = Some(Ok(()));
+        Ok(true)
     }
 
-    /// What becomes of the file because of what is at its path already, if anything does.
-    fn outcome_in_place(&self, output: &mut Output) -> Option<Result<()>> {
-        let Output::Tree(destination) = output else { return None };
+    /// The file's result, if what is at its path already decides it.
+    fn result_without_download(&self, output: &mut Output) -> Option<Result<()>> {
+        let Output::Tree { destination, had_entries: true } = output else { return None };
         if destination.is_special(&self.target.path) {
             return Some(Err(Fault::exists("a pipe, socket or device is in its place")));
         }
-        self.is_in_place(destination).map(Ok)
+        self.is_in_place(destination).then_some(Ok(()))
+    }
+
+    /// Finds out how much of the file is there already. Only the first round counts a resumed part as progress.
+    fn prepare(&mut self, context: &mut Context, is_first_round: bool) {
+        if let Some(result) = self.result_without_download(&mut context.output) {
+            self.result = Some(result);
+            context.progress.add_done(self.spec.size);
+        } else if self.spec.size >= LARGE_BYTES {
+            match self.open(&mut context.output, true) {
+                Ok(part) => {
+                    if is_first_round {
+                        context.progress.add_done(part.length);
+                    }
+                    self.part = Some(part);
+                }
+                Err(fault) => self.result = Some(Err(fault)),
+            }
+        }
+    }
+
+    fn finish(mut self) -> (Target, Outcome) {
+        let outcome = match self.result.take() {
+            Some(Ok(())) => Outcome::InPlace { size: self.spec.size },
+            Some(Err(fault)) => Outcome::Failed(fault),
+            None => Outcome::NotReceived,
+        };
+        let target = Target { name: self.target.name.clone(), path: std::mem::take(&mut self.target.path) };
+        (target, outcome)
     }
 }
 
 impl Drop for Slot {
+    /// Keeps the start of a large file, for a later round or run to resume.
     fn drop(&mut self) {
-        if let Some(part) = self.part.take().filter(|part| part.length > 0 && self.spec.size >= LARGE_BYTES)
+        if let Some(part) = self.part.take()
+            && part.length > 0
+            && self.spec.size >= LARGE_BYTES
             && let Unfinished::Draft(draft) = part.unfinished
         {
             draft.keep();
@@ -149,93 +206,82 @@ impl Drop for Slot {
     }
 }
 
+impl Files {
+    /// Returns the indexes of the files that are whole and fail their digest. A full disk ends the get.
+    fn write(&mut self, pieces: Vec<Piece>) -> Result<Vec<usize>> {
+        let mut corrupt = Vec::new();
+        for piece in pieces {
+            let index = piece.index as usize;
+            let Some(slot) = self.slots.get_mut(index) else { continue };
+            if slot.result.is_some() || corrupt.contains(&index) {
+                continue;
+            }
+            self.context.progress.add_done(piece.data.len() as u64);
+            match slot.write(&mut self.context.output, &piece.data) {
+                Ok(true) => {}
+                Ok(false) => corrupt.push(index),
+                Err(fault) if fault.code == Code::ResourceExhausted => {
+                    let name = &slot.target.name;
+                    return Err(fault.about(format_args!("{name} does not fit in {}", self.context.shown_dir)));
+                }
+                Err(fault) => slot.result = Some(Err(fault)),
+            }
+        }
+        Ok(corrupt)
+    }
+}
+
 impl Writer {
-    pub(super) async fn start(
-        job: &Job,
+    pub async fn start(
+        mut context: Context,
         targets: Vec<Target>,
         located: &LocateResponse,
-        first_round: bool,
+        is_first_round: bool,
     ) -> Result<Self> {
         let in_range = |source: &Source| source.indexes.iter().all(|index| (*index as usize) < targets.len());
         if located.files.len() != targets.len() || !located.sources.iter().all(in_range) {
             return Err(Fault::internal("the coordinator's answer does not match the request"));
         }
-        let slot = |(target, spec): (Target, &FileSpec)| Slot {
-            target,
-            digest: Digest::parse(&spec.digest).unwrap_or_default(),
-            spec: spec.clone(),
-            part: None,
-            outcome: None,
-        };
-        let mut slots: Vec<_> = targets.into_iter().zip(&located.files).map(slot).collect();
-        for problem in &located.problems {
-            slots
-                .get_mut(problem.index as usize)
-                .into_iter()
-                .for_each(|slot| slot.outcome = Some(Err(problem.clone().into())));
+        let mut slots = Vec::with_capacity(targets.len());
+        for (target, spec) in targets.into_iter().zip(&located.files) {
+            let digest = Digest::parse(&spec.digest).unwrap_or_default();
+            slots.push(Slot { target, digest, spec: spec.clone(), part: None, result: None });
         }
-        let mut output = job.output.clone();
-        let place = job.place.clone();
-        let reuse = job.reuse;
-        let progress = job.options.progress.clone();
-        Ok(blocking(move || {
-            for slot in slots.iter_mut().filter(|slot| slot.outcome.is_none()) {
-                if reuse && let Some(outcome) = slot.outcome_in_place(&mut output) {
-                    slot.outcome = Some(outcome);
-                    progress.advance(slot.spec.size);
-                } else if slot.spec.size >= LARGE_BYTES {
-                    match slot.open(&mut output, true) {
-                        Ok(part) => progress.advance(slot.part.insert(part).length * u64::from(first_round)),
-                        Err(fault) => slot.outcome = Some(Err(fault)),
-                    }
-                }
+        for problem in &located.problems {
+            if let Some(slot) = slots.get_mut(problem.index as usize) {
+                slot.result = Some(Err(problem.clone().into()));
             }
-            Self(Some(Files { output, place, slots, progress }))
+        }
+        Ok(blocking(move || {
+            for slot in slots.iter_mut().filter(|slot| slot.result.is_none()) {
+                slot.prepare(&mut context, is_first_round);
+            }
+            Self(Some(Files { context, slots }))
         })
         .await)
     }
 
-    /// For each target its size if it is in place, its own failure, or `None` if no source gave it.
-    pub async fn finish(self) -> Vec<(Target, Option<Result<u64>>)> {
-        let outcome = |mut slot: Slot| {
-            let target = Target { name: slot.target.name.clone(), path: std::mem::take(&mut slot.target.path) };
-            (target, slot.outcome.take().map(|outcome| outcome.map(|()| slot.spec.size)))
-        };
-        blocking(move || self.0.into_iter().flat_map(|files| files.slots).map(outcome).collect()).await
+    /// Returns the targets in the order in which they were given.
+    pub async fn finish(self) -> Vec<(Target, Outcome)> {
+        let Some(files) = self.0 else { return Vec::new() };
+        blocking(move || files.slots.into_iter().map(Slot::finish).collect()).await
     }
 }
 
 #[async_trait]
 impl Sink for Writer {
     fn wants(&self, index: usize) -> Option<u64> {
-        let slot = self.0.as_ref()?.slots.get(index).filter(|slot| slot.outcome.is_none())?;
+        let slot = self.0.as_ref()?.slots.get(index)?;
+        if slot.result.is_some() {
+            return None;
+        }
         Some(slot.part.as_ref().map_or(0, |part| part.length))
     }
 
     async fn take(&mut self, pieces: Vec<Piece>) -> Result<Vec<usize>> {
         let Some(mut files) = self.0.take() else { return Ok(Vec::new()) };
-        let write = move || {
-            let mut bad = Vec::new();
-            for Piece { index, data, .. } in pieces {
-                let index = index as usize;
-                let Some(slot) =
-                    files.slots.get_mut(index).filter(|slot| slot.outcome.is_none() && !bad.contains(&index))
-                else {
-                    continue;
-                };
-                files.progress.advance(data.len() as u64);
-                match slot.write(&mut files.output, &data) {
-                    Ok(good) => bad.extend((!good).then_some(index)),
-                    Err(fault) if fault.code == Code::ResourceExhausted => {
-                        return Err(fault.about(format_args!("{} does not fit in {}", slot.target.name, files.place)));
-                    }
-                    Err(fault) => slot.outcome = Some(Err(fault)),
-                }
-            }
-            Ok((files, bad))
-        };
-        let (files, bad) = blocking(write).await?;
+        let (files, corrupt) = blocking(move || files.write(pieces).map(|corrupt| (files, corrupt))).await?;
         self.0 = Some(files);
-        Ok(bad)
+        Ok(corrupt)
     }
 }

@@ -8,14 +8,20 @@ use drover_tree::{Entry, Excludes, Scan, Substance, is_at_or_below};
 use futures::{TryStreamExt, stream::BoxStream};
 use tonic::Code;
 
-use super::PutOptions;
+use super::options::PutOptions;
 
 /// An entry that is new, or may have changed.
 pub struct Changed {
     /// Its position in the scan.
-    pub at: u32,
-    /// The digest that its name has now.
-    pub old: Option<Box<Digest>>,
+    index: u32,
+    /// The digest that its name has now. The box keeps a million new entries small.
+    pub old_digest: Option<Box<Digest>>,
+}
+
+impl Changed {
+    pub fn entry<'a>(&self, scan: &'a Scan) -> &'a Entry {
+        &scan.entries[self.index as usize]
+    }
 }
 
 #[derive(Default)]
@@ -23,9 +29,9 @@ pub struct Diff {
     pub changed: Vec<Changed>,
     /// With `delete`: names that the tree no longer has.
     pub gone: Vec<Bytes>,
-    /// Those of them that must go first, because a file has become a directory or the reverse.
+    /// With `delete`: such names that must go first, because a file has become a directory or the reverse.
     pub in_the_way: Vec<Bytes>,
-    /// The most that any name amounts to which the tree no longer has, with or without `delete`.
+    /// The greatest substance among the names that the tree no longer has, with or without `delete`.
     pub lost: Substance,
     /// Without `force`: the paths whose disks are away. The empty path is the root. Nothing at or below one is among
     /// what is changed or gone.
@@ -63,22 +69,23 @@ pub async fn compare(
     loop {
         let spec = match listing.try_next().await {
             Ok(Some(spec)) => spec,
-            Err(fault) if fault.code != Code::NotFound => return Err(fault),
-            _ => break,
+            Ok(None) => break,
+            Err(fault) if fault.code == Code::NotFound => break,
+            Err(fault) => return Err(fault),
         };
         // A file that was attached from elsewhere is not the tree's.
         let Some(path) = spec.name.strip_prefix(prefix) else { continue };
-        // A tree from elsewhere that only adds to the dataset need not have the disks of the one before.
+        // Another tree may have put this mount point. Its disk is then expected only if this put would delete its files.
         let expects_disk = spec.mounted_in == mark.0 || (spec.mounted_in != 0 && options.delete);
         if expects_disk && !options.force && !excludes.covers(path) && !diff.is_absent(path) {
             diff.absent.extend(scan.absent_disk(path));
         }
-        while let Some((at, _)) = local.next_if(|(_, entry)| *entry.path < *path) {
-            diff.changed.push(Changed { at, old: None });
+        while let Some((index, _)) = local.next_if(|(_, entry)| *entry.path < *path) {
+            diff.changed.push(Changed { index, old_digest: None });
         }
-        if let Some((at, entry)) = local.next_if(|(_, entry)| *entry.path == *path) {
+        if let Some((index, entry)) = local.next_if(|(_, entry)| *entry.path == *path) {
             if options.rehash || entry.stamp != spec.stamp || mark.on(entry) != spec.mounted_in {
-                diff.changed.push(Changed { at, old: Digest::parse(&spec.digest).ok().map(Box::new) });
+                diff.changed.push(Changed { index, old_digest: Digest::parse(&spec.digest).ok().map(Box::new) });
             }
         } else if !scan.is_unknown(path) && !excludes.covers(path) && !diff.is_absent(path) {
             diff.lost = diff.lost.max(Substance::of(path, spec.kind(), spec.size));
@@ -89,8 +96,8 @@ pub async fn compare(
             }
         }
     }
-    diff.changed.extend(local.map(|(at, _)| Changed { at, old: None }));
-    diff.spare_absent(scan, prefix);
+    diff.changed.extend(local.map(|(index, _)| Changed { index, old_digest: None }));
+    diff.leave_out_absent_disks(scan, prefix);
     Ok(diff)
 }
 
@@ -107,10 +114,10 @@ impl Diff {
         list.push(Bytes::copy_from_slice(name));
     }
 
-    /// What is in a bare mount point must not take the place of what is on its disk.
-    fn spare_absent(&mut self, scan: &Scan, prefix: &[u8]) {
+    /// Leaves out everything at or below an absent disk. Files in its bare mount point must not replace those on the disk.
+    fn leave_out_absent_disks(&mut self, scan: &Scan, prefix: &[u8]) {
         for top in &self.absent {
-            self.changed.retain(|changed| !is_at_or_below(&scan.entries[changed.at as usize].path, top));
+            self.changed.retain(|changed| !is_at_or_below(&changed.entry(scan).path, top));
             self.gone.retain(|name| !is_at_or_below(&name[prefix.len()..], top));
             self.in_the_way.retain(|name| !is_at_or_below(&name[prefix.len()..], top));
         }

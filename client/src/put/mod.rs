@@ -1,96 +1,77 @@
-//! Puts a file or a tree. [`diff`] finds what has changed, [`batch`] sees some files through to their commit,
-//! [`stream`] speaks to an agent, and [`landing`] waits for room.
+//! Puts a file or a tree.
+//!
+//! `tree` finds what has changed, with `diff`. `batch` takes some files from reading to their commit. On the way,
+//! `upload` gets their contents to agents, each through a `stream`, and `landing` waits for room. `job` has what all
+//! batches share.
 
 mod batch;
 mod diff;
+mod job;
 mod landing;
+mod local;
+mod options;
 mod stream;
+mod tree;
+mod upload;
 
 use std::{
-    ffi::OsStr,
-    fs::File,
+    fs::{File, Metadata},
     os::unix::ffi::OsStrExt,
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
-    time::Duration,
 };
 
-use batch::{Job, Origin, Wanted};
-use diff::{Changed, Diff};
 use drover_net::blocking;
-use drover_proto::{Context, Digest, Fault, Name, Result, limits::BATCH_ITEMS, v1::*};
+use drover_proto::{Code, Context, Digest, Fault, Name, Result, v1::*};
 use drover_text::Escaped;
-use drover_tree::{Excludes, Scan, disk_is_away, kind_of, looks_absent, stamp_of};
+use drover_tree::{kind_of, stamp_of};
 use futures::TryStreamExt;
-use tonic::Code;
+use job::{Job, Shape};
+use local::{LocalFile, Origin};
+pub use options::{PutOptions, PutReport};
 
-use crate::{Batcher, Client, InFlight, Progress, Skipped};
+use crate::client::Client;
 
-const FORCE: &str = "--force";
-
-#[derive(Clone, Default)]
-#[non_exhaustive]
-pub struct PutOptions {
-    /// The location to land on.
-    pub to: Option<String>,
-    /// A rule for the name, unless it has an equal one. Its own `name` is ignored.
-    pub rule: Option<RuleSpec>,
-    /// Remove the dataset's files that the tree no longer has.
-    pub delete: bool,
-    /// Read every file, also those that look unchanged.
-    pub rehash: bool,
-    /// Patterns of paths to leave out. What they match is not deleted either.
-    pub exclude: Vec<String>,
-    /// Take the tree as it is, although it has lost all its files or a disk that was mounted in it.
-    pub force: bool,
-    /// When a transient location is full, wait for it to drain, unless nothing has moved for this long.
-    pub wait_for_landing: Option<Duration>,
-    /// Count what would be done, and do none of it.
-    pub dry_run: bool,
-    pub progress: Progress,
-}
-
-#[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct PutReport {
-    /// The name that it has. A file put to `scope:dir/` gets its own name after that.
-    pub name: Name,
-    /// The files and symlinks that the source has, and their size.
-    pub files: u64,
-    pub bytes: u64,
-    /// Those that got a new version.
-    pub changed: u64,
-    /// What crossed the network. Content that the location had already did not.
-    pub bytes_sent: u64,
-    pub deleted: u64,
-    pub skipped: Vec<Skipped>,
-    pub rule_id: Option<String>,
-    pub warnings: Vec<String>,
-}
-
-impl PutReport {
-    fn add(&mut self, batch: Self) {
-        self.changed += batch.changed;
-        self.bytes_sent += batch.bytes_sent;
-        self.skipped.extend(batch.skipped);
-        self.rule_id = self.rule_id.take().or(batch.rule_id);
-    }
-}
-
+/// Storing files.
 impl Client {
-    /// Stores the file or directory at `path` under `name`. When it returns, every file that is not in the report's
-    /// `skipped` is durable in one place, and its rules are at work. Repeating it sends only what has changed.
+    /// Stores the file or directory at `path` under `name`. A directory becomes a dataset.
+    ///
+    /// When it returns, every file that is not in [`PutReport::skipped`] is durable in one place. The cluster then
+    /// makes the further copies that rules ask for. Repeating a put sends only what has changed.
+    ///
+    /// ```no_run
+    /// # use std::path::Path;
+    /// # use drover_client::{Client, PutOptions, v1::RuleSpec};
+    /// # async fn example(client: Client) -> drover_client::Result<()> {
+    /// let mut options = PutOptions::default();
+    /// options.rule = Some(RuleSpec { copies: 2, ..Default::default() });
+    /// let report = client.put(Path::new("photos"), &"home:photos".parse()?, &options).await?;
+    /// println!("{} of {} files changed, and {} were skipped", report.changed, report.files, report.skipped.len());
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails if `path` cannot be read, the account may not write in the scope, the rule cannot be met, no location has
+    /// room, or no coordinator answers. The put of a single file also fails if that file does, unless it only kept
+    /// changing while it was read. That case, and any failed file of a directory, goes into [`PutReport::skipped`].
     pub async fn put(&self, path: &Path, name: &Name, options: &PutOptions) -> Result<PutReport> {
-        let given = path.to_owned();
-        let look = blocking(move || given.canonicalize().and_then(|real| Ok((real.metadata()?, real))));
-        let (meta, real) = look.await.about(Escaped::path(path))?;
+        let given_path = path.to_owned();
+        let resolve = move || {
+            let real_path = given_path.canonicalize()?;
+            std::io::Result::Ok((real_path.metadata()?, real_path))
+        };
+        let (meta, real_path) = blocking(resolve).await.about(Escaped::path(path))?;
         match kind_of(&meta) {
-            Some(FileKind::Directory) => self.put_tree(real, &Name::parse_trimmed(name.as_bytes())?, options).await,
-            Some(_) if name.is_directory() => {
-                let inside = Name::parse(&[name.as_bytes(), path.file_name().unwrap_or_default().as_bytes()].concat())?;
-                self.put_file(Origin::Path(real), &meta, &inside, options).await
+            Some(FileKind::Directory) => {
+                tree::put(self, real_path, &Name::parse_trimmed(name.as_bytes())?, options).await
             }
-            Some(_) => self.put_file(Origin::Path(real), &meta, name, options).await,
+            Some(_) if name.is_directory() => {
+                let file_name = path.file_name().unwrap_or_default();
+                let full_name = Name::parse(&[name.as_bytes(), file_name.as_bytes()].concat())?;
+                self.put_single_file(Origin::Path(real_path), &meta, &full_name, options).await
+            }
+            Some(_) => self.put_single_file(Origin::Path(real_path), &meta, name, options).await,
             None => Err(Fault::invalid(format!(
                 "{} is a socket, pipe or device; pipe it to `drover put -`",
                 Escaped::path(path)
@@ -98,174 +79,55 @@ impl Client {
         }
     }
 
-    /// Stores the content of an open regular file, which need not have a path, as [`Client::put`] does.
+    /// Stores the whole content of an open regular file, as [`Client::put`] does. The file need not have a path.
+    ///
+    /// ```no_run
+    /// # use std::io::Write;
+    /// # use drover_client::{Client, PutOptions};
+    /// # async fn example(client: Client) -> drover_client::Result<()> {
+    /// let mut file = tempfile::tempfile()?;
+    /// file.write_all(b"buy milk\n")?;
+    /// client.put_open_file(file, &"home:notes.txt".parse()?, &PutOptions::default()).await?;
+    /// # Ok(()) }
+    /// ```
     pub async fn put_open_file(&self, file: File, name: &Name, options: &PutOptions) -> Result<PutReport> {
         let meta = file.metadata()?;
-        self.put_file(Origin::Open(Arc::new(file)), &meta, name, options).await
+        self.put_single_file(Origin::Open(Arc::new(file)), &meta, name, options).await
     }
 
-    async fn begin(&self, name: &Name, tree: bool, report: &mut PutReport, options: &PutOptions) -> Result<Arc<Job>> {
-        let (to, rule) = (options.to.clone().unwrap_or_default(), options.rule.clone());
-        let request = BeginPutRequest {
-            name: name.to_wire(),
-            tree,
-            rule: rule.clone(),
-            total_bytes: report.bytes,
-            to: to.clone(),
-            dry_run: options.dry_run,
-        };
-        let begun = self.begin_put(request).await?;
-        report.name = name.clone();
-        let algorithm = begun.algorithm().into();
-        report.rule_id = Some(begun.rule_id).filter(|id| !id.is_empty());
-        report.warnings.extend(begun.warnings);
-        Ok(Arc::new(Job {
-            client: self.clone(),
-            name: name.clone(),
-            algorithm,
-            to,
-            rule: rule.filter(|_| !tree),
-            dry_run: options.dry_run,
-            wait_for_landing: options.wait_for_landing,
-            progress: options.progress.clone(),
-        }))
-    }
-
-    async fn put_file(
+    async fn put_single_file(
         &self,
         origin: Origin,
-        meta: &std::fs::Metadata,
+        meta: &Metadata,
         name: &Name,
         options: &PutOptions,
     ) -> Result<PutReport> {
         let mut report = PutReport { files: 1, bytes: meta.len(), ..PutReport::default() };
-        let job = self.begin(name, false, &mut report, options).await?;
-        let old = match self.specs(name.to_wire()).try_next().await {
+        let job = Job::begin(self, name, Shape::SingleFile, options, &mut report).await?;
+        let old_spec = match self.specs(name.to_wire()).try_next().await {
             Err(fault) if fault.code == Code::NotFound => None,
             other => other?,
         };
-        options.progress.expect(meta.len());
-        let digest = old.as_ref().and_then(|old| Digest::parse(&old.digest).ok());
-        let wanted = Wanted { name: name.clone(), origin, kind: FileKind::Regular, old: digest, mounted_in: 0 };
-        report.add(match old.filter(|old| old.stamp == stamp_of(meta) && !options.rehash) {
+        options.progress.add_total(meta.len());
+        let old_digest = old_spec.as_ref().and_then(|spec| Digest::parse(&spec.digest).ok());
+        let file = LocalFile { name: name.clone(), origin, kind: FileKind::Regular, old_digest, mounted_in: 0 };
+        let unchanged_spec = old_spec.filter(|spec| spec.stamp == stamp_of(meta) && !options.rehash);
+        let stored = match unchanged_spec {
             Some(_) if options.dry_run => PutReport::default(),
-            // Only its rule may be new, unless its copies have gone out of reach just now.
-            Some(unchanged) => match job.commit(vec![(unchanged, false)], Vec::new(), Vec::new()).await?.0 {
-                done if done.skipped.iter().all(|skipped| skipped.why.code != Code::Aborted) => done,
-                _ => job.put(vec![wanted]).await?,
-            },
-            None => job.put(vec![wanted]).await?,
-        });
-        // A file that was changing is worth another try, and any other failure of the only file is the put's.
+            Some(spec) => {
+                // The rule may be new, so the file is committed all the same. That is aborted if its copies have just
+                // gone out of reach, and then it must be uploaded after all.
+                let committed = job.commit_without_upload(vec![spec]).await?;
+                let was_aborted = committed.skipped.iter().any(|skipped| skipped.why.code == Code::Aborted);
+                if was_aborted { batch::put(job, vec![file]).await? } else { committed }
+            }
+            None => batch::put(job, vec![file]).await?,
+        };
+        report.add(stored);
+        // A file that kept changing is only skipped, since another try may succeed. Any other failure fails the put.
         match report.skipped.pop_if(|skipped| skipped.why.code != Code::Aborted) {
             Some(skipped) => Err(skipped.why.about(name)),
             None => Ok(report),
         }
     }
-
-    async fn put_tree(&self, root: PathBuf, name: &Name, options: &PutOptions) -> Result<PutReport> {
-        let (excludes, prefix) = (Excludes::new(&options.exclude)?, name.prefix());
-        let listing = self.specs(name.to_wire());
-        let (scanned, left_out) = (root.clone(), excludes.clone());
-        let scan = blocking(move || drover_tree::scan(&scanned, &left_out)).await?;
-        let mut report = PutReport::default();
-        for entry in scan.entries.iter().filter(|entry| entry.kind != FileKind::Directory) {
-            report.files += 1;
-            report.bytes += entry.size;
-        }
-        report.skipped.extend(
-            scan.skipped.iter().map(|(path, why)| Skipped { name: [&prefix[..], path].concat(), why: why.clone() }),
-        );
-        report.warnings.extend_from_slice(excludes.warnings());
-        let mark = diff::TreeMark::of(&root);
-        let diff = diff::compare(&scan, mark, &prefix, listing, &excludes, options).await?;
-        guard_against_absence(&root, &scan, &diff, options, &mut report)?;
-        for path in &diff.absent {
-            report.skipped.push(Skipped { name: [&prefix[..], path].concat(), why: disk_is_away(FORCE) });
-        }
-
-        let job = self.begin(name, true, &mut report, options).await?;
-        options.progress.expect(diff.changed.iter().map(|changed| scan.entries[changed.at as usize].size).sum());
-
-        report.deleted = self.delete(&diff.in_the_way, options).await?;
-        for specs in diff.former_mount_points.chunks(BATCH_ITEMS) {
-            let specs = specs.iter().map(|spec| (spec.clone(), false)).collect();
-            report.add(job.commit(specs, Vec::new(), Vec::new()).await?.0);
-        }
-
-        let (mut batcher, mut running) = (Batcher::new(), InFlight::new());
-        let mut changed = diff.changed.into_iter().peekable();
-        while let Some(Changed { at, old }) = changed.next() {
-            let entry = &scan.entries[at as usize];
-            let full_name = [&prefix[..], &entry.path].concat();
-            // With a final slash, a path would follow a symlink that has taken a directory's place.
-            let path = root.join(OsStr::from_bytes(entry.path.strip_suffix(b"/").unwrap_or(&entry.path)));
-            let ready = match Name::parse(&full_name) {
-                Ok(name) => {
-                    let wanted = Wanted {
-                        name,
-                        origin: Origin::Path(path),
-                        kind: entry.kind,
-                        old: old.map(|old| *old),
-                        mounted_in: mark.on(entry),
-                    };
-                    batcher.push(wanted, entry.size)
-                }
-                Err(why) => {
-                    report.skipped.push(Skipped { name: full_name, why });
-                    None
-                }
-            };
-            for batch in ready.into_iter().chain(changed.peek().is_none().then(|| batcher.rest()).flatten()) {
-                running.start(job.clone().put(batch)).await?.into_iter().for_each(|done| report.add(done));
-            }
-        }
-        while let Some(done) = running.next().await? {
-            report.add(done);
-        }
-        // Last, so that a file which was renamed is never without a name.
-        let sockets = scan.skipped.iter().filter(|(_, why)| why.code == Code::InvalidArgument).count();
-        if report.skipped.len() == sockets + diff.absent.len() {
-            report.deleted += self.delete(&diff.gone, options).await?;
-        } else if !diff.gone.is_empty() {
-            report
-                .warnings
-                .push("what is gone was not deleted, because a file that was skipped may be its new name".into());
-        }
-        report.skipped.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(report)
-    }
-
-    async fn delete(&self, names: &[bytes::Bytes], options: &PutOptions) -> Result<u64> {
-        let mut deleted = 0;
-        for names in names.chunks(BATCH_ITEMS) {
-            let request =
-                RemoveRequest { names: names.into(), recursive: false, dry_run: options.dry_run, missing_ok: true };
-            deleted += self.remove(request).await?.files;
-        }
-        Ok(deleted)
-    }
-}
-
-/// Refuses a tree that looks like the mount point of a disk that is away.
-fn guard_against_absence(
-    root: &Path,
-    scan: &Scan,
-    diff: &Diff,
-    options: &PutOptions,
-    report: &mut PutReport,
-) -> Result<()> {
-    let has_lost_all = !options.force && diff.lost > scan.substance();
-    if has_lost_all && options.delete {
-        return Err(looks_absent(root, "is empty of the files that it had", FORCE));
-    }
-    if diff.absent.iter().any(Vec::is_empty) {
-        return Err(looks_absent(root, "is not a mount point, and was one at the last put", FORCE));
-    }
-    if has_lost_all {
-        report
-            .warnings
-            .push(format!("{} is empty of the files that it had; is its disk mounted?", Escaped::path(root)));
-    }
-    Ok(())
 }
