@@ -22,12 +22,14 @@ pub fn note(text: impl Display) {
 }
 
 pub fn warn(warnings: &[String]) {
-    warnings.iter().for_each(|warning| note(format_args!("warning: {}", printable(warning))));
+    for warning in warnings {
+        note(format_args!("warning: {}", printable(warning)));
+    }
 }
 
 /// How a field is shown to a person.
 #[derive(Clone, Copy)]
-pub enum As {
+enum Format {
     Text,
     /// A name in the catalogue, from the object that [`named`] made.
     Name,
@@ -35,8 +37,49 @@ pub enum As {
     Seconds,
 }
 
-/// A heading, a JSON pointer, and a format.
-pub type Column = (&'static str, &'static str, As);
+/// A column of a table, or a line of a record.
+#[derive(Clone, Copy)]
+pub struct Column {
+    heading: &'static str,
+    /// Where its value is in a row's JSON, such as `/trouble/reason`.
+    pointer: &'static str,
+    format: Format,
+}
+
+impl Column {
+    pub const fn text(heading: &'static str, pointer: &'static str) -> Self {
+        Self { heading, pointer, format: Format::Text }
+    }
+
+    pub const fn name(heading: &'static str, pointer: &'static str) -> Self {
+        Self { heading, pointer, format: Format::Name }
+    }
+
+    pub const fn bytes(heading: &'static str, pointer: &'static str) -> Self {
+        Self { heading, pointer, format: Format::Bytes }
+    }
+
+    pub const fn seconds(heading: &'static str, pointer: &'static str) -> Self {
+        Self { heading, pointer, format: Format::Seconds }
+    }
+
+    fn value_in<'a>(&self, row: &'a Value) -> &'a Value {
+        row.pointer(self.pointer).unwrap_or(&Value::Null)
+    }
+
+    fn cell(&self, row: &Value) -> String {
+        match (self.value_in(row), self.format) {
+            (Value::String(name), Format::Name) if row.get("name_hex").is_none() => {
+                Escaped(name.as_bytes()).to_string()
+            }
+            (Value::Number(bytes), Format::Bytes) => Size(bytes.as_u64().unwrap_or(0)).to_string(),
+            (Value::Number(seconds), Format::Seconds) => {
+                Span::from_millis(seconds.as_u64().unwrap_or(0) * 1000).to_string()
+            }
+            (value, _) => plain(value),
+        }
+    }
+}
 
 /// `fields` with a name in front. One that is not UTF-8 is escaped, and given exactly in `name_hex`.
 pub fn named(name: &[u8], fields: Value) -> Value {
@@ -60,8 +103,12 @@ pub fn optional(text: &str) -> Value {
 }
 
 pub fn trouble(trouble: Option<&Trouble>) -> Value {
-    trouble.map_or(Value::Null, |trouble| {
-        json!({ "reason": trouble.reason, "since": time(trouble.since_ms), "next_try": time(trouble.next_try_ms), "attempts": trouble.attempts })
+    let Some(trouble) = trouble else { return Value::Null };
+    json!({
+        "reason": trouble.reason,
+        "since": time(trouble.since_ms),
+        "next_try": time(trouble.next_try_ms),
+        "attempts": trouble.attempts,
     })
 }
 
@@ -69,7 +116,8 @@ fn plain(value: &Value) -> String {
     let joined = |parts: Vec<String>| if parts.is_empty() { "-".into() } else { parts.join(",") };
     match value {
         Value::Null => "-".into(),
-        Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
+        Value::Bool(true) => "yes".into(),
+        Value::Bool(false) => "no".into(),
         Value::String(text) => printable(text),
         Value::Array(items) => joined(items.iter().map(plain).collect()),
         Value::Object(fields) => {
@@ -79,24 +127,18 @@ fn plain(value: &Value) -> String {
     }
 }
 
-fn cell(row: &Value, (_, pointer, format): &Column) -> String {
-    match (row.pointer(pointer).unwrap_or(&Value::Null), format) {
-        (Value::String(name), As::Name) if row.get("name_hex").is_none() => Escaped(name.as_bytes()).to_string(),
-        (Value::Number(bytes), As::Bytes) => Size(bytes.as_u64().unwrap_or(0)).to_string(),
-        (Value::Number(seconds), As::Seconds) => Span::from_millis(seconds.as_u64().unwrap_or(0) * 1000).to_string(),
-        (value, _) => plain(value),
-    }
-}
-
-/// Standard output. Once its reader has had enough, as `head` has, it takes anything, so that the command still does
-/// its work and has its own exit code.
+/// Standard output. Once its reader has closed it, as `head` does, writes are discarded. So the command still does its
+/// work, and has its own exit code.
 struct Pipe {
     closed: bool,
 }
 
 impl Pipe {
     fn unless_closed(&mut self, write: impl FnOnce(Stdout) -> io::Result<()>) -> io::Result<()> {
-        match if self.closed { Ok(()) } else { write(io::stdout()) } {
+        if self.closed {
+            return Ok(());
+        }
+        match write(io::stdout()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => self.closed = true,
             other => other?,
         }
@@ -154,9 +196,8 @@ impl Output {
     /// One thing, as its document or as a line for each field that it has.
     pub fn record(&mut self, value: &Value, fields: &[Column]) -> io::Result<()> {
         self.document(value)?;
-        let present =
-            fields.iter().filter(|(_, pointer, _)| value.pointer(pointer).is_some_and(|field| !field.is_null()));
-        self.aligned(present.map(|field| vec![field.0.into(), cell(value, field)]).collect())
+        let present = fields.iter().filter(|field| !field.value_in(value).is_null());
+        self.aligned(present.map(|field| vec![field.heading.into(), field.cell(value)]).collect())
     }
 
     /// A table for a person. With `--json` there is none.
@@ -164,22 +205,28 @@ impl Output {
         self.rows(rows, columns, true)
     }
 
-    fn rows(&mut self, rows: &[Value], columns: &[Column], headed: bool) -> io::Result<()> {
-        let heading = headed.then(|| columns.iter().map(|column| column.0.into()).collect());
-        self.aligned(
-            heading
-                .into_iter()
-                .chain(rows.iter().map(|row| columns.iter().map(|column| cell(row, column)).collect()))
-                .collect(),
-        )
+    fn rows(&mut self, rows: &[Value], columns: &[Column], with_headings: bool) -> io::Result<()> {
+        let mut lines = Vec::new();
+        if with_headings {
+            lines.push(columns.iter().map(|column| column.heading.into()).collect());
+        }
+        for row in rows {
+            lines.push(columns.iter().map(|column| column.cell(row)).collect());
+        }
+        self.aligned(lines)
     }
 
     fn aligned(&mut self, lines: Vec<Vec<String>>) -> io::Result<()> {
+        if self.json {
+            return self.stdout.flush();
+        }
         let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
         let widths: Vec<_> = (0..lines.first().map_or(0, Vec::len)).map(width).collect();
-        for line in lines.iter().filter(|_| !self.json) {
+        for line in &lines {
             let Some((last, others)) = line.split_last() else { continue };
-            others.iter().zip(&widths).try_for_each(|(cell, width)| write!(self.stdout, "{cell:width$}  "))?;
+            for (cell, width) in others.iter().zip(&widths) {
+                write!(self.stdout, "{cell:width$}  ")?;
+            }
             writeln!(self.stdout, "{last}")?;
         }
         self.stdout.flush()
@@ -189,17 +236,19 @@ impl Output {
     pub async fn list<T>(
         &mut self,
         items: impl Stream<Item = drover_proto::Result<T>>,
-        row: impl Fn(&T) -> Value,
+        to_json: impl Fn(&T) -> Value,
         columns: &[Column],
     ) -> anyhow::Result<()> {
-        let (mut chunks, mut count) = (std::pin::pin!(items.chunks(ROWS_AT_ONCE)), 0);
+        let mut chunks = std::pin::pin!(items.chunks(ROWS_AT_ONCE));
+        let mut count = 0;
         while !self.is_closed()
             && let Some(chunk) = chunks.next().await
         {
-            let rows = chunk.into_iter().map(|item| item.map(|item| row(&item))).collect::<Result<Vec<_>, _>>()?;
+            let rows = chunk.into_iter().map(|item| item.map(|item| to_json(&item))).collect::<Result<Vec<_>, _>>()?;
             if self.json {
-                for (nth, row) in rows.iter().enumerate() {
-                    write!(self.stdout, "{}\n{row}", if count + nth == 0 { '[' } else { ',' })?;
+                for (index, row) in rows.iter().enumerate() {
+                    let separator = if count + index == 0 { '[' } else { ',' };
+                    write!(self.stdout, "{separator}\n{row}")?;
                 }
             } else {
                 self.rows(&rows, columns, count == 0)?;

@@ -7,12 +7,27 @@ use drover_proto::units::Span;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tokio::time::Instant;
 
-/// Without `--timeout`, what has been stuck this long is given up on. Most trouble is over sooner.
+/// Without `--timeout`, a wait is given up once the work has been stuck this long. Most failures are over sooner.
 pub const STUCK_PATIENCE: Duration = Duration::from_secs(15);
+/// Work that was stuck before the wait began still gets this long to recover.
+const MINIMUM_PATIENCE: Duration = Duration::from_secs(2);
 pub const POLL: Duration = Duration::from_millis(200);
 
+/// When `--timeout` is over.
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    pub at: Instant,
+    pub timeout: Span,
+}
+
+impl Deadline {
+    pub fn after(timeout: Span) -> Self {
+        Self { at: Instant::now() + timeout.0, timeout }
+    }
+}
+
 /// A bar of bytes on stderr, which is drawn only on a terminal and cleared when it is dropped.
-pub fn bar(label: &'static str) -> ProgressBar {
+fn bar(label: &'static str) -> ProgressBar {
     let template =
         "{prefix:11} [{bar:28}] {decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left {wide_msg}";
     let style =
@@ -21,8 +36,9 @@ pub fn bar(label: &'static str) -> ProgressBar {
 }
 
 /// Shows `progress` while `work` runs.
-pub async fn showing<T>(label: &'static str, progress: &Progress, work: impl Future<Output = T>) -> T {
-    let (bar, mut work) = (bar(label), std::pin::pin!(work));
+pub async fn with_progress<T>(label: &'static str, progress: &Progress, work: impl Future<Output = T>) -> T {
+    let bar = bar(label);
+    let mut work = std::pin::pin!(work);
     loop {
         if let Ok(value) = tokio::time::timeout(POLL, &mut work).await {
             return value;
@@ -35,18 +51,18 @@ pub async fn showing<T>(label: &'static str, progress: &Progress, work: impl Fut
 /// One wait, with its bar.
 pub struct Wait {
     bar: ProgressBar,
-    deadline: Option<(Instant, Span)>,
+    deadline: Option<Deadline>,
     stuck_since: Option<Instant>,
 }
 
 impl Wait {
-    pub fn new(label: &'static str, deadline: Option<(Instant, Span)>) -> Self {
+    pub fn new(label: &'static str, deadline: Option<Deadline>) -> Self {
         Self { bar: bar(label), deadline, stuck_since: None }
     }
 
-    /// Shows how things stand, and says why to give up if it is time to. `stuck` says for how long it has been stuck
-    /// already, if it is.
-    pub fn step(&mut self, done: u64, total: u64, reason: Option<&str>, stuck: Option<Span>) -> Option<String> {
+    /// Updates the bar. If it is time to give up, it returns why. `reason` is what holds the work up, and `stuck_for`
+    /// is set if the work is stuck.
+    pub fn update(&mut self, done: u64, total: u64, reason: Option<&str>, stuck_for: Option<Span>) -> Option<String> {
         if self.bar.length() == Some(0) {
             // What was done before the wait began is no part of its rate.
             self.bar.set_position(done);
@@ -55,15 +71,23 @@ impl Wait {
         self.bar.set_length(total);
         self.bar.set_position(done);
         self.bar.set_message(drover_text::printable(reason.unwrap_or_default()));
-        let since =
-            |age: Span| Instant::now().checked_sub(age.0.min(STUCK_PATIENCE - POLL * 10)).unwrap_or_else(Instant::now);
-        self.stuck_since = stuck.map(|age| self.stuck_since.unwrap_or_else(|| since(age)));
+        match stuck_for {
+            None => self.stuck_since = None,
+            Some(age) if self.stuck_since.is_none() => {
+                let counted_age = age.0.min(STUCK_PATIENCE - MINIMUM_PATIENCE);
+                self.stuck_since = Some(Instant::now().checked_sub(counted_age).unwrap_or_else(Instant::now));
+            }
+            Some(_) => {}
+        }
         let why = match self.deadline {
-            Some((deadline, timeout)) if Instant::now() >= deadline => format!("not done after {timeout}"),
+            Some(deadline) if Instant::now() >= deadline.at => format!("not done after {}", deadline.timeout),
             None if self.stuck_since.is_some_and(|since| since.elapsed() > STUCK_PATIENCE) => "stuck".into(),
             _ => return None,
         };
         self.bar.finish_and_clear();
-        Some(reason.map_or(why.clone(), |reason| format!("{why}: {}", drover_text::printable(reason))))
+        match reason {
+            Some(reason) => Some(format!("{why}: {}", drover_text::printable(reason))),
+            None => Some(why),
+        }
     }
 }

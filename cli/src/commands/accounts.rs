@@ -11,10 +11,12 @@ use drover_proto::{
 use drover_text::Escaped;
 use serde_json::{Value, json};
 
-use super::{DryRun, Outcome, Session};
 use crate::{
-    Exit, config,
-    output::{self, As, Column, optional, time},
+    args::DryRun,
+    config,
+    exit::{Exit, Outcome},
+    output::{self, Column, optional, time},
+    session::Session,
 };
 
 #[derive(Subcommand)]
@@ -168,21 +170,43 @@ pub enum QuotaCommand {
     Ls,
 }
 
+/// The role as `--role` spells it.
+fn role_name(account: &AccountInfo) -> String {
+    account.role().as_str_name().trim_start_matches("ROLE_").replace('_', "-").to_lowercase()
+}
+
 fn account_json(account: &AccountInfo) -> Value {
-    json!({ "name": account.name, "role": account.role().as_str_name().trim_start_matches("ROLE_").replace('_', "-").to_lowercase() })
+    json!({ "name": account.name, "role": role_name(account) })
 }
 
 fn token_json(token: &TokenInfo) -> Value {
     let TokenInfo { id, account, label, created_ms, expires_ms, join } = token;
-    json!({ "id": id, "account": optional(account), "join": join, "label": optional(label), "created": time(*created_ms), "expires": time(*expires_ms) })
+    json!({
+        "id": id,
+        "account": optional(account),
+        "join": join,
+        "label": optional(label),
+        "created": time(*created_ms),
+        "expires": time(*expires_ms),
+    })
 }
 
 fn scope_json(scope: &ScopeInfo) -> Value {
-    json!({ "name": scope.name, "owner": scope.owner, "writers": scope.writers, "hash": Algorithm::from(scope.algorithm()).to_string() })
+    json!({
+        "name": scope.name,
+        "owner": scope.owner,
+        "writers": scope.writers,
+        "hash": Algorithm::from(scope.algorithm()).to_string(),
+    })
 }
 
 fn quota_json(quota: &QuotaInfo) -> Value {
-    json!({ "account": quota.account, "location": quota.location, "limit_bytes": quota.limit_bytes, "used_bytes": quota.used_bytes })
+    json!({
+        "account": quota.account,
+        "location": quota.location,
+        "limit_bytes": quota.limit_bytes,
+        "used_bytes": quota.used_bytes,
+    })
 }
 
 impl Command {
@@ -198,90 +222,88 @@ impl Command {
 
 impl AccountCommand {
     async fn run(self, session: &mut Session) -> Outcome {
-        const COLUMNS: &[Column] = &[("ACCOUNT", "/name", As::Text), ("ROLE", "/role", As::Text)];
-        let (client, adding) = (session.client.clone(), matches!(self, Self::Add { .. }));
+        const COLUMNS: &[Column] = &[Column::text("ACCOUNT", "/name"), Column::text("ROLE", "/role")];
+        let client = session.client.clone();
         let account = match self {
-            Self::Add { name, role } | Self::Set { name, role } => {
-                let account = Some(AccountInfo { name, role: role as i32 });
-                match adding {
-                    true => {
-                        client.add_account(AddAccountRequest { account: account.clone() }).await.map(|_| account)?
-                    }
-                    false => client.set_role(SetRoleRequest { account: account.clone() }).await.map(|_| account)?,
-                }
+            Self::Add { name, role } => {
+                let account = AccountInfo { name, role: role as i32 };
+                client.add_account(AddAccountRequest { account: Some(account.clone()) }).await?;
+                account
             }
-            Self::Whoami => client.who_am_i(WhoAmIRequest {}).await?.account,
-            Self::Ls => {
-                return session
-                    .out
-                    .list(client.accounts(Default::default()), account_json, COLUMNS)
-                    .await
-                    .map(|()| Exit::Done);
+            Self::Set { name, role } => {
+                let account = AccountInfo { name, role: role as i32 };
+                client.set_role(SetRoleRequest { account: Some(account.clone()) }).await?;
+                account
             }
-            Self::Rm { name, dry_run } => {
-                client.remove_account(RemoveAccountRequest { name: name.clone(), dry_run: dry_run.dry_run }).await?;
+            Self::Whoami => client.who_am_i(WhoAmIRequest {}).await?.account.unwrap_or_default(),
+            Self::Ls => return session.list(client.accounts(Default::default()), account_json, COLUMNS).await,
+            Self::Rm { name, dry_run: DryRun { dry_run } } => {
+                client.remove_account(RemoveAccountRequest { name: name.clone(), dry_run }).await?;
                 return session.removed("account", &name, dry_run);
             }
         };
-        let account = account_json(&account.unwrap_or_default());
-        let text = format!("account {} has the role {}", account["name"], account["role"]).replace('"', "");
-        session.done(account, text)
+        let text = format!("account {} has the role {}", account.name, role_name(&account));
+        session.done(account_json(&account), text)
     }
 }
 
 impl TokenCommand {
     async fn run(self, session: &mut Session) -> Outcome {
         const COLUMNS: &[Column] = &[
-            ("ID", "/id", As::Text),
-            ("ACCOUNT", "/account", As::Text),
-            ("JOIN", "/join", As::Text),
-            ("CREATED", "/created", As::Text),
-            ("EXPIRES", "/expires", As::Text),
-            ("LABEL", "/label", As::Text),
+            Column::text("ID", "/id"),
+            Column::text("ACCOUNT", "/account"),
+            Column::text("JOIN", "/join"),
+            Column::text("CREATED", "/created"),
+            Column::text("EXPIRES", "/expires"),
+            Column::text("LABEL", "/label"),
         ];
         match self {
             Self::Add { account, join, replace, lifetime, label, write } => {
-                let [account, label, replace_agent] = [account, label, replace].map(Option::unwrap_or_default);
                 let request = AddTokenRequest {
-                    account,
-                    label,
+                    account: account.unwrap_or_default(),
+                    label: label.unwrap_or_default(),
                     lifetime_millis: lifetime.map_or(0, Span::millis),
                     join,
-                    replace_agent,
+                    replace_agent: replace.unwrap_or_default(),
                 };
-                let AddTokenResponse { info, token } = session.client.add_token(request).await?;
-                let (info, mut client) = (info.unwrap_or_default(), session.config.clone());
-                let Some(path) = write else {
-                    let mut value = token_json(&info);
-                    value["token"] = token.clone().into();
-                    return session.done(value, token);
-                };
-                client.token = token;
-                config::client::write(&path, &client)
-                    .inspect_err(|_| output::note(format_args!("token {} is unused; revoke it", info.id)))?;
-                session.done(token_json(&info), format_args!("wrote token {} to {}", info.id, Escaped::path(&path)))
+                add_token(session, request, write).await
             }
-            Self::Ls => session
-                .out
-                .list(session.client.tokens(Default::default()), token_json, COLUMNS)
-                .await
-                .map(|()| Exit::Done),
-            Self::Revoke { id, dry_run } => {
-                let id = id.parse::<drover_trust::Token>().map_or(id, |whole| whole.id());
-                session.client.revoke_token(RevokeTokenRequest { id: id.clone(), dry_run: dry_run.dry_run }).await?;
+            Self::Ls => session.list(session.client.tokens(Default::default()), token_json, COLUMNS).await,
+            Self::Revoke { id, dry_run: DryRun { dry_run } } => {
+                // The whole token may be given in place of its id.
+                let id = id.parse::<drover_trust::Token>().map_or(id, |token| token.id());
+                session.client.revoke_token(RevokeTokenRequest { id: id.clone(), dry_run }).await?;
                 session.removed("token", &id, dry_run)
             }
         }
     }
 }
 
+/// Prints the new token, or writes it to a client's settings file.
+async fn add_token(session: &mut Session, request: AddTokenRequest, client_file: Option<PathBuf>) -> Outcome {
+    let AddTokenResponse { info, token } = session.client.add_token(request).await?;
+    let info = info.unwrap_or_default();
+    let Some(path) = client_file else {
+        let mut value = token_json(&info);
+        value["token"] = token.clone().into();
+        return session.done(value, token);
+    };
+    let mut new_config = session.config.clone();
+    new_config.token = token;
+    if let Err(fault) = config::client::write(&path, &new_config) {
+        output::note(format_args!("token {} is unused; revoke it", info.id));
+        return Err(fault.into());
+    }
+    session.done(token_json(&info), format_args!("wrote token {} to {}", info.id, Escaped::path(&path)))
+}
+
 impl ScopeCommand {
     async fn run(self, session: &mut Session) -> Outcome {
         const COLUMNS: &[Column] = &[
-            ("SCOPE", "/name", As::Text),
-            ("OWNER", "/owner", As::Text),
-            ("HASH", "/hash", As::Text),
-            ("WRITERS", "/writers", As::Text),
+            Column::text("SCOPE", "/name"),
+            Column::text("OWNER", "/owner"),
+            Column::text("HASH", "/hash"),
+            Column::text("WRITERS", "/writers"),
         ];
         match self {
             Self::Set { name, owner, grant, revoke, hash } => {
@@ -305,30 +327,24 @@ impl ScopeCommand {
 impl QuotaCommand {
     async fn run(self, session: &mut Session) -> Outcome {
         const COLUMNS: &[Column] = &[
-            ("ACCOUNT", "/account", As::Text),
-            ("LOCATION", "/location", As::Text),
-            ("USED", "/used_bytes", As::Bytes),
-            ("LIMIT", "/limit_bytes", As::Bytes),
+            Column::text("ACCOUNT", "/account"),
+            Column::text("LOCATION", "/location"),
+            Column::bytes("USED", "/used_bytes"),
+            Column::bytes("LIMIT", "/limit_bytes"),
         ];
-        let (account, location, limit) = match self {
-            Self::Set { account, location, size } => (account, location, Some(size)),
-            Self::Rm { account, location } => (account, location, None),
-            Self::Ls => {
-                return session
-                    .out
-                    .list(session.client.quotas(Default::default()), quota_json, COLUMNS)
-                    .await
-                    .map(|()| Exit::Done);
-            }
-        };
-        let request = SetQuotaRequest {
-            account: account.clone(),
-            location: location.clone(),
-            limit_bytes: limit.map(|size| size.0),
-        };
-        session.client.set_quota(request.clone()).await?;
-        let text =
-            format!("{account} may lock {} at {location}", limit.map_or("any amount".into(), |size| size.to_string()));
-        session.done(json!({ "account": account, "location": location, "limit_bytes": request.limit_bytes }), text)
+        match self {
+            Self::Set { account, location, size } => set_quota(session, &account, &location, Some(size)).await,
+            Self::Rm { account, location } => set_quota(session, &account, &location, None).await,
+            Self::Ls => session.list(session.client.quotas(Default::default()), quota_json, COLUMNS).await,
+        }
     }
+}
+
+async fn set_quota(session: &mut Session, account: &str, location: &str, limit: Option<Size>) -> Outcome {
+    let limit_bytes = limit.map(|size| size.0);
+    let request = SetQuotaRequest { account: account.into(), location: location.into(), limit_bytes };
+    session.client.set_quota(request).await?;
+    let amount = limit.map_or("any amount".into(), |size| size.to_string());
+    let text = format!("{account} may lock {amount} at {location}");
+    session.done(json!({ "account": account, "location": location, "limit_bytes": limit_bytes }), text)
 }

@@ -6,12 +6,14 @@ use clap::{Args, Subcommand};
 use drover_proto::{Name, limits::BATCH_ITEMS, v1::*};
 use drover_text::word;
 use futures::{TryStreamExt, future::ready};
+use prost::bytes::Bytes;
 use serde_json::json;
 
-use super::{Outcome, Session};
 use crate::{
-    Exit, args,
-    output::{As, Column, named},
+    args,
+    exit::Outcome,
+    output::{Column, named},
+    session::Session,
 };
 
 #[derive(Subcommand)]
@@ -54,15 +56,15 @@ pub enum Links {
     /// Put files into a dataset, or datasets and containers into a container
     ///
     /// Example: drover attach lab:2026 lab:run-7 lab:run-8
-    Attach(Family),
+    Attach(Members),
     /// Take members out of a dataset or container; they stay in the catalogue
     ///
     /// Example: drover detach lab:2026 lab:run-7
-    Detach(Family),
+    Detach(Members),
 }
 
 #[derive(Args)]
-pub struct Family {
+pub struct Members {
     #[arg(value_parser = args::name())]
     parent: Name,
     #[arg(required = true, value_parser = args::name())]
@@ -73,19 +75,17 @@ fn noun(kind: CollectionKind) -> String {
     word(kind.as_str_name()).to_lowercase()
 }
 
-/// Those of one kind, or with `Unspecified` of both.
-pub async fn list(session: &mut Session, kind: CollectionKind, request: ListCollectionsRequest) -> Outcome {
+/// Lists the collections of one kind, or of both.
+pub async fn list(session: &mut Session, kind: Option<CollectionKind>, request: ListCollectionsRequest) -> Outcome {
     const COLUMNS: &[Column] = &[
-        ("KIND", "/kind", As::Text),
-        ("MEMBERS", "/members", As::Text),
-        ("SIZE", "/bytes", As::Bytes),
-        ("CLOSED", "/closed", As::Text),
-        ("NAME", "/name", As::Name),
+        Column::text("KIND", "/kind"),
+        Column::text("MEMBERS", "/members"),
+        Column::bytes("SIZE", "/bytes"),
+        Column::text("CLOSED", "/closed"),
+        Column::name("NAME", "/name"),
     ];
-    let wanted = session
-        .client
-        .collections(request)
-        .try_filter(|found| ready([found.kind(), CollectionKind::Unspecified].contains(&kind)));
+    let is_wanted = move |found: &CollectionInfo| ready(kind.is_none_or(|kind| kind == found.kind()));
+    let wanted = session.client.collections(request).try_filter(is_wanted);
     let row = |found: &CollectionInfo| {
         let bytes = (found.kind() == CollectionKind::Dataset).then_some(found.bytes);
         named(
@@ -93,55 +93,68 @@ pub async fn list(session: &mut Session, kind: CollectionKind, request: ListColl
             json!({ "kind": noun(found.kind()), "members": found.members, "bytes": bytes, "closed": found.closed }),
         )
     };
-    session.out.list(wanted, row, COLUMNS).await?;
-    Ok(Exit::Done)
+    session.list(wanted, row, COLUMNS).await
 }
 
 impl Command {
     pub async fn run(self, kind: CollectionKind, session: &mut Session) -> Outcome {
-        let closed = matches!(self, Self::Close { .. });
-        let (name, verb) = match self {
+        match self {
             Self::Add { name } => {
                 session.client.add_collection(AddCollectionRequest { name: name.to_wire(), kind: kind.into() }).await?;
-                (name, "added")
+                report(session, "added", kind, &name, false)
             }
-            Self::Close { name } | Self::Open { name } => {
-                session.client.set_closed(SetClosedRequest { name: name.to_wire(), closed, kind: kind.into() }).await?;
-                (name, if closed { "closed" } else { "opened" })
-            }
+            Self::Close { name } => set_closed(session, kind, &name, true).await,
+            Self::Open { name } => set_closed(session, kind, &name, false).await,
             Self::Ls { prefix, parent } => {
-                let (prefix, parent) =
-                    (prefix.unwrap_or_default().into_vec().into(), parent.unwrap_or_default().to_wire());
-                return list(
-                    session,
-                    kind,
-                    ListCollectionsRequest { prefix, parent, ..ListCollectionsRequest::default() },
-                )
-                .await;
+                let request = ListCollectionsRequest {
+                    prefix: prefix.unwrap_or_default().into_vec().into(),
+                    parent: parent.unwrap_or_default().to_wire(),
+                    ..ListCollectionsRequest::default()
+                };
+                list(session, Some(kind), request).await
             }
-        };
-        session.done(
-            named(name.as_bytes(), json!({ "kind": noun(kind), "closed": closed })),
-            format_args!("{verb} {} {name}", noun(kind)),
-        )
+        }
     }
+}
+
+async fn set_closed(session: &mut Session, kind: CollectionKind, name: &Name, closed: bool) -> Outcome {
+    session.client.set_closed(SetClosedRequest { name: name.to_wire(), closed, kind: kind.into() }).await?;
+    report(session, if closed { "closed" } else { "opened" }, kind, name, closed)
+}
+
+fn report(session: &mut Session, verb: &str, kind: CollectionKind, name: &Name, closed: bool) -> Outcome {
+    let value = named(name.as_bytes(), json!({ "kind": noun(kind), "closed": closed }));
+    session.done(value, format_args!("{verb} {} {name}", noun(kind)))
 }
 
 impl Links {
     pub async fn run(self, session: &mut Session) -> Outcome {
-        let (Self::Attach(family) | Self::Detach(family)) = &self;
-        for children in family.children.chunks(BATCH_ITEMS) {
-            let (parent, children) = (family.parent.to_wire(), children.iter().map(Name::to_wire).collect());
-            match self {
-                Self::Attach(_) => session.client.attach(AttachRequest { parent, children }).await.map(drop)?,
-                Self::Detach(_) => session.client.detach(DetachRequest { parent, children }).await.map(drop)?,
+        match self {
+            Self::Attach(members) => {
+                for children in members.batches() {
+                    session.client.attach(AttachRequest { parent: members.parent.to_wire(), children }).await?;
+                }
+                members.report(session, "attached", "to")
+            }
+            Self::Detach(members) => {
+                for children in members.batches() {
+                    session.client.detach(DetachRequest { parent: members.parent.to_wire(), children }).await?;
+                }
+                members.report(session, "detached", "from")
             }
         }
-        let ((verb, how), number) =
-            (if let Self::Attach(_) = self { ("attached", "to") } else { ("detached", "from") }, family.children.len());
-        session.done(
-            named(family.parent.as_bytes(), json!({ verb: number })),
-            format_args!("{verb} {number} {how} {}", family.parent),
-        )
+    }
+}
+
+impl Members {
+    /// The children, as many at a time as one request takes.
+    fn batches(&self) -> impl Iterator<Item = Vec<Bytes>> {
+        self.children.chunks(BATCH_ITEMS).map(|children| children.iter().map(Name::to_wire).collect())
+    }
+
+    fn report(&self, session: &mut Session, verb: &str, preposition: &str) -> Outcome {
+        let number = self.children.len();
+        let value = named(self.parent.as_bytes(), json!({ verb: number }));
+        session.done(value, format_args!("{verb} {number} {preposition} {}", self.parent))
     }
 }

@@ -12,11 +12,11 @@ use drover_proto::{
 use drover_text::{Escaped, count, printable};
 use serde_json::{Value, json};
 
-use super::{Outcome, Session};
 use crate::{
-    Exit,
     args::Global,
-    output::{self, As, Column, Output},
+    exit::{Exit, Outcome},
+    output::{self, Column, Output},
+    session::Session,
     waiting::POLL,
 };
 
@@ -126,14 +126,14 @@ pub enum LoadCommand {
 }
 
 /// Reads a bound with the escapes that names and ranges are shown with.
-fn bound(text: &OsString) -> Result<Vec<u8>> {
+fn parse_bound(text: &OsString) -> Result<Vec<u8>> {
     let mut key = Vec::new();
     let mut rest = text.as_bytes();
     while let Some((&first, after)) = rest.split_first() {
         rest = after;
         if first == b'\\' {
             let wrong = || Fault::invalid("in a bound, a backslash begins \\xNN or \\\\");
-            key.extend(escape(&mut rest).ok_or_else(wrong)?);
+            key.extend(parse_escape(&mut rest).ok_or_else(wrong)?);
         } else {
             key.push(first);
         }
@@ -142,7 +142,7 @@ fn bound(text: &OsString) -> Result<Vec<u8>> {
 }
 
 /// Reads what follows a backslash.
-fn escape(rest: &mut &[u8]) -> Option<Vec<u8>> {
+fn parse_escape(rest: &mut &[u8]) -> Option<Vec<u8>> {
     Some(match rest.split_off_first()? {
         b'\\' => b"\\".into(),
         b'n' => b"\n".into(),
@@ -169,8 +169,12 @@ impl Server {
         if !url.starts_with("s3://") && (self.endpoint.is_some() || self.region.is_some()) {
             return Err(Fault::invalid("--endpoint and --region are for an s3:// root"));
         }
-        let (endpoint, region) = (self.endpoint.unwrap_or_default(), self.region.unwrap_or_default());
-        Ok(DumpRoot { url, endpoint, region, location: String::new() })
+        Ok(DumpRoot {
+            url,
+            endpoint: self.endpoint.unwrap_or_default(),
+            region: self.region.unwrap_or_default(),
+            location: String::new(),
+        })
     }
 }
 
@@ -190,84 +194,118 @@ pub fn job_json(job: &BulkJobInfo) -> Value {
         _ => "PARTIAL",
     };
     json!({
-        "id": job.id, "kind": kind(job), "state": state, "source": output::optional(&job.source), "root": job.root,
-        "range": job.range.as_ref().map(range_json), "created": output::time(job.created_ms),
-        "finished": output::time(job.finished_ms), "files": job.files, "done_bytes": job.done_bytes,
-        "total_bytes": job.total_bytes, "batches": job.batches, "done": job.done.iter().map(range_json).collect::<Value>(),
-        "trouble": output::trouble(job.trouble.as_ref()), "problem_count": job.problem_count, "problems": job.problems,
+        "id": job.id,
+        "kind": kind(job),
+        "state": state,
+        "source": output::optional(&job.source),
+        "root": job.root,
+        "range": job.range.as_ref().map(range_json),
+        "created": output::time(job.created_ms),
+        "finished": output::time(job.finished_ms),
+        "files": job.files,
+        "done_bytes": job.done_bytes,
+        "total_bytes": job.total_bytes,
+        "batches": job.batches,
+        "done": job.done.iter().map(range_json).collect::<Value>(),
+        "trouble": output::trouble(job.trouble.as_ref()),
+        "problem_count": job.problem_count,
+        "problems": job.problems,
     })
 }
 
 pub const COLUMNS: &[Column] = &[
-    ("JOB", "/id", As::Text),
-    ("KIND", "/kind", As::Text),
-    ("STATE", "/state", As::Text),
-    ("FILES", "/files", As::Text),
-    ("DONE", "/done_bytes", As::Bytes),
-    ("OF", "/total_bytes", As::Bytes),
-    ("ROOT", "/root", As::Text),
+    Column::text("JOB", "/id"),
+    Column::text("KIND", "/kind"),
+    Column::text("STATE", "/state"),
+    Column::text("FILES", "/files"),
+    Column::bytes("DONE", "/done_bytes"),
+    Column::bytes("OF", "/total_bytes"),
+    Column::text("ROOT", "/root"),
 ];
 
-/// Shows a job, with `wait` once it has ended.
-async fn follow(session: &mut Session, mut job: BulkJobInfo, wait: bool) -> Outcome {
-    let (mut waiting, mut gave_up) = (session.wait(kind(&job)), None);
-    while wait && job.finished_ms == 0 && gave_up.is_none() {
-        let now = session.client.get_bulk_job(GetBulkJobRequest { wait_millis: POLL.as_millis() as u32 }).await?.job;
-        job =
-            now.filter(|now| now.id == job.id).ok_or_else(|| Fault::aborted(format!("job {} was cleared", job.id)))?;
-        let trouble = job.trouble.as_ref();
-        let stuck = trouble.map(|trouble| Time::now().since(Time(trouble.since_ms)));
-        gave_up = waiting.step(job.done_bytes, job.total_bytes, trouble.map(|trouble| &*trouble.reason), stuck);
+/// Keeps `job` up to date until it has ended. If the wait is given up before that, it returns why.
+async fn wait_for_job(session: &Session, job: &mut BulkJobInfo) -> Result<Option<String>> {
+    let mut wait = session.start_wait(kind(job));
+    while job.finished_ms == 0 {
+        let latest = session.client.get_bulk_job(GetBulkJobRequest { wait_millis: POLL.as_millis() as u32 }).await?.job;
+        match latest {
+            Some(latest) if latest.id == job.id => *job = latest,
+            _ => return Err(Fault::aborted(format!("job {} was cleared", job.id))),
+        }
+        let reason = job.trouble.as_ref().map(|trouble| &*trouble.reason);
+        let stuck_for = job.trouble.as_ref().map(|trouble| Time::now().since(Time(trouble.since_ms)));
+        let gave_up = wait.update(job.done_bytes, job.total_bytes, reason, stuck_for);
+        if gave_up.is_some() && job.finished_ms == 0 {
+            return Ok(gave_up);
+        }
     }
-    drop(waiting);
+    Ok(None)
+}
+
+/// Reports a job, after waiting for it if `wait` is set.
+async fn report(session: &mut Session, mut job: BulkJobInfo, wait: bool) -> Outcome {
+    let gave_up = if wait { wait_for_job(session, &mut job).await? } else { None };
     let row = job_json(&job);
     session.out.document(&row)?;
     session.out.table(&[row], COLUMNS)?;
     for line in job.trouble.iter().map(|trouble| &trouble.reason).chain(&job.problems) {
         session.out.line(printable(line))?;
     }
-    if let Some(more) = job.problem_count.checked_sub(job.problems.len() as u64).filter(|more| *more > 0) {
-        session.out.line(format_args!("and {more} more"))?;
+    let unlisted = job.problem_count.saturating_sub(job.problems.len() as u64);
+    if unlisted > 0 {
+        session.out.line(format_args!("and {unlisted} more"))?;
     }
-    match gave_up.filter(|_| job.finished_ms == 0) {
-        Some(why) => anyhow::bail!("{why}; the job goes on, and `drover dump status --wait` waits again"),
-        None if wait && job.damaged_batches > 0 => anyhow::bail!(
-            "the dump is damaged: {}",
-            printable(&job.problems.join("; ").chars().take(2000).collect::<String>())
-        ),
-        None => Ok(if wait && job.problem_count > 0 { Exit::Partly } else { Exit::Done }),
+    if let Some(why) = gave_up {
+        anyhow::bail!("{why}; the job goes on, and `drover dump status --wait` waits again");
     }
+    if wait && job.damaged_batches > 0 {
+        let problems: String = job.problems.join("; ").chars().take(2000).collect();
+        anyhow::bail!("the dump is damaged: {}", printable(&problems));
+    }
+    Ok(if wait && job.problem_count > 0 { Exit::Partly } else { Exit::Done })
 }
 
 async fn status(session: &mut Session, wait: bool) -> Outcome {
     match session.client.get_bulk_job(GetBulkJobRequest::default()).await?.job {
-        Some(job) => follow(session, job, wait).await,
+        Some(job) => report(session, job, wait).await,
         None => session.done(json!({ "id": null, "state": "NONE" }), "there is no dump or load"),
     }
 }
 
 async fn verify(global: &Global, root: DumpRoot, job: &str) -> Outcome {
-    let seen = drover_agent::dump::verify(&root, job, &drover_agent::Settings::default()).await?;
+    let verified = drover_agent::dump::verify(&root, job, &drover_agent::Settings::default()).await?;
     let mut out = Output::new(global.json);
     out.document(&json!({
-        "id": job, "ok": seen.problems.is_empty(), "range": range_json(&seen.range), "batches": seen.batches,
-        "files": seen.files, "bytes": seen.bytes, "problems": seen.problems,
-        "skipped": seen.skipped.iter().map(|name| output::named(name, json!({}))).collect::<Value>(),
+        "id": job,
+        "ok": verified.problems.is_empty(),
+        "range": range_json(&verified.range),
+        "batches": verified.batches,
+        "files": verified.files,
+        "bytes": verified.bytes,
+        "problems": verified.problems,
+        "skipped": verified.skipped.iter().map(|name| output::named(name, json!({}))).collect::<Value>(),
     }))?;
-    seen.problems.iter().for_each(|problem| output::note(printable(problem)));
+    for problem in &verified.problems {
+        output::note(printable(problem));
+    }
     anyhow::ensure!(
-        seen.problems.is_empty(),
+        verified.problems.is_empty(),
         "the dump is damaged in {} of its {} batches",
-        seen.problems.len(),
-        seen.batches
+        verified.problems.len(),
+        verified.batches
     );
-    let holds = format!("{} of {}, {}", count(seen.files, "file"), Size(seen.bytes), seen.range);
-    if seen.skipped.is_empty() {
-        out.line(format_args!("the dump is whole: {holds}"))?;
+    let contents = format!("{} of {}, {}", count(verified.files, "file"), Size(verified.bytes), verified.range);
+    if verified.skipped.is_empty() {
+        out.line(format_args!("the dump is whole: {contents}"))?;
         return Ok(Exit::Done);
     }
-    seen.skipped.iter().for_each(|name| output::note(format_args!("skipped {}", Escaped(name))));
-    out.line(format_args!("the dump is undamaged, and lacks {}: {holds}", count(seen.skipped.len() as u64, "file")))?;
+    for name in &verified.skipped {
+        output::note(format_args!("skipped {}", Escaped(name)));
+    }
+    out.line(format_args!(
+        "the dump is undamaged, and lacks {}: {contents}",
+        count(verified.skipped.len() as u64, "file")
+    ))?;
     Ok(Exit::Partly)
 }
 
@@ -281,8 +319,8 @@ impl DumpCommand {
                 if let Some(mode) = mode {
                     session.client.set_dump_mode(SetDumpModeRequest { on: mode == Mode::On }).await?;
                 }
-                let mode =
-                    if session.client.get_bulk_job(GetBulkJobRequest::default()).await?.mode_on { "on" } else { "off" };
+                let is_on = session.client.get_bulk_job(GetBulkJobRequest::default()).await?.mode_on;
+                let mode = if is_on { "on" } else { "off" };
                 session.done(json!({ "mode": mode }), mode)
             }
             Self::Clear { job } => {
@@ -292,9 +330,10 @@ impl DumpCommand {
             }
             Self::Start { words, scope, skip_unreadable, wait, server } => {
                 let (range, root) = match (scope, &words[..]) {
-                    (None, [begin, end, root]) => (KeyRange::new(bound(begin)?, bound(end)?), root),
+                    (None, [begin, end, root]) => (KeyRange::new(parse_bound(begin)?, parse_bound(end)?), root),
                     (Some(scope), [root]) => {
                         drover_proto::check_label("scope", &scope)?;
+                        // `;` is the byte after `:`, so this range has every name of the scope.
                         (KeyRange::new(format!("{scope}:"), format!("{scope};")), root)
                     }
                     _ => clap::Error::raw(
@@ -303,13 +342,10 @@ impl DumpCommand {
                     )
                     .exit(),
                 };
-                let (mut session, root) = (Session::open(global)?, Some(server.root(root)?));
-                let job = session
-                    .client
-                    .start_dump(StartDumpRequest { range: Some(range), root, skip_unreadable })
-                    .await?
-                    .job;
-                follow(&mut session, job.unwrap_or_default(), wait).await
+                let mut session = Session::open(global)?;
+                let request = StartDumpRequest { range: Some(range), root: Some(server.root(root)?), skip_unreadable };
+                let job = session.client.start_dump(request).await?.job;
+                report(&mut session, job.unwrap_or_default(), wait).await
             }
         }
     }
@@ -320,11 +356,17 @@ impl LoadCommand {
         match self {
             Self::Status { wait } => status(session, wait).await,
             Self::Start { root, job, begin, end, on, replace, wait, server } => {
-                let (begin, end) = (bound(&begin.unwrap_or_default())?, end.as_ref().map_or(Ok(END.into()), bound)?);
-                let (root, range) = (Some(server.root(&root)?), Some(KeyRange::new(begin, end)));
-                let request = StartLoadRequest { root, source: job, range, on: on.unwrap_or_default(), replace };
+                let begin = parse_bound(&begin.unwrap_or_default())?;
+                let end = end.as_ref().map_or(Ok(END.into()), parse_bound)?;
+                let request = StartLoadRequest {
+                    root: Some(server.root(&root)?),
+                    source: job,
+                    range: Some(KeyRange::new(begin, end)),
+                    on: on.unwrap_or_default(),
+                    replace,
+                };
                 let job = session.client.start_load(request).await?.job;
-                follow(session, job.unwrap_or_default(), wait).await
+                report(session, job.unwrap_or_default(), wait).await
             }
         }
     }

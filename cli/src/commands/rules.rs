@@ -3,17 +3,18 @@
 use clap::{Args, Subcommand, ValueEnum};
 use drover_proto::{
     Name,
-    units::{Span, Time},
+    units::{Size, Span, Time},
     v1::{self, *},
 };
 use drover_text::{count, word};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
-use super::{DryRun, Outcome, Session};
 use crate::{
-    Exit, args,
-    output::{self, As, Column, named, optional, time},
+    args::{self, DryRun},
+    exit::{Exit, Outcome},
+    output::{self, Column, named, optional, time},
+    session::Session,
     waiting::POLL,
 };
 
@@ -28,7 +29,7 @@ pub enum Command {
         #[arg(long)]
         copies: u32,
         #[command(flatten)]
-        shape: Shape,
+        options: RuleOptions,
         /// Return once it is met
         #[arg(long)]
         wait: bool,
@@ -123,7 +124,7 @@ enum Grouping {
 
 /// Everything about a new rule but its name and its number of copies.
 #[derive(Args, Default, PartialEq)]
-pub struct Shape {
+pub struct RuleOptions {
     /// The locations that the rule may use, such as 'tier=1&ssd'; the default is all
     #[arg(long, value_name = "EXPR", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     on: Option<String>,
@@ -147,25 +148,21 @@ pub struct Shape {
     locked: bool,
 }
 
-impl Shape {
+impl RuleOptions {
     pub fn is_given(&self) -> bool {
         *self != Self::default()
     }
 
     pub fn spec(&self, copies: u32) -> RuleSpec {
-        let [expression, weight, spread, prefer] =
-            [&self.on, &self.weight, &self.spread, &self.prefer].map(|text| text.clone().unwrap_or_default());
-        let (grouping, lifetime_millis) =
-            (self.grouping.map_or(0, |grouping| grouping as i32), self.lifetime.map_or(0, Span::millis));
         RuleSpec {
             name: Default::default(),
             copies,
-            expression,
-            grouping,
-            weight,
-            spread,
-            prefer,
-            lifetime_millis,
+            expression: self.on.clone().unwrap_or_default(),
+            grouping: self.grouping.map_or(0, |grouping| grouping as i32),
+            weight: self.weight.clone().unwrap_or_default(),
+            spread: self.spread.clone().unwrap_or_default(),
+            prefer: self.prefer.clone().unwrap_or_default(),
+            lifetime_millis: self.lifetime.map_or(0, Span::millis),
             locked: self.locked,
         }
     }
@@ -173,7 +170,14 @@ impl Shape {
 
 fn counts_json(counts: &LockCounts) -> Value {
     let LockCounts { ok, replicating, stuck, unknown, ok_bytes, total_bytes } = *counts;
-    json!({ "ok": ok, "replicating": replicating, "stuck": stuck, "unknown": unknown, "ok_bytes": ok_bytes, "total_bytes": total_bytes })
+    json!({
+        "ok": ok,
+        "replicating": replicating,
+        "stuck": stuck,
+        "unknown": unknown,
+        "ok_bytes": ok_bytes,
+        "total_bytes": total_bytes,
+    })
 }
 
 pub fn rule_json(rule: &RuleInfo) -> Value {
@@ -203,39 +207,40 @@ pub fn rule_json(rule: &RuleInfo) -> Value {
 }
 
 pub const COLUMNS: &[Column] = &[
-    ("ID", "/id", As::Text),
-    ("STATE", "/state", As::Text),
-    ("OK", "/locks/ok", As::Text),
-    ("TO DO", "/locks/replicating", As::Text),
-    ("STUCK", "/locks/stuck", As::Text),
-    ("UNKNOWN", "/locks/unknown", As::Text),
-    ("COPIES", "/copies", As::Text),
-    ("ON", "/expression", As::Text),
-    ("NAME", "/name", As::Name),
+    Column::text("ID", "/id"),
+    Column::text("STATE", "/state"),
+    Column::text("OK", "/locks/ok"),
+    Column::text("TO DO", "/locks/replicating"),
+    Column::text("STUCK", "/locks/stuck"),
+    Column::text("UNKNOWN", "/locks/unknown"),
+    Column::text("COPIES", "/copies"),
+    Column::text("ON", "/expression"),
+    Column::name("NAME", "/name"),
 ];
 
 const FIELDS: &[Column] = &[
-    ("rule", "/id", As::Text),
-    ("name", "/name", As::Name),
-    ("state", "/state", As::Text),
-    ("because", "/trouble/reason", As::Text),
-    ("since", "/trouble/since", As::Text),
-    ("next try", "/trouble/next_try", As::Text),
-    ("copies", "/copies", As::Text),
-    ("on", "/expression", As::Text),
-    ("grouping", "/grouping", As::Text),
-    ("weight", "/weight", As::Text),
-    ("spread", "/spread", As::Text),
-    ("prefer", "/prefer", As::Text),
-    ("locked", "/locked", As::Text),
-    ("account", "/account", As::Text),
-    ("subscription", "/subscription", As::Text),
-    ("created", "/created", As::Text),
-    ("expires", "/expires", As::Text),
+    Column::text("rule", "/id"),
+    Column::name("name", "/name"),
+    Column::text("state", "/state"),
+    Column::text("because", "/trouble/reason"),
+    Column::text("since", "/trouble/since"),
+    Column::text("next try", "/trouble/next_try"),
+    Column::text("copies", "/copies"),
+    Column::text("on", "/expression"),
+    Column::text("grouping", "/grouping"),
+    Column::text("weight", "/weight"),
+    Column::text("spread", "/spread"),
+    Column::text("prefer", "/prefer"),
+    Column::text("locked", "/locked"),
+    Column::text("account", "/account"),
+    Column::text("subscription", "/subscription"),
+    Column::text("created", "/created"),
+    Column::text("expires", "/expires"),
 ];
 
 fn summary(rule: &RuleInfo) -> String {
-    let (locks, state) = (rule.locks.unwrap_or_default(), word(rule.state().as_str_name()));
+    let locks = rule.locks.unwrap_or_default();
+    let state = word(rule.state().as_str_name());
     let total = count(locks.ok + locks.replicating + locks.stuck + locks.unknown, "copy");
     let places = rule.locations.keys().take(10).cloned().collect::<Vec<_>>().join(", ");
     format!(
@@ -246,96 +251,112 @@ fn summary(rule: &RuleInfo) -> String {
     )
 }
 
-/// Returns the rule as it last was. If that is not OK, it has said why.
-async fn wait(session: &mut Session, id: &str) -> anyhow::Result<RuleInfo> {
-    let mut wait = session.wait("replicating");
+/// Waits until the rule is met or the wait is given up, which it reports. Returns the rule as it last was.
+async fn wait_for_rule(session: &Session, id: &str) -> anyhow::Result<RuleInfo> {
+    let mut wait = session.start_wait("replicating");
     loop {
         let request = WaitRuleRequest { id: id.into(), wait_millis: POLL.as_millis() as u32 };
         let rule = session.client.wait_rule(request).await?.rule.unwrap_or_default();
-        let (locks, trouble) = (rule.locks.unwrap_or_default(), rule.trouble.as_ref());
-        let (reason, age) = match rule.state() {
+        let reason = match rule.state() {
             RuleState::Ok => return Ok(rule),
-            RuleState::Suspended => (Some("it is suspended"), Some(Span::from_millis(u64::MAX))),
-            state => {
-                let age = trouble.map(|trouble| Time::now().since(Time(trouble.since_ms))).unwrap_or_default();
-                (trouble.map(|trouble| &*trouble.reason), (state == RuleState::Stuck || rule.paused).then_some(age))
-            }
+            RuleState::Suspended => Some("it is suspended"),
+            _ => rule.trouble.as_ref().map(|trouble| &*trouble.reason),
         };
-        if let Some(why) = wait.step(locks.ok_bytes, locks.total_bytes, reason, age) {
+        let locks = rule.locks.unwrap_or_default();
+        if let Some(why) = wait.update(locks.ok_bytes, locks.total_bytes, reason, stuck_for(&rule)) {
             output::note(format_args!("rule {id} is {why}"));
             return Ok(rule);
         }
     }
 }
 
+/// For how long the rule has been stuck, if it is. A suspended rule will not go on by itself, so it counts as stuck
+/// for ever.
+fn stuck_for(rule: &RuleInfo) -> Option<Span> {
+    if rule.state() == RuleState::Suspended {
+        return Some(Span::from_millis(u64::MAX));
+    }
+    if rule.state() != RuleState::Stuck && !rule.paused {
+        return None;
+    }
+    Some(rule.trouble.as_ref().map(|trouble| Time::now().since(Time(trouble.since_ms))).unwrap_or_default())
+}
+
 /// Waits for every rule that applies to a name.
 pub async fn wait_for_name(session: &mut Session, name: &Name) -> anyhow::Result<Vec<RuleInfo>> {
-    let mut rules: Vec<_> = session
-        .client
-        .rules(ListRulesRequest { name: name.to_wire(), ..ListRulesRequest::default() })
-        .try_collect()
-        .await?;
+    let request = ListRulesRequest { name: name.to_wire(), ..ListRulesRequest::default() };
+    let mut rules: Vec<_> = session.client.rules(request).try_collect().await?;
     for rule in &mut rules {
         if rule.state() != RuleState::Ok {
-            *rule = wait(session, &rule.id).await?;
+            *rule = wait_for_rule(session, &rule.id).await?;
         }
         session.out.line(summary(rule))?;
     }
     Ok(rules)
 }
 
-/// Reports a rule that has been added or changed, after waiting for it if `waits`.
-async fn conclude(session: &mut Session, rule: Option<RuleInfo>, waits: bool) -> Outcome {
+/// Reports a rule that has been added or changed, after waiting for it if `wait` is set.
+async fn report(session: &mut Session, rule: Option<RuleInfo>, wait: bool) -> Outcome {
     let rule = rule.unwrap_or_default();
-    let rule = if waits { wait(session, &rule.id).await? } else { rule };
+    let rule = if wait { wait_for_rule(session, &rule.id).await? } else { rule };
     session.out.result(&rule_json(&rule), summary(&rule))?;
-    Ok(if waits && rule.state() != RuleState::Ok { Exit::Failed } else { Exit::Done })
+    Ok(if wait && rule.state() != RuleState::Ok { Exit::Failed } else { Exit::Done })
+}
+
+fn placement_json(placement: &Placement) -> Value {
+    json!({
+        "location": placement.location,
+        "chosen": placement.reason.is_empty(),
+        "files": placement.files,
+        "bytes": placement.bytes,
+        "bytes_to_move": placement.bytes_to_move,
+        "reason": optional(&placement.reason),
+    })
 }
 
 fn show_plan(session: &mut Session, plan: &[Placement]) -> Outcome {
     const COLUMNS: &[Column] = &[
-        ("LOCATION", "/location", As::Text),
-        ("FILES", "/files", As::Text),
-        ("SIZE", "/bytes", As::Bytes),
-        ("TO MOVE", "/bytes_to_move", As::Bytes),
-        ("NOT CHOSEN BECAUSE IT", "/reason", As::Text),
+        Column::text("LOCATION", "/location"),
+        Column::text("FILES", "/files"),
+        Column::bytes("SIZE", "/bytes"),
+        Column::bytes("TO MOVE", "/bytes_to_move"),
+        Column::text("NOT CHOSEN BECAUSE IT", "/reason"),
     ];
-    let row = |at: &Placement| json!({ "location": at.location, "chosen": at.reason.is_empty(), "files": at.files, "bytes": at.bytes, "bytes_to_move": at.bytes_to_move, "reason": optional(&at.reason) });
-    let (rows, to_move) =
-        (plan.iter().map(row).collect::<Vec<_>>(), plan.iter().map(|at| at.bytes_to_move).sum::<u64>());
+    let rows: Vec<_> = plan.iter().map(placement_json).collect();
     session.out.table(&rows, COLUMNS)?;
-    let chosen: Value = plan.iter().filter(|at| at.reason.is_empty()).map(|at| &*at.location).collect();
-    let text = format!("would move {}; nothing was changed", drover_proto::units::Size(to_move));
+    let to_move: u64 = plan.iter().map(|placement| placement.bytes_to_move).sum();
+    let chosen: Value =
+        plan.iter().filter(|placement| placement.reason.is_empty()).map(|placement| &*placement.location).collect();
+    let text = format!("would move {}; nothing was changed", Size(to_move));
     session.done(json!({ "dry_run": true, "chosen": chosen, "bytes_to_move": to_move, "plan": rows }), text)
 }
 
 fn show(session: &mut Session, rule: &RuleInfo) -> Outcome {
-    const PLACES: &[Column] = &[
-        ("LOCATION", "/name", As::Text),
-        ("OK", "/ok", As::Text),
-        ("TO DO", "/replicating", As::Text),
-        ("STUCK", "/stuck", As::Text),
-        ("UNKNOWN", "/unknown", As::Text),
-        ("SIZE", "/total_bytes", As::Bytes),
+    const LOCATION_COLUMNS: &[Column] = &[
+        Column::text("LOCATION", "/name"),
+        Column::text("OK", "/ok"),
+        Column::text("TO DO", "/replicating"),
+        Column::text("STUCK", "/stuck"),
+        Column::text("UNKNOWN", "/unknown"),
+        Column::bytes("SIZE", "/total_bytes"),
     ];
     session.out.record(&rule_json(rule), FIELDS)?;
     session.out.line("")?;
-    session.out.table(
-        &rule.locations.iter().map(|(name, counts)| named(name.as_bytes(), counts_json(counts))).collect::<Vec<_>>(),
-        PLACES,
-    )?;
+    let rows: Vec<_> =
+        rule.locations.iter().map(|(name, counts)| named(name.as_bytes(), counts_json(counts))).collect();
+    session.out.table(&rows, LOCATION_COLUMNS)?;
     Ok(Exit::Done)
 }
 
 impl Command {
     pub async fn run(self, session: &mut Session) -> Outcome {
-        let (client, suspended) = (session.client.clone(), Some(matches!(self, Self::Suspend { .. })));
+        let client = session.client.clone();
         match self {
-            Self::Add { name, copies, shape, wait, dry_run: DryRun { dry_run } } => {
-                let spec = Some(RuleSpec { name: name.to_wire(), ..shape.spec(copies) });
+            Self::Add { name, copies, options, wait, dry_run: DryRun { dry_run } } => {
+                let spec = Some(RuleSpec { name: name.to_wire(), ..options.spec(copies) });
                 let added = client.add_rule(AddRuleRequest { spec, dry_run }).await?;
                 output::warn(&added.warnings);
-                if dry_run { show_plan(session, &added.plan) } else { conclude(session, added.rule, wait).await }
+                if dry_run { show_plan(session, &added.plan) } else { report(session, added.rule, wait).await }
             }
             Self::Ls { name, state } => {
                 let request = ListRulesRequest {
@@ -343,41 +364,42 @@ impl Command {
                     state: state.map_or(0, |state| state as i32),
                     ..Default::default()
                 };
-                session.out.list(client.rules(request), rule_json, COLUMNS).await.map(|()| Exit::Done)
+                session.list(client.rules(request), rule_json, COLUMNS).await
             }
             Self::Show { id } => show(session, &client.get_rule(GetRuleRequest { id }).await?.rule.unwrap_or_default()),
-            Self::Wait { id } => conclude(session, Some(RuleInfo { id, ..RuleInfo::default() }), true).await,
-            Self::Update(Update { id, copies, on, lifetime, locked, unlock, wait, dry_run: DryRun { dry_run } }) => {
-                let (lifetime_millis, locked) = (lifetime.map(Span::millis), locked.or(unlock.then_some(false)));
-                let updated = client
-                    .update_rule(UpdateRuleRequest {
-                        id,
-                        copies,
-                        expression: on,
-                        lifetime_millis,
-                        locked,
-                        suspended: None,
-                        dry_run,
-                    })
-                    .await?;
-                output::warn(&updated.warnings);
-                if dry_run { show_plan(session, &updated.plan) } else { conclude(session, updated.rule, wait).await }
-            }
-            Self::Retry { id } => {
-                conclude(session, client.retry_rule(RetryRuleRequest { id }).await?.rule, false).await
-            }
-            Self::Suspend { id } | Self::Resume { id } => {
-                conclude(
-                    session,
-                    client.update_rule(UpdateRuleRequest { id, suspended, ..Default::default() }).await?.rule,
-                    false,
-                )
-                .await
-            }
-            Self::Rm { id, dry_run } => {
-                client.remove_rule(RemoveRuleRequest { id: id.clone(), dry_run: dry_run.dry_run }).await?;
+            Self::Wait { id } => report(session, Some(RuleInfo { id, ..RuleInfo::default() }), true).await,
+            Self::Update(update) => update.run(session).await,
+            Self::Retry { id } => report(session, client.retry_rule(RetryRuleRequest { id }).await?.rule, false).await,
+            Self::Suspend { id } => set_suspended(session, id, true).await,
+            Self::Resume { id } => set_suspended(session, id, false).await,
+            Self::Rm { id, dry_run: DryRun { dry_run } } => {
+                client.remove_rule(RemoveRuleRequest { id: id.clone(), dry_run }).await?;
                 session.removed("rule", &id, dry_run)
             }
         }
     }
+}
+
+impl Update {
+    async fn run(self, session: &mut Session) -> Outcome {
+        let DryRun { dry_run } = self.dry_run;
+        let request = UpdateRuleRequest {
+            id: self.id,
+            copies: self.copies,
+            expression: self.on,
+            lifetime_millis: self.lifetime.map(Span::millis),
+            locked: if self.unlock { Some(false) } else { self.locked },
+            suspended: None,
+            dry_run,
+        };
+        let updated = session.client.update_rule(request).await?;
+        output::warn(&updated.warnings);
+        if dry_run { show_plan(session, &updated.plan) } else { report(session, updated.rule, self.wait).await }
+    }
+}
+
+async fn set_suspended(session: &mut Session, id: String, suspended: bool) -> Outcome {
+    let request = UpdateRuleRequest { id, suspended: Some(suspended), ..Default::default() };
+    let updated = session.client.update_rule(request).await?;
+    report(session, updated.rule, false).await
 }

@@ -1,76 +1,97 @@
 //! `status`: one screen.
 
-use std::{io::IsTerminal, time::Duration};
+use std::{
+    io::{self, IsTerminal},
+    time::Duration,
+};
 
 use drover_proto::{units::Size, v1::*};
 use drover_text::{count, printable, shorten};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
-use super::{Session, dumps, locations, mirrors, rules};
-use crate::output::Output;
+use super::{dumps, locations, mirrors, rules};
+use crate::{
+    exit::{Exit, Outcome},
+    output::{Column, Output},
+    session::Session,
+    status_page,
+};
 
-/// Of each list, so that it all fits a screen.
+/// The rows of each list that are shown, so that it all fits a screen.
 const SHOWN: usize = 8;
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
-pub async fn show(session: &mut Session, watch: bool) -> anyhow::Result<()> {
+pub async fn show(session: &mut Session, watch: bool) -> Outcome {
     loop {
         let status = session.client.get_status(GetStatusRequest {}).await?;
         if watch && std::io::stdout().is_terminal() {
-            session.out.line("\x1b[H\x1b[2J")?;
+            session.out.line(CLEAR_SCREEN)?;
         }
         print(&mut session.out, &status)?;
-        if !watch
-            || session.out.is_closed()
-            || session
-                .deadline
-                .is_some_and(|(deadline, _)| deadline <= tokio::time::Instant::now() + Duration::from_secs(1))
-        {
-            return Ok(());
+        let is_out_of_time = session.deadline.is_some_and(|deadline| deadline.at <= Instant::now() + WATCH_INTERVAL);
+        if !watch || session.out.is_closed() || is_out_of_time {
+            return Ok(Exit::Done);
         }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        tokio::time::sleep(WATCH_INTERVAL).await;
     }
 }
 
-/// The link to the leader's status page. Only on loopback is it served without TLS.
-pub fn page_link(address: &str, token: &str) -> drover_proto::Result<String> {
-    let local = address.parse::<std::net::SocketAddr>().is_ok_and(|address| address.ip().is_loopback());
-    let (scheme, key) = (if local { "http" } else { "https" }, token.parse::<drover_trust::Token>()?.view_key());
-    Ok(format!("{scheme}://{address}/?key={key}"))
-}
-
-/// The leader knows only where it listens, so the link has the first of the client's addresses that leads.
-pub async fn link(session: &mut Session) -> anyhow::Result<()> {
+/// The leader knows only where it listens, not how this host reaches it. So the link has the first of the client's
+/// addresses at which a leader answers.
+pub async fn link(session: &mut Session) -> Outcome {
     session.client.get_status(GetStatusRequest {}).await?;
-    for address in &session.config.coordinators {
-        let mut alone = session.config.clone();
-        (alone.coordinators, alone.patience) = (vec![address.clone()], Duration::ZERO);
-        if drover_client::Client::new(&alone)?.get_status(GetStatusRequest {}).await.is_ok() {
-            let link = page_link(address, &alone.token)?;
-            let key = link.rsplit('=').next();
-            return Ok(session.out.result(&json!({ "link": link, "key": key }), &link)?);
+    for address in session.config.coordinators.clone() {
+        let mut config = session.config.clone();
+        config.coordinators = vec![address.clone()];
+        config.patience = Duration::ZERO;
+        if drover_client::Client::new(&config)?.get_status(GetStatusRequest {}).await.is_ok() {
+            let link = status_page::link(&address, &config.token)?;
+            return session.done(json!({ "link": link.url, "key": link.key }), &link.url);
         }
     }
     anyhow::bail!("the leader has just changed; try again")
 }
 
-fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
-    let mut places: Vec<_> = status.locations.iter().collect();
-    places.sort_by_key(|at| (at.trouble.is_none(), std::cmp::Reverse(at.pending_bytes)));
-    let places: Vec<Value> = places.into_iter().map(locations::location_json).collect();
-    let unfinished: Vec<Value> = status.unfinished_rules.iter().map(rules::rule_json).collect();
-    let targets: Vec<Value> = status.mirrors.iter().flat_map(mirrors::target_rows).collect();
-    let jobs: Vec<Value> = status.bulk_job.iter().filter(|job| job.finished_ms == 0).map(dumps::job_json).collect();
+fn print(out: &mut Output, status: &GetStatusResponse) -> io::Result<()> {
+    let mut by_urgency: Vec<_> = status.locations.iter().collect();
+    by_urgency.sort_by_key(|location| (location.trouble.is_none(), std::cmp::Reverse(location.pending_bytes)));
+    let location_rows: Vec<Value> = by_urgency.into_iter().map(locations::location_json).collect();
+    let rule_rows: Vec<Value> = status.unfinished_rules.iter().map(rules::rule_json).collect();
+    let mirror_rows: Vec<Value> = status.mirrors.iter().flat_map(mirrors::target_rows).collect();
+    let job_rows: Vec<Value> = status.bulk_job.iter().filter(|job| job.finished_ms == 0).map(dumps::job_json).collect();
     out.document(&json!({
-        "verdict": &status.verdict, "cluster": status.cluster_id, "leader": status.leader, "term": status.term,
-        "files": status.files, "bytes": status.bytes, "files_behind": status.files_behind, "files_lost": status.files_lost,
+        "verdict": &status.verdict,
+        "cluster": status.cluster_id,
+        "leader": status.leader,
+        "term": status.term,
+        "files": status.files,
+        "bytes": status.bytes,
+        "files_behind": status.files_behind,
+        "files_lost": status.files_lost,
         "files_unreadable": status.files_unreadable,
-        "rules": status.rules, "agents": status.agents, "agents_online": status.agents_online,
-        "tasks_queued": status.tasks_queued, "tasks_running": status.tasks_running,
-        "attention": status.attention, "unfinished_rules": unfinished, "locations": places,
+        "rules": status.rules,
+        "agents": status.agents,
+        "agents_online": status.agents_online,
+        "tasks_queued": status.tasks_queued,
+        "tasks_running": status.tasks_running,
+        "attention": status.attention,
+        "unfinished_rules": rule_rows,
+        "locations": location_rows,
         "mirrors": status.mirrors.iter().map(mirrors::mirror_json).collect::<Value>(),
         "job": status.bulk_job.as_ref().map(dumps::job_json),
     }))?;
 
+    print_summary(out, status)?;
+    print_table(out, &location_rows, locations::COLUMNS, "location")?;
+    print_table(out, &rule_rows, rules::COLUMNS, "rule")?;
+    print_table(out, &mirror_rows, mirrors::COLUMNS, "mirror")?;
+    print_table(out, &job_rows, dumps::COLUMNS, "dump")?;
+    print_attention(out, &status.attention)
+}
+
+fn print_summary(out: &mut Output, status: &GetStatusResponse) -> io::Result<()> {
     let states: Vec<_> = status
         .rules
         .iter()
@@ -91,28 +112,27 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> std::io::Result<()> {
         status.tasks_running,
         status.tasks_queued,
         status.leader
-    ))?;
-    for (rows, columns, command) in [
-        (&places, locations::COLUMNS, "location"),
-        (&unfinished, rules::COLUMNS, "rule"),
-        (&targets, mirrors::COLUMNS, "mirror"),
-        (&jobs, dumps::COLUMNS, "dump"),
-    ] {
-        if !rows.is_empty() {
-            out.line("")?;
-            out.table(&rows[..rows.len().min(SHOWN)], columns)?;
-        }
-        if rows.len() > SHOWN {
-            out.line(format_args!("and more: `drover {command} ls`"))?;
-        }
+    ))
+}
+
+/// `command` is the one whose `ls` lists all rows.
+fn print_table(out: &mut Output, rows: &[Value], columns: &[Column], command: &str) -> io::Result<()> {
+    if !rows.is_empty() {
+        out.line("")?;
+        out.table(&rows[..rows.len().min(SHOWN)], columns)?;
     }
-    out.line(if status.attention.is_empty() { "\nNothing needs you." } else { "\nNeeds you:" })?;
-    status
-        .attention
-        .iter()
-        .take(SHOWN)
-        .try_for_each(|line| out.line(format_args!("  {}", printable(&shorten(line, 400)))))?;
-    if status.attention.len() > SHOWN {
+    if rows.len() > SHOWN {
+        out.line(format_args!("and more: `drover {command} ls`"))?;
+    }
+    Ok(())
+}
+
+fn print_attention(out: &mut Output, lines: &[String]) -> io::Result<()> {
+    out.line(if lines.is_empty() { "\nNothing needs you." } else { "\nNeeds you:" })?;
+    for line in lines.iter().take(SHOWN) {
+        out.line(format_args!("  {}", printable(&shorten(line, 400))))?;
+    }
+    if lines.len() > SHOWN {
         out.line("  and more: `drover status --json`")?;
     }
     Ok(())

@@ -4,10 +4,12 @@ use clap::Subcommand;
 use drover_proto::v1::*;
 use serde_json::{Value, json};
 
-use super::{DryRun, Outcome, Session, rules::Shape};
+use super::rules::RuleOptions;
 use crate::{
-    Exit,
-    output::{self, As, Column},
+    args::DryRun,
+    exit::Outcome,
+    output::{self, Column},
+    session::Session,
 };
 
 #[derive(Subcommand)]
@@ -23,7 +25,7 @@ pub enum Command {
         #[arg(long)]
         copies: u32,
         #[command(flatten)]
-        shape: Shape,
+        rule_options: RuleOptions,
     },
     /// List subscriptions
     ///
@@ -40,42 +42,39 @@ pub enum Command {
 }
 
 const COLUMNS: &[Column] = &[
-    ("NAME", "/name", As::Text),
-    ("MATCH", "/pattern", As::Text),
-    ("COPIES", "/copies", As::Text),
-    ("ON", "/expression", As::Text),
-    ("ACCOUNT", "/account", As::Text),
+    Column::text("NAME", "/name"),
+    Column::text("MATCH", "/pattern"),
+    Column::text("COPIES", "/copies"),
+    Column::text("ON", "/expression"),
+    Column::text("ACCOUNT", "/account"),
 ];
 
 fn subscription_json(subscription: &Subscription) -> Value {
     let Subscription { name, pattern, rule, account } = subscription.clone();
     let RuleSpec { copies, expression, .. } = rule.unwrap_or_default();
-    json!({ "name": name, "pattern": pattern, "copies": copies, "expression": if expression.is_empty() { "*" } else { &expression }, "account": account })
+    let expression = if expression.is_empty() { "*" } else { &expression };
+    json!({ "name": name, "pattern": pattern, "copies": copies, "expression": expression, "account": account })
 }
 
 impl Command {
     pub async fn run(self, session: &mut Session) -> Outcome {
         match self {
-            Self::Add { name, pattern, copies, shape } => {
+            Self::Add { name, pattern, copies, rule_options } => {
                 let subscription = Some(Subscription {
                     name: name.clone(),
                     pattern,
-                    rule: Some(shape.spec(copies)),
+                    rule: Some(rule_options.spec(copies)),
                     account: String::new(),
                 });
-                output::warn(&session.client.add_subscription(AddSubscriptionRequest { subscription }).await?.warnings);
+                let added = session.client.add_subscription(AddSubscriptionRequest { subscription }).await?;
+                output::warn(&added.warnings);
                 session.done(json!({ "name": name }), format_args!("added subscription {name}"))
             }
-            Self::Ls => session
-                .out
-                .list(session.client.subscriptions(Default::default()), subscription_json, COLUMNS)
-                .await
-                .map(|()| Exit::Done),
-            Self::Rm { name, dry_run } => {
-                session
-                    .client
-                    .remove_subscription(RemoveSubscriptionRequest { name: name.clone(), dry_run: dry_run.dry_run })
-                    .await?;
+            Self::Ls => {
+                session.list(session.client.subscriptions(Default::default()), subscription_json, COLUMNS).await
+            }
+            Self::Rm { name, dry_run: DryRun { dry_run } } => {
+                session.client.remove_subscription(RemoveSubscriptionRequest { name: name.clone(), dry_run }).await?;
                 session.removed("subscription", &name, dry_run)
             }
         }

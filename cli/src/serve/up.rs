@@ -10,52 +10,79 @@ use drover_proto::{Fault, Result, v1::*};
 use drover_text::Escaped;
 use drover_trust::files;
 use futures::TryStreamExt;
-use tokio::task::JoinSet;
+use tokio::task::{JoinError, JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use super::{LOCAL_COORDINATOR, Metadata, Process};
-use crate::{args::Global, config};
+use super::{
+    coordinator::CoordinatorOptions,
+    process::{Started, announce, required, stop_signal},
+};
+use crate::{
+    args::Global,
+    config::{self, client::LOCAL_COORDINATOR},
+    status_page,
+};
 
 const ANY_PORT: &str = "127.0.0.1:0";
+const DEFAULT_AGENTS: usize = 3;
+/// The file in a process's directory that has the address which it used last time.
+const ADDRESS_FILE: &str = "address";
+/// The file in an agent's directory that says that its location has been added.
+const LOCATED_FILE: &str = "located";
 
 #[derive(Args)]
 pub struct Up {
     #[command(flatten)]
-    process: Process,
-    #[command(flatten)]
-    metadata: Metadata,
+    options: CoordinatorOptions,
     /// How many agents to run, each with a location of its own name; the default is 3, or as many as before
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=256))]
     agents: Option<u16>,
 }
 
-/// The address that was used last time if it is free, so that a transfer which was cut can go on, or else `otherwise`.
-fn free_address(remembered: &Path, otherwise: &[&str]) -> String {
-    let last = files::read(remembered).ok().map(|text| text.trim().to_owned());
-    let mut choices = last.into_iter().chain(otherwise.iter().map(|address| (*address).into()));
-    choices.find(|address: &String| std::net::TcpListener::bind(address).is_ok()).unwrap_or_else(|| ANY_PORT.into())
+/// Chooses where the process in `dir` listens. It prefers the address of last time, so that a transfer which was cut
+/// can go on, then `default`, and then any port.
+fn free_address(dir: &Path, default: Option<&str>) -> String {
+    let last = files::read(&dir.join(ADDRESS_FILE)).ok();
+    let mut choices = [last.as_deref().map(str::trim), default].into_iter().flatten();
+    choices.find(|address| std::net::TcpListener::bind(address).is_ok()).unwrap_or(ANY_PORT).into()
 }
 
-/// A full disk must not keep the cluster from starting, since removing files is the cure.
-fn remember(path: &Path, address: std::net::SocketAddr) {
-    if files::read(path).ok() != Some(address.to_string()) {
-        let _ = files::write_private(path, address.to_string());
+/// A failure is ignored. A full disk must not keep the cluster from starting, since removing files is the cure.
+fn remember_address(dir: &Path, address: std::net::SocketAddr) {
+    let path = dir.join(ADDRESS_FILE);
+    if files::read(&path).ok() != Some(address.to_string()) {
+        let _ = files::write_private(&path, address.to_string());
     }
 }
 
+/// As many agents as `dir` has had before, or the default.
+fn usual_agent_count(dir: &Path) -> usize {
+    match (1..).take_while(|number| dir.join(format!("agents/a{number}")).exists()).count() {
+        0 => DEFAULT_AGENTS,
+        count => count,
+    }
+}
+
+fn task_result(joined: Result<Result<()>, JoinError>) -> Result<()> {
+    joined.unwrap_or_else(|error| Err(Fault::internal(error.to_string())))
+}
+
 impl Up {
-    pub async fn run(mut self, global: &Global) -> Result<()> {
-        let is_default =
-            self.process.dir.is_none() && global.config.is_none() && std::env::var_os("DROVER_DIR").is_none();
+    pub async fn run(self, global: &Global) -> Result<()> {
+        let CoordinatorOptions { mut process, etcd } = self.options;
+        let is_default = process.dir.is_none() && global.config.is_none() && std::env::var_os("DROVER_DIR").is_none();
         if is_default {
-            self.process.dir = Some(config::user_dir("XDG_DATA_HOME", ".local/share")?);
+            process.dir = Some(config::user_dir("XDG_DATA_HOME", ".local/share")?);
         }
-        let (mut layers, dir, listen) = self.process.start(global, "up.toml")?;
-        let (etcd, settings, agent_settings) =
-            (layers.texts("etcd.urls", self.metadata.etcd), layers.settings()?, layers.settings()?);
+        let Started { mut layers, dir, listen } = process.start(global, "up.toml")?;
+        let etcd = layers.texts("etcd.urls", etcd);
+        let settings = layers.settings()?;
+        let agent_settings = layers.settings()?;
         layers.finish()?;
-        let dir = std::path::absolute(super::required(dir, "dir")?)?;
-        let (home, client_file) = (dir.join("coordinator"), dir.join("client.toml"));
+
+        let dir = std::path::absolute(required(dir, "dir")?)?;
+        let home = dir.join("coordinator");
+        let client_file = dir.join("client.toml");
         if !Home::exists(&home) {
             Home::init(&home, None, |ca, token| {
                 config::client::write(&client_file, &Config::new(Vec::new(), ca.into(), token.reveal()))
@@ -63,56 +90,55 @@ impl Up {
         }
         let listen = match listen {
             Some(listen) if listen != ANY_PORT => listen,
-            Some(_) => free_address(&home.join("address"), &[]),
-            None => free_address(&home.join("address"), &[LOCAL_COORDINATOR]),
+            Some(_) => free_address(&home, None),
+            None => free_address(&home, Some(LOCAL_COORDINATOR)),
         };
-        let stop = super::stop_signal()?;
+        let stop = stop_signal()?;
         let coordinator =
             Coordinator::open(drover_coordinator::Options { dir: home.clone(), listen, etcd, settings }).await?;
-        remember(&home.join("address"), coordinator.address());
-        let mut client = config::client::read_file(&client_file)?;
-        if client.coordinators != [coordinator.address().to_string()] {
-            client.coordinators = vec![coordinator.address().to_string()];
-            config::client::write(&client_file, &client)?;
+        remember_address(&home, coordinator.address());
+
+        let address = coordinator.address().to_string();
+        let mut client_config = config::client::read_file(&client_file)?;
+        if client_config.coordinators != [address.as_str()] {
+            client_config.coordinators = vec![address.clone()];
+            config::client::write(&client_file, &client_config)?;
         }
         if is_default {
-            super::make_default(&client)?;
+            config::client::make_default(&client_config)?;
         }
         // After a kill, etcd keeps the old lease for some seconds.
-        client.patience = Duration::from_secs(60);
+        client_config.patience = Duration::from_secs(60);
 
-        let before = (1..).take_while(|number| dir.join(format!("agents/a{number}")).exists()).count();
-        let count = self.agents.map_or(if before == 0 { 3 } else { before }, usize::from);
+        let count = self.agents.map_or_else(|| usual_agent_count(&dir), usize::from);
         let fleet = Fleet {
-            client: Client::new(&client)?,
-            config: client,
+            client: Client::new(&client_config)?,
+            config: client_config,
             dir: &dir,
             settings: agent_settings,
             stop: stop.clone(),
         };
-        let mut serving = tokio::spawn(coordinator.run(stop.clone()));
-        let joined = |result: Result<Result<()>, tokio::task::JoinError>| {
-            result.unwrap_or_else(|error| Err(Fault::internal(error.to_string())))
-        };
-        let agents = async {
+        let mut coordinator_task = tokio::spawn(coordinator.run(stop.clone()));
+        let until_an_agent_ends = async {
             let mut agents = fleet.start(count).await?;
-            let (address, file) = (&fleet.config.coordinators[0], Escaped::path(&client_file));
-            super::announce(format_args!("status page: {}", crate::commands::page_link(address, &fleet.config.token)?));
-            super::announce(format_args!(
-                "ready: {count} agents and a coordinator at {address}; the client's settings are in {file}"
+            announce(format_args!("status page: {}", status_page::link(&address, &fleet.config.token)?.url));
+            announce(format_args!(
+                "ready: {count} agents and a coordinator at {address}; the client's settings are in {}",
+                Escaped::path(&client_file)
             ));
-            agents.join_next().await.map_or(Ok(()), joined)
+            agents.join_next().await.map_or(Ok(()), task_result)
         };
         tokio::select! {
-            result = &mut serving => joined(result),
-            result = agents => {
+            joined = &mut coordinator_task => task_result(joined),
+            result = until_an_agent_ends => {
                 stop.cancel();
-                result.and(joined(serving.await))
+                result.and(task_result(coordinator_task.await))
             }
         }
     }
 }
 
+/// Starts the agents of `drover up`.
 struct Fleet<'a> {
     client: Client,
     config: Config,
@@ -126,47 +152,60 @@ impl Fleet<'_> {
     async fn start(&self, count: usize) -> Result<JoinSet<Result<()>>> {
         let known: Vec<_> =
             self.client.agents(ListAgentsRequest::default()).map_ok(|agent| agent.name).try_collect().await?;
-        let (names, mut agents) = ((1..=count).map(|number| format!("a{number}")).collect::<Vec<_>>(), JoinSet::new());
-        let mut new = Vec::new();
+        let names: Vec<_> = (1..=count).map(|number| format!("a{number}")).collect();
+        let mut agents = JoinSet::new();
+        let mut without_location = Vec::new();
         for name in &names {
             let dir = self.dir.join("agents").join(name);
-            // One that had its location and is now unknown has been removed, or belongs with other metadata.
-            if dir.join("located").exists() && known.is_empty() {
+            let had_location = dir.join(LOCATED_FILE).exists();
+            // An agent that had its location and is now unknown has been removed, or belongs with other metadata.
+            if had_location && known.is_empty() {
                 return Err(Fault::refused(format!(
-                    "{0} has agents that the metadata does not know; give the same --etcd as before, restore it with `drover meta import`, or move {0}/agents away to start empty",
+                    "{0} has agents that the metadata does not know; give the same --etcd as before, \
+                     restore it with `drover meta import`, or move {0}/agents away to start empty",
                     Escaped::path(self.dir)
                 )));
             }
-            if !dir.join("located").exists() || known.contains(name) {
-                agents.spawn(self.open(name, &dir, known.contains(name)).await?.run(self.stop.clone()));
-                new.extend((!dir.join("located").exists()).then_some((name, dir)));
+            let is_known = known.contains(name);
+            if had_location && !is_known {
+                continue;
+            }
+            let agent = self.open(name, &dir, is_known).await?;
+            agents.spawn(agent.run(self.stop.clone()));
+            if !had_location {
+                without_location.push((name, dir));
             }
         }
-        let is_settled = |at: &LocationInfo| {
-            at.online || at.trouble.is_some() || !at.spec.as_ref().is_some_and(|spec| names.contains(&spec.agent))
-        };
-        loop {
-            let listed: Vec<_> = self.client.agents(ListAgentsRequest::default()).try_collect().await?;
-            let locations: Vec<_> = self.client.locations(ListLocationsRequest::default()).try_collect().await?;
-            if listed.iter().all(|agent| agent.online || !names.contains(&agent.name))
-                && locations.iter().all(is_settled)
-            {
-                break;
-            }
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-        for (name, dir) in new {
+        self.wait_until_reported(&names).await?;
+        for (name, dir) in without_location {
             self.add_location(name, &dir).await?;
         }
         Ok(agents)
     }
 
-    async fn open(&self, name: &str, dir: &Path, known: bool) -> Result<Agent> {
+    /// Waits until these agents are online, and each of their locations is online or has said why not.
+    async fn wait_until_reported(&self, names: &[String]) -> Result<()> {
+        let is_silent_agent = |agent: &AgentInfo| names.contains(&agent.name) && !agent.online;
+        let is_silent_location = |location: &LocationInfo| {
+            let is_ours = location.spec.as_ref().is_some_and(|spec| names.contains(&spec.agent));
+            is_ours && !location.online && location.trouble.is_none()
+        };
+        loop {
+            let agents: Vec<_> = self.client.agents(ListAgentsRequest::default()).try_collect().await?;
+            let locations: Vec<_> = self.client.locations(ListLocationsRequest::default()).try_collect().await?;
+            if !agents.iter().any(is_silent_agent) && !locations.iter().any(is_silent_location) {
+                return Ok(());
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    async fn open(&self, name: &str, dir: &Path, is_known: bool) -> Result<Agent> {
         let mut join = None;
-        if !known || !Agent::has_joined(dir) {
+        if !is_known || !Agent::has_joined(dir) {
             let request = AddTokenRequest {
                 join: true,
-                replace_agent: if known { name.into() } else { String::new() },
+                replace_agent: if is_known { name.into() } else { String::new() },
                 ..AddTokenRequest::default()
             };
             join = Some(self.client.add_token(request).await?.token.parse()?);
@@ -174,7 +213,7 @@ impl Fleet<'_> {
         let agent = Agent::open(drover_agent::Options {
             dir: dir.into(),
             name: name.into(),
-            listen: free_address(&dir.join("address"), &[]),
+            listen: free_address(dir, None),
             advertise: None,
             coordinators: self.config.coordinators.clone(),
             join,
@@ -182,11 +221,11 @@ impl Fleet<'_> {
             settings: self.settings.clone(),
         })
         .await?;
-        remember(&dir.join("address"), agent.address());
+        remember_address(dir, agent.address());
         Ok(agent)
     }
 
-    /// Only once, so that a location which the user has removed stays removed.
+    /// It is done only once for each agent, so that a location which the user has removed stays removed.
     async fn add_location(&self, name: &str, dir: &Path) -> Result<()> {
         let path =
             dir.join("store").into_os_string().into_string().map_err(|_| Fault::invalid("--dir must be UTF-8"))?;
@@ -194,7 +233,7 @@ impl Fleet<'_> {
         let spec = Some(LocationSpec { name: name.into(), agent: name.into(), backend, ..LocationSpec::default() });
         match self.client.add_location(AddLocationRequest { spec }).await {
             Err(fault) if fault.code != tonic::Code::AlreadyExists => Err(fault),
-            _ => files::write_private(&dir.join("located"), ""),
+            _ => files::write_private(&dir.join(LOCATED_FILE), ""),
         }
     }
 }

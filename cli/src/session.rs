@@ -1,0 +1,60 @@
+//! What a command that calls a cluster works with: its client, its output and its deadline.
+
+use std::fmt::Display;
+
+use drover_client::{Client, Config};
+use futures::Stream;
+use serde_json::{Value, json};
+
+use crate::{
+    args::Global,
+    config,
+    exit::{Exit, Outcome},
+    output::{Column, Output},
+    waiting::{Deadline, Wait},
+};
+
+pub struct Session {
+    pub client: Client,
+    pub config: Config,
+    pub out: Output,
+    pub deadline: Option<Deadline>,
+}
+
+impl Session {
+    pub fn open(global: &Global) -> anyhow::Result<Self> {
+        let config = config::client::load(global)?;
+        let deadline = global.timeout.map(Deadline::after);
+        let client = Client::new(&config)?;
+        global.client.get_or_init(|| client.clone());
+        Ok(Self { client, config, out: Output::new(global.json), deadline })
+    }
+
+    /// `label` stands before the progress bar.
+    pub fn start_wait(&self, label: &'static str) -> Wait {
+        Wait::new(label, self.deadline)
+    }
+
+    /// Ends a command by printing its result, as JSON or as a line.
+    pub fn done(&mut self, value: Value, text: impl Display) -> Outcome {
+        self.out.result(&value, text)?;
+        Ok(Exit::Done)
+    }
+
+    /// Ends a command by printing a list.
+    pub async fn list<T>(
+        &mut self,
+        items: impl Stream<Item = drover_proto::Result<T>>,
+        to_json: impl Fn(&T) -> Value,
+        columns: &[Column],
+    ) -> Outcome {
+        self.out.list(items, to_json, columns).await?;
+        Ok(Exit::Done)
+    }
+
+    /// Ends a command by reporting the removal of one thing.
+    pub fn removed(&mut self, kind: &str, name: &str, dry_run: bool) -> Outcome {
+        let verb = if dry_run { "would remove" } else { "removed" };
+        self.done(json!({ "removed": name, "dry_run": dry_run }), format_args!("{verb} {kind} {name}"))
+    }
+}
