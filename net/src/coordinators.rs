@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use drover_background::Backoff;
 use drover_proto::{Fault, REQUEST_ID, Result, TlsFailure};
 use tokio::time::Instant;
 use tonic::{
@@ -18,7 +19,6 @@ use tonic::{
 };
 
 use crate::{Dialer, Outage};
-use drover_background::Backoff;
 
 /// One attempt at a call: where to send it, and the request with its credentials.
 pub struct Call<T> {
@@ -26,9 +26,16 @@ pub struct Call<T> {
     pub request: Request<T>,
 }
 
+struct Coordinator {
+    address: String,
+    channel: Channel,
+}
+
+/// A cluster's coordinators. Clones share their connections, and what they have learnt of who leads.
 #[derive(Clone)]
 pub struct Coordinators {
-    channels: Arc<[(String, Channel)]>,
+    all: Arc<[Coordinator]>,
+    /// The position in `all` of the one to try first.
     leader: Arc<AtomicUsize>,
     credentials: MetadataMap,
     patience: Duration,
@@ -41,7 +48,6 @@ impl Coordinators {
         if addresses.is_empty() {
             return Err(Fault::invalid("no coordinator address is set"));
         }
-        let channels = addresses.iter().map(|address| Ok((address.clone(), dialer.coordinator(address)?)));
         let mut credentials = MetadataMap::new();
         if let Some(token) = token {
             let mut value = AsciiMetadataValue::try_from(format!("Bearer {}", token.trim()))
@@ -49,13 +55,11 @@ impl Coordinators {
             value.set_sensitive(true);
             credentials.insert("authorization", value);
         }
-        Ok(Self {
-            channels: channels.collect::<Result<_>>()?,
-            leader: Arc::default(),
-            credentials,
-            patience,
-            outage: Outage::default(),
-        })
+        let mut all = Vec::new();
+        for address in addresses {
+            all.push(Coordinator { address: address.clone(), channel: dialer.coordinator(address)? });
+        }
+        Ok(Self { all: all.into(), leader: Arc::default(), credentials, patience, outage: Outage::default() })
     }
 
     /// Why calls are being repeated.
@@ -63,7 +67,7 @@ impl Coordinators {
         &self.outage
     }
 
-    /// Sends `message` through `send`, again after each passing failure, always under one request id.
+    /// Sends `message` through `send`, again after each transient failure, always under one request id.
     pub async fn call<T: Clone, R, F>(&self, message: T, send: impl Fn(Call<T>) -> F) -> Result<R>
     where
         F: Future<Output = Result<Response<R>, Status>>,
@@ -72,33 +76,34 @@ impl Coordinators {
         if let Ok(id) = uuid::Uuid::new_v4().simple().to_string().parse() {
             metadata.insert(REQUEST_ID, id);
         }
-        let (mut backoff, mut deadline) = (Backoff::default(), None);
+        let mut backoff = Backoff::default();
+        let mut deadline = None;
         loop {
             let first = self.leader.load(Ordering::Relaxed);
             let mut causes = Vec::new();
             let mut tls_failures = Vec::new();
-            for at in (first..self.channels.len()).chain(0..first) {
-                let (address, channel) = &self.channels[at];
+            for index in (first..self.all.len()).chain(0..first) {
+                let Coordinator { address, channel } = &self.all[index];
                 let request = Request::from_parts(metadata.clone(), Default::default(), message.clone());
                 let status = match send(Call { channel: channel.clone(), request }).await {
                     Ok(response) => {
-                        self.leader.store(at, Ordering::Relaxed);
+                        self.leader.store(index, Ordering::Relaxed);
                         return Ok(response.into_inner());
                     }
                     Err(status) => status,
                 };
                 let tls_failure = status.source().and_then(TlsFailure::behind);
                 let fault = Fault::from(status);
-                // An address that now belongs to someone else does not speak for the cluster.
+                // After a TLS failure the next address is tried, since this one may now belong to someone else.
                 if !fault.is_transient() && tls_failure.is_none() {
                     return Err(fault);
                 }
                 tls_failures.extend(tls_failure);
                 causes.push(format!("{address}: {fault}"));
-                self.leader.store((at + 1) % self.channels.len(), Ordering::Relaxed);
+                self.leader.store((index + 1) % self.all.len(), Ordering::Relaxed);
             }
             let causes = causes.join("; ");
-            if tls_failures.len() == self.channels.len() {
+            if tls_failures.len() == self.all.len() {
                 if tls_failures.iter().any(TlsFailure::is_about_dates) {
                     return Err(Fault::unavailable(causes));
                 }

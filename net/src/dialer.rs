@@ -22,7 +22,7 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::{Identity, Roots, tls, windows::Windows};
 
-/// A coordinator that is this slow to answer a ping is taken for frozen, and the next one is tried.
+/// A coordinator that is this slow to answer a ping counts as frozen, and the next one is tried.
 const COORDINATOR_PATIENCE: Duration = Duration::from_millis(2500);
 /// Pings to an agent queue behind file bytes.
 const AGENT_PATIENCE: Duration = Duration::from_secs(10);
@@ -39,6 +39,11 @@ pub struct Dialer {
 
 type Channels = Arc<Mutex<HashMap<v1::Endpoint, Channel>>>;
 type Stream = TlsStream<BufReader<TcpStream>>;
+
+struct Connection {
+    stream: Stream,
+    handshake_time: Duration,
+}
 
 /// All that it takes to connect to one process.
 #[derive(Clone)]
@@ -96,17 +101,18 @@ impl Dialer {
             Some(failure) => Fault::unavailable(format!("TLS: {failure}")),
             None => Fault::unavailable(error.to_string()),
         };
-        let (stream, handshake) = route.connect().await.map_err(unreachable)?;
-        let channel = route.channel(Windows::after_handshake_of(handshake), Some(stream))?;
+        let Connection { stream, handshake_time } = route.connect().await.map_err(unreachable)?;
+        let channel = route.channel(Windows::after_handshake_of(handshake_time), Some(stream))?;
         Ok(self.sources.lock().entry(endpoint.clone()).or_insert(channel).clone())
     }
 
     /// Makes a new connection to an agent and closes it. Returns the agent's certificate if each side accepts the other.
     pub async fn try_handshake(&self, endpoint: &v1::Endpoint) -> io::Result<Certificate> {
         let route = self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE).map_err(io::Error::other)?;
-        let (mut stream, handshake) = route.connect().await?;
-        // In TLS 1.3 the server judges the client's certificate after the client has finished, and speaks only to refuse.
-        if let Ok(Err(refusal)) = tokio::time::timeout(handshake + VERDICT_TIME, stream.read_u8()).await {
+        let Connection { mut stream, handshake_time } = route.connect().await?;
+        // In TLS 1.3 the server checks the client's certificate after the client has finished its handshake, and sends
+        // something only if it refuses. So silence means that it has accepted.
+        if let Ok(Err(refusal)) = tokio::time::timeout(handshake_time + VERDICT_TIME, stream.read_u8()).await {
             return Err(refusal);
         }
         let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
@@ -120,48 +126,49 @@ impl Dialer {
 
     fn route(&self, address: &str, tls_name: &str, patience: Duration) -> Result<Route> {
         check_address(address)?;
-        let name = ServerName::try_from(tls_name.to_owned()).map_err(|error| wrong(address, error))?;
+        let name = ServerName::try_from(tls_name.to_owned()).map_err(|error| invalid_address(address, error))?;
         Ok(Route { tls: self.tls.clone(), address: address.into(), name, patience })
     }
 }
 
-fn wrong(address: &str, error: impl std::fmt::Display) -> Fault {
+fn invalid_address(address: &str, error: impl std::fmt::Display) -> Fault {
     Fault::invalid(format!("{}: {error}", quoted(address)))
 }
 
 impl Route {
-    /// Also returns how long the TLS handshake took.
-    async fn connect(&self) -> io::Result<(Stream, Duration)> {
+    async fn connect(&self) -> io::Result<Connection> {
         let connect = async {
             let socket = TcpStream::connect(&self.address).await?;
             socket.set_nodelay(true)?;
-            let (began, socket) = (Instant::now(), BufReader::with_capacity(crate::SOCKET_BUFFER, socket));
+            let began = Instant::now();
+            let socket = BufReader::with_capacity(crate::SOCKET_BUFFER, socket);
             let mut stream = self.tls.connect(self.name.clone(), socket).await?;
             stream.get_mut().1.set_buffer_limit(Some(crate::TLS_BUFFER));
-            Ok((stream, began.elapsed()))
+            Ok(Connection { stream, handshake_time: began.elapsed() })
         };
-        let late = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer while connecting");
-        tokio::time::timeout(self.patience, connect).await.map_err(late)?
+        let timed_out = |_| io::Error::new(io::ErrorKind::TimedOut, "no answer while connecting");
+        tokio::time::timeout(self.patience, connect).await.map_err(timed_out)?
     }
 
-    /// Its first connection is `open`, if there is one.
-    fn channel(self, windows: Windows, mut open: Option<Stream>) -> Result<Channel> {
+    /// The channel uses `open_stream` as its first connection, if that is given.
+    fn channel(self, windows: Windows, mut open_stream: Option<Stream>) -> Result<Channel> {
         let address = &self.address;
         // tonic adds its own TLS for an https URI, so it is told http and the origin carries the real scheme.
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|error| wrong(address, error))?
-            .origin(format!("https://{address}").parse().map_err(|error| wrong(address, error))?)
+            .map_err(|error| invalid_address(address, error))?
+            .origin(format!("https://{address}").parse().map_err(|error| invalid_address(address, error))?)
             .initial_stream_window_size(windows.stream)
             .initial_connection_window_size(windows.connection)
             .max_frame_size(crate::HTTP2_FRAME)
             .http2_keep_alive_interval(self.patience)
             .keep_alive_timeout(self.patience);
         Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-            let (open, route) = (open.take(), self.clone());
+            let open_stream = open_stream.take();
+            let route = self.clone();
             async move {
-                match open {
+                match open_stream {
                     Some(stream) => Ok(TokioIo::new(stream)),
-                    None => route.connect().await.map(|(stream, _)| TokioIo::new(stream)),
+                    None => route.connect().await.map(|connection| TokioIo::new(connection.stream)),
                 }
             }
         })))

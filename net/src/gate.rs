@@ -8,7 +8,7 @@ use std::{
 };
 
 use async_trait::async_trait;
-use drover_proto::Result;
+use drover_proto::{Fault, Result};
 use drover_trust::Certificate;
 use futures::future::BoxFuture;
 use http::{HeaderMap, Request, Response, request::Parts};
@@ -61,16 +61,19 @@ where
         let Self { inner, policy, peer } = self.clone();
         Box::pin(async move {
             let (mut parts, body) = request.into_parts();
-            let admitted = match parts.method == http::Method::POST || !parts.uri.path().contains('.') {
-                true => policy.admit(&mut parts, &peer).await,
-                false => Err(drover_proto::Fault::denied("a gRPC method is called with POST, over TLS")),
+            // Only the path of a gRPC method has a dot in it.
+            let is_grpc_path = parts.uri.path().contains('.');
+            let admitted = if is_grpc_path && parts.method != http::Method::POST {
+                Err(Fault::denied("a gRPC method is called with POST, over TLS"))
+            } else {
+                policy.admit(&mut parts, &peer).await
             };
             if let Err(fault) = admitted {
                 if !fault.is_transient() {
                     tracing::info!(path = ?parts.uri.path(), peer = %peer.address, "refused: {fault}");
                 }
-                let is_grpc =
-                    parts.headers.get("content-type").is_some_and(|t| t.as_bytes().starts_with(b"application/grpc"));
+                let content_type = parts.headers.get("content-type");
+                let is_grpc = content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"));
                 return Ok(if is_grpc { Status::from(fault).into_http() } else { plain_refusal(fault) });
             }
             parts.extensions.insert(peer);
@@ -79,7 +82,7 @@ where
     }
 }
 
-fn plain_refusal(fault: drover_proto::Fault) -> Response<Body> {
+fn plain_refusal(fault: Fault) -> Response<Body> {
     let mut response = Response::new(Body::new(format!("{fault}\n")));
     *response.status_mut() = match fault.code {
         Code::Unauthenticated => http::StatusCode::UNAUTHORIZED,

@@ -1,4 +1,4 @@
-//! The latest failure that is being waited out, for whoever gives up first.
+//! Remembers the latest failure after which a call was repeated, so that a caller who times out can say why.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,18 +7,27 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 /// Longer than any one try takes to fail. A failure that has not recurred by then is over.
-const LASTS: Duration = Duration::from_secs(25);
+const FORGET_AFTER: Duration = Duration::from_secs(25);
 
-/// Clones share it.
+/// The latest failure. Clones share it.
 #[derive(Clone, Default)]
-pub struct Outage(Arc<Mutex<Option<(Instant, Fault)>>>);
+pub struct Outage(Arc<Mutex<Option<Failure>>>);
+
+struct Failure {
+    at: Instant,
+    fault: Fault,
+}
 
 impl Outage {
     pub fn note(&self, fault: Fault) {
-        *self.0.lock() = Some((Instant::now(), fault));
+        *self.0.lock() = Some(Failure { at: Instant::now(), fault });
     }
 
+    /// The latest failure, if it is recent.
     pub fn cause(&self) -> Option<Fault> {
-        self.0.lock().as_ref().filter(|(at, _)| at.elapsed() < LASTS).map(|(_, fault)| fault.clone())
+        match &*self.0.lock() {
+            Some(failure) if failure.at.elapsed() < FORGET_AFTER => Some(failure.fault.clone()),
+            _ => None,
+        }
     }
 }

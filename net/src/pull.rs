@@ -46,7 +46,10 @@ impl Pulled {
         let mut causes = vec![String::new(); count];
         for (index, location, fault) in &self.failures {
             let cause = &mut causes[*index];
-            *cause += &format!("{}{location}: {fault}", if cause.is_empty() { "" } else { "; " });
+            if !cause.is_empty() {
+                cause.push_str("; ");
+            }
+            *cause += &format!("{location}: {fault}");
         }
         causes
     }
@@ -56,15 +59,15 @@ impl Pulled {
 pub async fn pull(dialer: &Dialer, sources: &[Source], sink: &mut dyn Sink) -> Result<Pulled> {
     let mut pulled = Pulled::default();
     for source in sources {
-        let all = (0..source.indexes.len()).collect();
-        // When a continued item fails its digest, the bytes from before may be at fault. It gets one clean try.
-        let tainted = pull_from(dialer, source, all, sink, &mut pulled).await?;
-        pull_from(dialer, source, tainted, sink, &mut pulled).await?;
+        let all_slots = (0..source.indexes.len()).collect();
+        // When a resumed item fails its digest, the bytes from before may be at fault. It gets one try from its start.
+        let to_restart = pull_from(dialer, source, all_slots, sink, &mut pulled).await?;
+        pull_from(dialer, source, to_restart, sink, &mut pulled).await?;
     }
     Ok(pulled)
 }
 
-/// Pulls the `slots` of one source's ticket. Returns those that were continued and then failed their digest.
+/// Pulls some `slots` of one source's ticket. Returns those that were resumed and then failed their digest.
 async fn pull_from(
     dialer: &Dialer,
     source: &Source,
@@ -72,62 +75,109 @@ async fn pull_from(
     sink: &mut dyn Sink,
     pulled: &mut Pulled,
 ) -> Result<Vec<usize>> {
-    let item = |slot: usize| source.indexes[slot] as usize;
-    let wants: Vec<_> = slots
-        .into_iter()
-        .filter_map(|slot| Some(Want { index: slot as u32, offset: sink.wants(item(slot))? }))
-        .collect();
-    let mut tainted = Vec::new();
-    if wants.is_empty() {
-        return Ok(tainted);
+    let mut download = Download {
+        source,
+        pulled,
+        wants: Vec::new(),
+        is_open: vec![false; source.indexes.len()],
+        to_restart: Vec::new(),
+    };
+    for slot in slots {
+        if let Some(offset) = sink.wants(download.item(slot)) {
+            download.wants.push(Want { index: slot as u32, offset });
+            download.is_open[slot] = true;
+        }
     }
-    let mut open = vec![false; source.indexes.len()];
-    wants.iter().for_each(|want| open[want.index as usize] = true);
-    let request = DownloadRequest { ticket: source.ticket.clone(), items: wants.clone(), caller_verifies: true };
-    let start = async {
-        let channel = dialer.source(&source.endpoint.clone().unwrap_or_default()).await?;
-        Ok(crate::sized!(DataClient::new(channel)).download(request).await?.into_inner())
-    };
-    let cause = match in_time(start).await {
-        Err(fault) => fault,
-        Ok(mut stream) => loop {
-            let mut pieces = match in_time(async { Ok(stream.message().await?) }).await {
-                Ok(Some(frame)) => frame.pieces,
-                Ok(None) => break Fault::unavailable("the stream ended early"),
-                Err(fault) => break fault,
-            };
-            pieces.retain_mut(|piece| {
-                let slot = piece.index as usize;
-                if open.get(slot) != Some(&true) {
-                    return false;
-                }
-                piece.index = source.indexes[slot];
-                pulled.bytes += piece.data.len() as u64;
-                if let Some(problem) = piece.problem.take() {
-                    open[slot] = false;
-                    pulled.failures.push((item(slot), source.location.clone(), problem.into()));
-                }
-                open[slot]
-            });
-            for bad in sink.take(pieces).await? {
-                let Some(want) = wants.iter().find(|want| item(want.index as usize) == bad) else { continue };
-                open[want.index as usize] = false;
-                if want.offset > 0 {
-                    tainted.push(want.index as usize);
-                } else {
-                    pulled.failures.push((bad, source.location.clone(), Fault::corrupt("its bytes fail their digest")));
-                }
-            }
-        },
-    };
+    if download.wants.is_empty() {
+        return Ok(Vec::new());
+    }
+    let end = download.run(dialer, sink).await?;
     // A failure of the whole stream says nothing about the copies themselves.
-    let cause = Fault::unavailable(cause.message);
-    let unfinished = (0..open.len()).filter(|&slot| open[slot] && sink.wants(item(slot)).is_some());
-    pulled.failures.extend(unfinished.map(|slot| (item(slot), source.location.clone(), cause.clone())));
-    Ok(tainted)
+    let cause = Fault::unavailable(end.message);
+    for slot in 0..source.indexes.len() {
+        if download.is_open[slot] && sink.wants(download.item(slot)).is_some() {
+            download.fail(slot, cause.clone());
+        }
+    }
+    Ok(download.to_restart)
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T>>) -> Result<T> {
+/// One `Data.Download` call. A slot is a position in the source's ticket, and an item is a position in the batch.
+struct Download<'a> {
+    source: &'a Source,
+    pulled: &'a mut Pulled,
+    wants: Vec<Want>,
+    /// For each slot, whether it was asked for and has not failed.
+    is_open: Vec<bool>,
+    to_restart: Vec<usize>,
+}
+
+impl Download<'_> {
+    fn item(&self, slot: usize) -> usize {
+        self.source.indexes[slot] as usize
+    }
+
+    fn fail(&mut self, slot: usize, fault: Fault) {
+        self.is_open[slot] = false;
+        self.pulled.failures.push((self.item(slot), self.source.location.clone(), fault));
+    }
+
+    /// Passes pieces to the sink until the stream ends. `Ok` has the fault for any item that is unfinished by then, and
+    /// `Err` is the sink's own error.
+    async fn run(&mut self, dialer: &Dialer, sink: &mut dyn Sink) -> Result<Fault> {
+        let request =
+            DownloadRequest { ticket: self.source.ticket.clone(), items: self.wants.clone(), caller_verifies: true };
+        let endpoint = self.source.endpoint.clone().unwrap_or_default();
+        let start = async {
+            let channel = dialer.source(&endpoint).await?;
+            Ok(crate::sized!(DataClient::new(channel)).download(request).await?.into_inner())
+        };
+        let mut stream = match within_idle_limit(start).await {
+            Ok(stream) => stream,
+            Err(fault) => return Ok(fault),
+        };
+        loop {
+            let pieces = match within_idle_limit(async { Ok(stream.message().await?) }).await {
+                Ok(Some(frame)) => self.accept(frame.pieces),
+                Ok(None) => return Ok(Fault::unavailable("the stream ended early")),
+                Err(fault) => return Ok(fault),
+            };
+            for item in sink.take(pieces).await? {
+                self.note_wrong_digest(item);
+            }
+        }
+    }
+
+    /// Records the pieces that report a problem. Returns the others that are wanted, numbered by item.
+    fn accept(&mut self, pieces: Vec<Piece>) -> Vec<Piece> {
+        let mut accepted = Vec::with_capacity(pieces.len());
+        for piece in pieces {
+            let slot = piece.index as usize;
+            if self.is_open.get(slot) != Some(&true) {
+                continue;
+            }
+            self.pulled.bytes += piece.data.len() as u64;
+            match piece.problem {
+                Some(problem) => self.fail(slot, problem.into()),
+                None => accepted.push(Piece { index: self.source.indexes[slot], ..piece }),
+            }
+        }
+        accepted
+    }
+
+    fn note_wrong_digest(&mut self, item: usize) {
+        let Some(want) = self.wants.iter().find(|want| self.item(want.index as usize) == item) else { return };
+        let slot = want.index as usize;
+        if want.offset > 0 {
+            self.is_open[slot] = false;
+            self.to_restart.push(slot);
+        } else {
+            self.fail(slot, Fault::corrupt("its bytes fail their digest"));
+        }
+    }
+}
+
+async fn within_idle_limit<T>(step: impl Future<Output = Result<T>>) -> Result<T> {
     let idle = |_| Fault::timed_out(format!("nothing came for {} s", IDLE_LIMIT.as_secs()));
     tokio::time::timeout(IDLE_LIMIT, step).await.map_err(idle)?
 }

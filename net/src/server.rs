@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use drover_background::{Backoff, Next, Worker};
 use drover_proto::{Context, Fault, Result, limits};
 use drover_text::quoted;
 use drover_trust::Certificate;
@@ -27,6 +28,9 @@ use crate::{Identity, Peer, Policy, Roots, gate::Gate, windows::Windows};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const PING_TIME: Duration = Duration::from_secs(20);
+/// The pause after a failure to accept, as when the process has run out of file descriptors. It does not grow, since
+/// callers are waiting.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// The standard health and reflection services, to which a process adds its own.
 pub fn standard_routes() -> Result<(HealthReporter, Routes)> {
@@ -73,30 +77,50 @@ impl Listener {
         roots: &Roots,
         identity: Arc<Identity>,
     ) -> Result<()> {
-        let acceptor = TlsAcceptor::from(Arc::new(roots.server(identity)?));
-        let routes = routes.prepare();
-        let mut connections = JoinSet::new();
-        loop {
-            match self.socket.accept().await {
-                Ok((socket, address)) => {
-                    let serving = connection(socket, address, acceptor.clone(), routes.clone(), policy.clone());
-                    connections.spawn(async move {
-                        if let Err(error) = serving.await {
-                            tracing::debug!(peer = %address, "connection ended: {error}");
-                        }
-                    });
-                }
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
-            }
-            while connections.try_join_next().is_some() {}
-        }
+        let acceptor = Acceptor {
+            socket: self.socket,
+            tls: TlsAcceptor::from(Arc::new(roots.server(identity)?)),
+            routes: routes.prepare(),
+            policy,
+            connections: JoinSet::new(),
+        };
+        drover_background::run(acceptor).await
     }
 }
 
-async fn connection(
+/// Accepts connections, and serves each in a task of its own.
+struct Acceptor {
+    socket: TcpListener,
+    tls: TlsAcceptor,
+    routes: Routes,
+    policy: Arc<dyn Policy>,
+    connections: JoinSet<()>,
+}
+
+impl Worker for Acceptor {
+    fn activity(&self) -> String {
+        "accepting a connection".into()
+    }
+
+    async fn work(&mut self) -> Result<Next> {
+        // Forget the connections that have ended.
+        while self.connections.try_join_next().is_some() {}
+        let (socket, address) = self.socket.accept().await?;
+        let serving = serve_connection(socket, address, self.tls.clone(), self.routes.clone(), self.policy.clone());
+        self.connections.spawn(async move {
+            if let Err(error) = serving.await {
+                tracing::debug!(peer = %address, "connection ended: {error}");
+            }
+        });
+        Ok(Next::Again)
+    }
+
+    fn backoff(&self) -> Backoff {
+        Backoff::new(ACCEPT_PAUSE, ACCEPT_PAUSE)
+    }
+}
+
+async fn serve_connection(
     socket: TcpStream,
     address: SocketAddr,
     acceptor: TlsAcceptor,
@@ -110,8 +134,8 @@ async fn connection(
     if first == *b"G" && address.ip().to_canonical().is_loopback() {
         let gate = Gate { inner: routes, policy, peer: Arc::new(Peer { address, certificate: None }) };
         let mut builder = hyper::server::conn::http1::Builder::new();
-        let once = builder.timer(TokioTimer::new()).keep_alive(false);
-        return Ok(once.serve_connection(TokioIo::new(socket), TowerToHyperService::new(gate)).await?);
+        builder.timer(TokioTimer::new()).keep_alive(false);
+        return Ok(builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(gate)).await?);
     }
     let began = Instant::now();
     let handshake = acceptor.accept(BufReader::with_capacity(crate::SOCKET_BUFFER, socket));

@@ -17,7 +17,7 @@ use rustls::{
     sign::CertifiedKey,
 };
 
-fn failed(error: impl std::fmt::Display) -> Fault {
+fn tls_fault(error: impl std::fmt::Display) -> Fault {
     Fault::invalid(format!("TLS: {error}"))
 }
 
@@ -36,8 +36,8 @@ pub fn install_default_provider() {
 }
 
 fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>().map_err(failed)?;
-    if chain.is_empty() { Err(failed("there is no PEM certificate")) } else { Ok(chain) }
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>().map_err(tls_fault)?;
+    if chain.is_empty() { Err(tls_fault("there is no PEM certificate")) } else { Ok(chain) }
 }
 
 /// A process's certificate chain and key.
@@ -56,8 +56,9 @@ impl Identity {
     }
 
     fn load(chain: &str, key: &str) -> Result<Arc<CertifiedKey>> {
-        let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| failed("there is no PEM private key"))?;
-        CertifiedKey::from_der(certificates(chain)?, key, &provider()).map(Arc::new).map_err(failed)
+        let key =
+            PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| tls_fault("there is no PEM private key"))?;
+        CertifiedKey::from_der(certificates(chain)?, key, &provider()).map(Arc::new).map_err(tls_fault)
     }
 }
 
@@ -84,17 +85,19 @@ pub struct Roots(Arc<RootCertStore>);
 impl Roots {
     pub fn from_pem(pem: &str) -> Result<Self> {
         let mut store = RootCertStore::empty();
-        certificates(pem)?.into_iter().try_for_each(|certificate| store.add(certificate)).map_err(failed)?;
+        for certificate in certificates(pem)? {
+            store.add(certificate).map_err(tls_fault)?;
+        }
         Ok(Self(Arc::new(store)))
     }
 
-    /// A client certificate is checked if there is one. Which methods need one is for the gate to say.
+    /// A client certificate is checked if there is one. The gate decides which methods need one.
     pub(crate) fn server(&self, identity: Arc<Identity>) -> Result<ServerConfig> {
         let verifier = WebPkiClientVerifier::builder_with_provider(self.0.clone(), provider()).allow_unauthenticated();
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
-            .map_err(failed)?
-            .with_client_cert_verifier(verifier.build().map_err(failed)?)
+            .map_err(tls_fault)?
+            .with_client_cert_verifier(verifier.build().map_err(tls_fault)?)
             .with_cert_resolver(identity);
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         config.send_tls13_tickets = 0;
@@ -102,14 +105,14 @@ impl Roots {
     }
 
     pub(crate) fn verifier(&self) -> Result<Arc<dyn ServerCertVerifier>> {
-        Ok(WebPkiServerVerifier::builder_with_provider(self.0.clone(), provider()).build().map_err(failed)?)
+        Ok(WebPkiServerVerifier::builder_with_provider(self.0.clone(), provider()).build().map_err(tls_fault)?)
     }
 }
 
 pub(crate) fn client(verifier: Arc<dyn ServerCertVerifier>, identity: Option<Arc<Identity>>) -> Result<ClientConfig> {
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
-        .map_err(failed)?
+        .map_err(tls_fault)?
         .dangerous()
         .with_custom_certificate_verifier(verifier);
     let mut config = match identity {

@@ -4,10 +4,11 @@
 
 use std::time::Duration;
 
-/// With it a stream carries some 450 MB a second, since h2 hands a window back a third at a time.
+/// The window for each millisecond of round trip. With it a stream carries some 450 MB a second,
+/// since h2 hands a window back a third at a time.
 const BYTES_PER_MILLISECOND: u128 = 1_200_000;
-const LEAST: u32 = 4 << 20;
-const MOST: u32 = 64 << 20;
+const MIN_WINDOW: u32 = 4 << 20;
+const MAX_WINDOW: u32 = 64 << 20;
 /// What is left for a connection's other streams when two stand still.
 const SPARE: u32 = 16 << 20;
 
@@ -19,11 +20,11 @@ pub struct Windows {
 
 impl Windows {
     /// For connections that bring no file bytes.
-    pub const SMALL: Self = Self { stream: LEAST, connection: 2 * LEAST + SPARE };
+    pub const SMALL: Self = Self { stream: MIN_WINDOW, connection: 2 * MIN_WINDOW + SPARE };
 
     /// A TLS 1.3 handshake takes one round trip at either end, also through a proxy.
     pub fn after_handshake_of(time: Duration) -> Self {
-        let stream = (time.as_millis() * BYTES_PER_MILLISECOND).clamp(LEAST.into(), MOST.into()) as u32;
+        let stream = (time.as_millis() * BYTES_PER_MILLISECOND).clamp(MIN_WINDOW.into(), MAX_WINDOW.into()) as u32;
         Self { stream, connection: 2 * stream + SPARE }
     }
 }
@@ -35,6 +36,6 @@ mod tests {
     #[test]
     fn a_window_grows_with_the_round_trip_within_its_bounds() {
         let streams = [0, 20, 10_000].map(|millis| Windows::after_handshake_of(Duration::from_millis(millis)).stream);
-        assert_eq!(streams, [LEAST, 24_000_000, MOST]);
+        assert_eq!(streams, [MIN_WINDOW, 24_000_000, MAX_WINDOW]);
     }
 }
