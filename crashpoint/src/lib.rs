@@ -19,17 +19,23 @@ mod armed {
 
     use rustix::process::{Signal, getpid, kill_process};
 
-    static TARGET: LazyLock<Option<(String, u64)>> = LazyLock::new(|| {
+    struct Target {
+        name: String,
+        /// The process dies when it passes the point for this time, counting from 1.
+        nth: u64,
+    }
+
+    static TARGET: LazyLock<Option<Target>> = LazyLock::new(|| {
         let setting = std::env::var("DROVER_CRASH_AT").ok()?;
         let (name, nth) = setting.split_once('@').unwrap_or((&setting, "1"));
-        Some((name.into(), nth.parse().ok()?))
+        Some(Target { name: name.into(), nth: nth.parse().ok()? })
     });
     static PASSES: AtomicU64 = AtomicU64::new(0);
 
     pub fn pass(name: &str) {
-        if let Some((target, nth)) = &*TARGET
-            && target == name
-            && PASSES.fetch_add(1, Ordering::Relaxed) + 1 == *nth
+        if let Some(target) = &*TARGET
+            && target.name == name
+            && PASSES.fetch_add(1, Ordering::Relaxed) + 1 == target.nth
         {
             eprintln!("crashing at {name}");
             let _ = kill_process(getpid(), Signal::KILL);

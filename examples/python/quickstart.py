@@ -27,7 +27,8 @@ class Drover:
         self.tls = grpc.ssl_channel_credentials(ca)
         self.auth = (("authorization", f"Bearer {token}"),)
         leader = self.connect(types.Endpoint(address=address, tls_name="coordinator.drover"))
-        self.files, self.rules = FilesStub(leader), RulesStub(leader)
+        self.files = FilesStub(leader)
+        self.rules = RulesStub(leader)
 
     def connect(self, endpoint: types.Endpoint) -> grpc.Channel:
         options = [("grpc.ssl_target_name_override", endpoint.tls_name)]
@@ -46,8 +47,10 @@ class Drover:
 
         *_, last = DataStub(self.connect(target.endpoint)).Upload(requests())
         commit = files.CommitUploadRequest(files=[spec], receipts=[last.stored.receipt])
-        for item in [*last.stored.problems, *self.files.CommitUpload(commit, metadata=self.auth).refused]:
-            raise OSError(item.problem.message)
+        committed = self.files.CommitUpload(commit, metadata=self.auth)
+        problems = [*last.stored.problems, *committed.refused]
+        if problems:
+            raise OSError(problems[0].problem.message)
 
     def replicate(self, name: bytes, copies: int) -> None:
         request = rules.AddRuleRequest(spec=rules.RuleSpec(name=name, copies=copies))
@@ -59,8 +62,8 @@ class Drover:
 
     def get(self, name: bytes) -> bytes:
         found = self.files.Locate(files.LocateRequest(names=[name]), metadata=self.auth)
-        for item in found.problems:
-            raise OSError(item.problem.message)
+        if found.problems:
+            raise OSError(found.problems[0].problem.message)
         source = found.sources[0]
         # The agent checks the digest before it sends, since this caller does not say that it will.
         frames = DataStub(self.connect(source.endpoint)).Download(data.DownloadRequest(ticket=source.ticket))

@@ -27,8 +27,10 @@ pub fn key(url: &BucketUrl, guid: &[u8], name: &Name, copy: u64) -> String {
         let end = (shown.len() + PART_BYTES).min(SHOWN_BYTES);
         for chunk in part.utf8_chunks() {
             for c in chunk.valid().chars() {
+                if shown.len() >= end {
+                    break;
+                }
                 match c {
-                    _ if shown.len() >= end => {}
                     '%' | '\u{fffe}' | '\u{ffff}' | '\0'..='\x1f' | '\x7f'..='\u{9f}' => {
                         escape(c.encode_utf8(&mut [0; 4]).as_bytes(), &mut shown);
                     }
@@ -46,7 +48,10 @@ pub fn key(url: &BucketUrl, guid: &[u8], name: &Name, copy: u64) -> String {
 /// The copy that a key belongs to, if it is one of this location's.
 pub fn copy_of(guid: &[u8], key: &str) -> Option<u64> {
     let (owner, copy) = key.rsplit_once('@')?.1.split_once('-')?;
-    u64::from_str_radix(copy, 16).ok().filter(|_| owner == tag(guid))
+    if owner != tag(guid) {
+        return None;
+    }
+    u64::from_str_radix(copy, 16).ok()
 }
 
 fn escape(bytes: &[u8], out: &mut String) {

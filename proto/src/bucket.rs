@@ -2,8 +2,9 @@
 
 use std::str::FromStr;
 
-use crate::{Fault, Result, limits};
 use drover_text::quoted;
+
+use crate::{Fault, Result, limits};
 
 /// `s3://bucket/prefix`
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,11 +25,11 @@ impl FromStr for BucketUrl {
         }
         limits::at_most("bytes in an S3 URL", text.len(), limits::TEXT_BYTES)?;
         let prefix = prefix.trim_end_matches('/');
-        let bad_part = |part: &str| matches!(part, "" | "." | "..") || part.contains(char::is_control);
-        if bucket.is_empty()
-            || !bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
-            || (!prefix.is_empty() && prefix.split('/').any(bad_part))
-        {
+        let is_bucket_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+        let is_bad_part = |part: &str| matches!(part, "" | "." | "..") || part.contains(char::is_control);
+        let is_valid_bucket = !bucket.is_empty() && bucket.bytes().all(is_bucket_byte);
+        let is_valid_prefix = prefix.is_empty() || !prefix.split('/').any(is_bad_part);
+        if !is_valid_bucket || !is_valid_prefix {
             return Err(Fault::invalid(format!("{} is not of the form s3://bucket/prefix", quoted(text))));
         }
         Ok(Self { bucket: bucket.into(), prefix: if prefix.is_empty() { String::new() } else { format!("{prefix}/") } })

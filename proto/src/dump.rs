@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use drover_text::{Escaped, quoted};
 use percent_encoding::percent_decode_str;
 
 use crate::{
@@ -10,14 +11,13 @@ use crate::{
     limits,
     v1::{DumpEntry, DumpRoot, KeyRange, dump_entry::Record},
 };
-use drover_text::{Escaped, quoted};
 
-/// Where user space ends.
+/// The first key that is not a user's. The system's keys begin here.
 pub const END: &[u8] = b"\xff";
 
-/// Of the rows of one name's parents and rules.
+/// The limit on the rows of one name's parents and rules.
 pub const MOST_ENTRY_BYTES: usize = 8 << 20;
-/// Of a table's index, which has a key for each mebibyte and is read whole.
+/// The limit on a table's index, which has a key for each mebibyte and is read whole.
 pub const MOST_INDEX_BYTES: u64 = 256 << 20;
 
 /// A key has at most two names in it, and the end of a batch is a little longer than its last key.
@@ -32,12 +32,14 @@ pub fn after_name(name: &[u8]) -> Vec<u8> {
 pub fn check_fits(entry: &DumpEntry) -> Result<()> {
     let key_bytes = entry.name.len() + 48;
     let size = if let Some(Record::File(file)) = &entry.record { file.size } else { 0 };
-    let most = MOST_INDEX_BYTES / key_bytes as u64 * 1_000_000;
-    let rows = (entry.parents.len() + entry.rules.len()) * key_bytes + prost::Message::encoded_len(entry);
-    let why = match () {
-        () if size > most => format!("with a name of that length the limit is {}", crate::units::Size(most)),
-        () if rows > MOST_ENTRY_BYTES => "it has too many parents and rules".into(),
-        () => return Ok(()),
+    let max_size = MOST_INDEX_BYTES / key_bytes as u64 * 1_000_000;
+    let row_bytes = (entry.parents.len() + entry.rules.len()) * key_bytes + prost::Message::encoded_len(entry);
+    let why = if size > max_size {
+        format!("with a name of that length the limit is {}", crate::units::Size(max_size))
+    } else if row_bytes > MOST_ENTRY_BYTES {
+        "it has too many parents and rules".into()
+    } else {
+        return Ok(());
     };
     Err(Fault::refused(format!("{} does not fit a dump: {why}; dump the ranges around it", Escaped(&entry.name))))
 }
@@ -51,7 +53,8 @@ impl KeyRange {
         *self.begin <= *key && *key < *self.end
     }
 
-    /// The same names, and all of their rows. An end with a NUL byte lies among the rows of the name before that byte.
+    /// Widens the range so that it has all rows of its last name. A row's key is its name, a NUL byte and more, so an end
+    /// with a NUL byte would cut through the rows of one name.
     pub fn with_whole_names(self) -> Self {
         match self.end.iter().position(|byte| *byte == 0) {
             Some(nul) => Self::new(self.begin, after_name(&self.end[..nul])),
@@ -62,12 +65,14 @@ impl KeyRange {
     /// Checks a range that a user gave.
     pub fn check(&self) -> Result<()> {
         limits::at_most("bytes in a bound", self.begin.len().max(self.end.len()), MOST_KEY_BYTES)?;
-        let why = match () {
-            () if *self.begin >= *END || *self.end > *END => "reaches into the system keys, which begin at \\xff",
-            () if self.begin == self.end => "is empty",
-            () if self.begin > self.end => "is reversed",
-
-            () => return Ok(()),
+        let why = if *self.begin >= *END || *self.end > *END {
+            "reaches into the system keys, which begin at \\xff"
+        } else if self.begin == self.end {
+            "is empty"
+        } else if self.begin > self.end {
+            "is reversed"
+        } else {
+            return Ok(());
         };
         Err(Fault::invalid(format!("the range {self} {why}")))
     }
@@ -99,13 +104,17 @@ impl DumpRoot {
         if self.url.contains(char::is_control) || self.url.contains(", [") {
             return Err(Fault::invalid("a root cannot have a control character or ', [' in it"));
         }
+        if self.url.starts_with('/') {
+            return Ok(Place::Directory(self.url.clone().into()));
+        }
         match self.url.split_once("://") {
-            _ if self.url.starts_with('/') => Ok(Place::Directory(self.url.clone().into())),
-            Some(("s3", _)) => {
-                let (endpoint, region) = (self.endpoint.clone(), self.region.clone());
-                Ok(Place::Bucket { url: self.url.parse()?, endpoint, region, keys: None })
-            }
-            Some(("blobstore", rest)) => blobstore(rest),
+            Some(("s3", _)) => Ok(Place::Bucket {
+                url: self.url.parse()?,
+                endpoint: self.endpoint.clone(),
+                region: self.region.clone(),
+                keys: None,
+            }),
+            Some(("blobstore", rest)) => parse_blobstore(rest),
             _ => Err(Fault::invalid("a root is an absolute path, an s3:// URL or a blobstore:// URL")),
         }
     }
@@ -119,7 +128,8 @@ impl DumpRoot {
     }
 }
 
-fn blobstore(rest: &str) -> Result<Place> {
+/// Parses what follows `blobstore://`.
+fn parse_blobstore(rest: &str) -> Result<Place> {
     let wrong = |why: &str| {
         Fault::invalid(format!(
             "{why}; write blobstore://[key][:secret]@host[:port]/prefix?bucket=B[&region=R][&secure_connection=0]"
@@ -133,7 +143,9 @@ fn blobstore(rest: &str) -> Result<Place> {
     }
     let (address, query) = rest.split_once('?').ok_or_else(|| wrong("the URL names no bucket"))?;
     let (host, prefix) = address.split_once('/').unwrap_or((address, ""));
-    let (mut bucket, mut region, mut scheme) = ("", "", "https");
+    let mut bucket = "";
+    let mut region = "";
+    let mut scheme = "https";
     for pair in query.split('&') {
         match pair.split_once('=') {
             Some(("bucket", value)) => bucket = value,
@@ -160,7 +172,10 @@ mod tests {
             let record = Some(Record::File(crate::v1::FileSpec { size, ..Default::default() }));
             check_fits(&DumpEntry { name: vec![b'n'; name_bytes].into(), record, ..Default::default() }).is_ok()
         };
-        assert!(fits(190, 1 << 40) && !fits(190, 2 << 40) && fits(4096, 60 << 30) && !fits(4096, 70 << 30));
+        assert!(fits(190, 1 << 40));
+        assert!(!fits(190, 2 << 40));
+        assert!(fits(4096, 60 << 30));
+        assert!(!fits(4096, 70 << 30));
     }
 
     #[test]
@@ -168,7 +183,10 @@ mod tests {
         let url = "blobstore://id:se/c@ret%2B@h:9/a/b?bucket=x&region=r&secure_connection=0".into();
         let root = DumpRoot { url, ..DumpRoot::default() };
         let Ok(Place::Bucket { url, endpoint, region, keys }) = root.place() else { panic!("not a bucket") };
-        assert_eq!((&*url.bucket, &*url.prefix, &*endpoint, &*region), ("x", "a/b/", "http://h:9", "r"));
+        assert_eq!(url.bucket, "x");
+        assert_eq!(url.prefix, "a/b/");
+        assert_eq!(endpoint, "http://h:9");
+        assert_eq!(region, "r");
         assert_eq!(keys, Some(("id".into(), "se/c@ret+".into())));
         assert_eq!(root.shown(), "blobstore://h:9/a/b?bucket=x&region=r&secure_connection=0");
     }

@@ -9,13 +9,16 @@ use crate::{
     v1::{ItemProblem, Problem},
 };
 
+/// A result whose error is a [`Fault`].
 pub type Result<T, E = Fault> = std::result::Result<T, E>;
 
 /// A gRPC status code and a message for a person.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct Fault {
+    /// The kind of failure. Programs should decide by this.
     pub code: Code,
+    /// What went wrong, and often what to do about it. Its wording may change between releases.
     pub message: String,
 }
 
@@ -32,11 +35,15 @@ impl Fault {
     constructors! {
         /// The request is wrong whatever the cluster's state.
         invalid => InvalidArgument,
+        /// The thing that was named does not exist.
         not_found => NotFound,
+        /// The thing that was to be made exists already.
         exists => AlreadyExists,
         /// The request is wrong for the cluster as it is now.
         refused => FailedPrecondition,
+        /// The caller is known, and may not do this.
         denied => PermissionDenied,
+        /// The caller's credential is missing, wrong or expired.
         unauthenticated => Unauthenticated,
         /// No room or no free slot. It may pass later.
         full => ResourceExhausted,
@@ -46,7 +53,9 @@ impl Fault {
         aborted => Aborted,
         /// Bytes failed their digest, or a stored record cannot be read.
         corrupt => DataLoss,
+        /// No answer came in time. The request may still have taken effect.
         timed_out => DeadlineExceeded,
+        /// A failure that fits no other code, such as a bug or an I/O error.
         internal => Internal,
         /// The process has no such method.
         unimplemented => Unimplemented,
@@ -81,12 +90,21 @@ impl<T, E: Into<Fault>> Context<T> for Result<T, E> {
 
 impl From<Fault> for Status {
     fn from(mut fault: Fault) -> Self {
-        // The message travels in a header, escaped to up to thrice its size, and peers cap headers at 16 KiB.
-        const MOST: usize = 4800;
-        if fault.message.len() > MOST {
-            fault.message = drover_text::shorten(&fault.message, MOST);
+        // The message travels in a header, where escaping may triple its size. Peers cap headers at 16 KiB.
+        const MAX_MESSAGE_BYTES: usize = 4800;
+        if fault.message.len() > MAX_MESSAGE_BYTES {
+            fault.message = drover_text::shorten(&fault.message, MAX_MESSAGE_BYTES);
         }
         Status::new(fault.code, fault.message)
+    }
+}
+
+/// Whether a status means that the call was cut off. tonic marks a body that ends early only by this text.
+fn was_cut_off(status: &Status) -> bool {
+    match status.code() {
+        Code::Cancelled | Code::Unknown => true,
+        Code::Internal => status.message().starts_with("Unexpected EOF"),
+        _ => false,
     }
 }
 
@@ -94,12 +112,8 @@ impl From<Status> for Fault {
     /// A status with a source was made on this side by a failing connection, whatever code it was given.
     fn from(status: Status) -> Self {
         let Some(mut cause) = status.source() else {
-            let cut = matches!(status.code(), Code::Cancelled | Code::Unknown)
-                || (status.code() == Code::Internal && status.message().starts_with("Unexpected EOF"));
-            return Self {
-                code: if cut { Code::Unavailable } else { status.code() },
-                message: status.message().into(),
-            };
+            let code = if was_cut_off(&status) { Code::Unavailable } else { status.code() };
+            return Self { code, message: status.message().into() };
         };
         if let Some(failure) = TlsFailure::behind(cause) {
             return failure.into();

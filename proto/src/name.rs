@@ -18,7 +18,7 @@ impl Name {
         Ok(Self(drover_values::Name::parse(bytes)?))
     }
 
-    /// Parses a name as a person means it, for whom a final slash makes no difference.
+    /// Parses a name, and drops a final slash. To a person, `s:photos/` and `s:photos` are the same name.
     pub fn parse_trimmed(bytes: &[u8]) -> Result<Self> {
         Ok(Self(drover_values::Name::parse_trimmed(bytes)?))
     }

@@ -1,4 +1,4 @@
-//! Why a TLS handshake failed, in words that name what to mend.
+//! Why a TLS handshake failed, in words that say what to fix.
 
 use std::{error::Error, io};
 
@@ -54,6 +54,7 @@ impl TlsFailure {
             }
         }
         // The peer's alert arrives once HTTP/2 has begun, and h2 keeps only the text of an I/O error.
+        // This is the one place that reads that text.
         let text = cause.to_string();
         if text.contains(&rustls::Error::AlertReceived(AlertDescription::CertificateExpired).to_string()) {
             return Some(Self::RefusedForDates);
@@ -69,7 +70,8 @@ impl TlsFailure {
 }
 
 impl From<TlsFailure> for Fault {
-    /// Wrong dates put a host out of reach until they are mended, and say nothing against the caller's credentials.
+    /// A wrong clock or an expired certificate does not mean that the caller's credentials are wrong. So the host only
+    /// counts as unavailable.
     fn from(failure: TlsFailure) -> Self {
         let message = format!("TLS: {failure}");
         if failure.is_about_dates() { Self::unavailable(message) } else { Self::unauthenticated(message) }

@@ -2,11 +2,12 @@
 
 use std::{fmt, str::FromStr};
 
+use drover_text::{printable, quoted};
+
 use crate::{
     Fault, Result, check_label, limits,
     v1::{Driver, Volume},
 };
-use drover_text::{printable, quoted};
 
 /// A receive works in `NAME/%recv`, and OpenZFS hangs the pool if that is longer than a name may be.
 const DATASET_BYTES: usize = 249;
@@ -16,33 +17,33 @@ impl Volume {
     pub fn check(&self) -> Result<()> {
         check_label("agent", &self.agent)?;
         let wrong = |why: &str| Err(Fault::invalid(format!("{} {why}", quoted(&self.path))));
-        let is_odd = |part: &str| matches!(part, "" | "." | "..");
         match self.driver() {
-            Driver::Dir
-                if self.path.contains('\0')
-                    || self.path.strip_prefix('/').is_none_or(|rest| rest.split('/').any(is_odd)) =>
-            {
-                wrong("must be an absolute path below /, without . or ..")
-            }
+            Driver::Dir if !is_plain_path(&self.path) => wrong("must be an absolute path below /, without . or .."),
             Driver::Dir => limits::at_most("bytes in a path", self.path.len(), limits::NAME_BYTES),
-            Driver::Zfs => {
-                let plain = self.path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.: /".contains(&byte));
-                if !plain
-                    || !self.path.starts_with(|c: char| c.is_ascii_alphabetic())
-                    || self.path.split('/').any(is_odd)
-                {
-                    return wrong("is not the name of a ZFS dataset, such as tank/data");
-                }
-                limits::at_most("bytes in a dataset's name", self.path.len(), DATASET_BYTES)
-            }
+            Driver::Zfs if !is_dataset_name(&self.path) => wrong("is not the name of a ZFS dataset, such as tank/data"),
+            Driver::Zfs => limits::at_most("bytes in a dataset's name", self.path.len(), DATASET_BYTES),
             Driver::Unspecified => wrong("needs a driver"),
         }
     }
 
     /// Whether `other` is this volume or lies in it.
     pub fn contains(&self, other: &Self) -> bool {
-        (&self.agent, self.driver) == (&other.agent, other.driver) && is_within(&other.path, &self.path)
+        self.agent == other.agent && self.driver == other.driver && is_within(&other.path, &self.path)
     }
+}
+
+fn has_only_plain_parts(path: &str) -> bool {
+    path.split('/').all(|part| !matches!(part, "" | "." | ".."))
+}
+
+fn is_plain_path(path: &str) -> bool {
+    !path.contains('\0') && path.strip_prefix('/').is_some_and(has_only_plain_parts)
+}
+
+fn is_dataset_name(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.: /".contains(&byte))
+        && has_only_plain_parts(name)
 }
 
 /// Whether a path or dataset is `root` or below it.
@@ -65,19 +66,15 @@ impl FromStr for Volume {
             }
         };
         let volume = Self { agent: agent.into(), driver: driver.into(), path: path.trim_end_matches('/').into() };
-        volume.check().map(|()| volume)
+        volume.check()?;
+        Ok(volume)
     }
 }
 
 impl fmt::Display for Volume {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}:{}:{}",
-            self.agent,
-            if self.driver() == Driver::Zfs { "zfs" } else { "dir" },
-            printable(&self.path)
-        )
+        let driver = if self.driver() == Driver::Zfs { "zfs" } else { "dir" };
+        write!(f, "{}:{driver}:{}", self.agent, printable(&self.path))
     }
 }
 

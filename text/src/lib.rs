@@ -24,7 +24,11 @@ impl Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for chunk in self.0.utf8_chunks() {
             for c in chunk.valid().chars() {
-                if c == '\\' || is_unsafe(c) { write!(f, "{}", c.escape_default())? } else { f.write_char(c)? }
+                if c == '\\' || is_unsafe(c) {
+                    write!(f, "{}", c.escape_default())?;
+                } else {
+                    f.write_char(c)?;
+                }
             }
             for byte in chunk.invalid() {
                 write!(f, "\\x{byte:02x}")?;
@@ -38,7 +42,11 @@ impl Display for Escaped<'_> {
 pub fn printable(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
-        if is_unsafe(c) { out.extend(c.escape_default()) } else { out.push(c) }
+        if is_unsafe(c) {
+            out.extend(c.escape_default());
+        } else {
+            out.push(c);
+        }
     }
     out
 }
@@ -48,13 +56,13 @@ pub fn quoted(text: &str) -> String {
     format!("'{}'", printable(&shorten(text, 120)))
 }
 
-/// About `most` bytes of `text`: its start and its end.
-pub fn shorten(text: &str, most: usize) -> String {
-    if text.len() <= most {
+/// About `max_bytes` bytes of `text`: its start and its end.
+pub fn shorten(text: &str, max_bytes: usize) -> String {
+    if text.len() <= max_bytes {
         return text.into();
     }
     let boundary = |at: usize| (0..=at).rev().find(|&i| text.is_char_boundary(i)).unwrap_or(0);
-    format!("{}...{}", &text[..boundary(most / 2)], &text[boundary(text.len() - most / 2)..])
+    format!("{}...{}", &text[..boundary(max_bytes / 2)], &text[boundary(text.len() - max_bytes / 2)..])
 }
 
 /// `; did you mean X?` for the closest of `known`, or nothing when none is close.

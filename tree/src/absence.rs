@@ -6,8 +6,6 @@ use drover_proto::{Fault, v1::FileKind};
 use drover_text::Escaped;
 use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags};
 
-use crate::Scan;
-
 /// Whether a file system, or a directory from elsewhere, is mounted on `dir`.
 pub fn is_mount_point(dir: &Path) -> bool {
     match rustix::fs::statx(CWD, dir, AtFlags::empty(), StatxFlags::empty()) {
@@ -22,20 +20,20 @@ pub fn is_mount_point(dir: &Path) -> bool {
     }
 }
 
-/// What a tree holds, as far as its absence goes. A later variant is more.
+/// How strongly a tree's content suggests that its disk is mounted, from least to most.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Substance {
     #[default]
     OnlyDirectories,
     /// Hidden files, empty files and symlinks, which is what people and programs leave in a bare mount point.
     OnlyMarkers,
-    /// Files in a hidden directory. That may be a program's leavings, or all that a tree has, as with `.git`.
+    /// Files in a hidden directory. A program may have left them, or they may be all that a tree has, as with `.git`.
     OnlyHiddenData,
     Data,
 }
 
 impl Substance {
-    /// What the one entry at `path` amounts to.
+    /// The substance of the one entry at `path`.
     pub fn of(path: &[u8], kind: FileKind, size: u64) -> Self {
         let mut parts = path.rsplit(|byte| *byte == b'/');
         let is_hidden = parts.next().is_some_and(is_dot_name);
@@ -54,7 +52,8 @@ fn is_dot_name(name: &[u8]) -> bool {
     name.starts_with(b".")
 }
 
-/// The refusal of a whole source. `command` is what takes it as it is.
+/// The error for a source whose disk seems not to be mounted. `sign` says why it seems so, and `command` is what the
+/// user can give to go on all the same.
 pub fn looks_absent(root: &Path, sign: &str, command: &str) -> Fault {
     let root = Escaped::path(root);
     Fault::refused(format!(
@@ -62,30 +61,11 @@ pub fn looks_absent(root: &Path, sign: &str, command: &str) -> Fault {
     ))
 }
 
-/// Why a part of a source is left as it was.
+/// The reason for skipping a former mount point inside a source. `command` is as for [`looks_absent`].
 pub fn disk_is_away(command: &str) -> Fault {
     Fault::unavailable(format!(
         "a disk was mounted there and is not now, so its files are kept as they were; mount it, or use {command}"
     ))
-}
-
-impl Scan {
-    /// A tree that is to lose something of more substance than all that it has left has lost all its files.
-    pub fn substance(&self) -> Substance {
-        let each = self.entries.iter().map(|entry| Substance::of(&entry.path, entry.kind, entry.size));
-        each.max().unwrap_or_default()
-    }
-
-    /// If the former mount point `path` is one no longer, the path to leave as it was, without a final slash. That is
-    /// the mount point or, since some systems remove mount points, the outermost directory above it that is gone too.
-    pub fn absent_disk(&self, path: &[u8]) -> Option<Vec<u8>> {
-        if self.is_unknown(path) || self.entry(path).is_some_and(|entry| entry.is_mount_point) {
-            return None;
-        }
-        let mut slashes = (0..path.len()).filter(|at| path[*at] == b'/');
-        let end = slashes.find(|slash| !self.has(&path[..=*slash])).unwrap_or(path.len().saturating_sub(1));
-        Some(path[..end].into())
-    }
 }
 
 /// Whether `path` is `top`, which has no final slash, or lies below it.

@@ -25,16 +25,18 @@ use rustix::{
     io::Errno,
 };
 
-use crate::Attributes;
+use crate::metadata::Attributes;
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+const SET_ID_BITS: u32 = 0o6000;
 
 /// Paths are relative to the root, and a clone is for another thread.
 #[derive(Clone)]
 pub struct Destination {
     root: Arc<File>,
     /// The directory that was last used, since files come in order.
-    last: (Vec<u8>, Arc<File>),
+    last_dir: Arc<File>,
+    last_path: Vec<u8>,
     /// A directory on each device that has been reached.
     devices: Arc<Mutex<HashMap<u64, Arc<File>>>>,
 }
@@ -43,7 +45,7 @@ pub struct Destination {
 pub struct Draft {
     pub file: File,
     temporary: Temporary,
-    /// Its temporary name can be guessed.
+    /// If so, its temporary name is the same in every run, and another process may use that name too.
     resumable: bool,
     name: Vec<u8>,
 }
@@ -54,7 +56,7 @@ struct Temporary {
     name: Option<String>,
 }
 
-fn failed(error: Errno) -> Fault {
+fn to_fault(error: Errno) -> Fault {
     match error {
         Errno::LOOP | Errno::NOTDIR => Fault::exists("a file or symlink is where a directory should be"),
         Errno::ISDIR => Fault::exists("a directory is in its place"),
@@ -74,17 +76,30 @@ fn times(attributes: &Attributes) -> Timestamps {
     }
 }
 
-fn owner(attributes: &Attributes) -> Option<(Option<Uid>, Option<Gid>)> {
-    let (uid, gid) = attributes.owner.filter(|(uid, gid)| *uid != u32::MAX && *gid != u32::MAX)?;
-    Some((Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid))))
+struct Owner {
+    user: Uid,
+    group: Gid,
 }
 
-/// A filesystem without modes or times, such as FAT, still takes the bytes. Set-id bits are not given to a file
-/// whose owner could not be set, nor by root to one whose owner is unknown: either would lend it our own rights.
+fn owner(attributes: &Attributes) -> Option<Owner> {
+    let (uid, gid) = attributes.owner?;
+    // To `chown`, this number means "leave it as it is".
+    if uid == u32::MAX || gid == u32::MAX {
+        return None;
+    }
+    Some(Owner { user: Uid::from_raw(uid), group: Gid::from_raw(gid) })
+}
+
+/// Sets a file's owner, mode and time. A filesystem that has no modes or times, such as FAT, is no error.
+///
+/// A set-id bit on a file that stays ours would lend it our own rights. So those bits are left out if the owner could
+/// not be set, or if we are root and the owner is unknown.
 fn apply(file: impl AsFd, attributes: &Attributes, is_file: bool) -> Result<()> {
-    let is_harmless = || !is_file || attributes.mode & 0o6000 == 0 || !rustix::process::geteuid().is_root();
-    let owned = owner(attributes).map_or_else(is_harmless, |(uid, gid)| fs::fchown(&file, uid, gid).is_ok());
-    let mode = Mode::from_raw_mode(if owned { attributes.mode } else { attributes.mode & !0o6000 });
+    let may_set_id = match owner(attributes) {
+        Some(Owner { user, group }) => fs::fchown(&file, Some(user), Some(group)).is_ok(),
+        None => !is_file || attributes.mode & SET_ID_BITS == 0 || !rustix::process::geteuid().is_root(),
+    };
+    let mode = Mode::from_raw_mode(if may_set_id { attributes.mode } else { attributes.mode & !SET_ID_BITS });
     unless_unsupported(fs::fchmod(&file, mode))?;
     unless_unsupported(fs::futimens(&file, &times(attributes)))
 }
@@ -92,14 +107,16 @@ fn apply(file: impl AsFd, attributes: &Attributes, is_file: bool) -> Result<()> 
 fn unless_unsupported(result: Result<(), Errno>) -> Result<()> {
     match result {
         Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
-        other => other.map_err(failed),
+        other => other.map_err(to_fault),
     }
 }
 
-/// It has a fixed length, so a name of 255 bytes has one too. Unless it is to be found again, it is this process's own.
-fn temporary_name(name: &[u8], findable: bool) -> String {
+/// The result has a fixed length, so that even a name of 255 bytes gets one. A `resumable` one is the same in every
+/// run. Any other is this process's own.
+fn temporary_name(name: &[u8], resumable: bool) -> String {
     static SALT: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(0));
-    let hash = blake3::Hasher::new().update(&if findable { 0 } else { *SALT }.to_le_bytes()).update(name).finalize();
+    let salt = if resumable { 0 } else { *SALT };
+    let hash = blake3::Hasher::new().update(&salt.to_le_bytes()).update(name).finalize();
     format!(".drover-{}", hex::encode(&hash.as_bytes()[..12]))
 }
 
@@ -108,32 +125,29 @@ impl Destination {
     pub fn open(root: &Path) -> Result<Self> {
         let root = Arc::new(std::fs::create_dir_all(root).and_then(|()| File::open(root)).about(Escaped::path(root))?);
         let devices = HashMap::from([(root.metadata()?.dev(), root.clone())]);
-        Ok(Self { last: (Vec::new(), root.clone()), root, devices: Arc::new(Mutex::new(devices)) })
+        Ok(Self { last_dir: root.clone(), last_path: Vec::new(), root, devices: Arc::new(Mutex::new(devices)) })
     }
 
+    /// Opens a directory. With `make` it makes those that are missing on the way.
     fn directory(&mut self, path: &[u8], make: bool) -> Result<Arc<File>> {
         let path = path.strip_suffix(b"/").unwrap_or(path);
-        if self.last.0 != path {
-            let below_last = path.strip_prefix(&*self.last.0).and_then(|rest| rest.strip_prefix(b"/"));
-            let (mut dir, rest) = below_last.map_or((self.root.clone(), path), |rest| (self.last.1.clone(), rest));
-            for part in rest.split(|byte| *byte == b'/').filter(|_| !path.is_empty()) {
-                check_part(part)?;
-                let open = || fs::openat(&*dir, part, DIRECTORY, Mode::empty());
-                let opened = match open() {
-                    Err(Errno::NOENT) if make => match fs::mkdirat(&*dir, part, Mode::from_raw_mode(0o777)) {
-                        Ok(()) | Err(Errno::EXIST) => open(),
-                        Err(error) => Err(error),
-                    },
-                    other => other,
-                };
-                dir = Arc::new(opened.map_err(failed)?.into());
-            }
-            self.devices.lock().entry(dir.metadata()?.dev()).or_insert_with(|| dir.clone());
-            self.last = (path.into(), dir);
+        if self.last_path == path {
+            return Ok(self.last_dir.clone());
         }
-        Ok(self.last.1.clone())
+        let below_last = path.strip_prefix(&*self.last_path).and_then(|rest| rest.strip_prefix(b"/"));
+        let mut dir = if below_last.is_some() { self.last_dir.clone() } else { self.root.clone() };
+        if !path.is_empty() {
+            for part in below_last.unwrap_or(path).split(|byte| *byte == b'/') {
+                dir = Arc::new(open_child(&dir, part, make)?);
+            }
+        }
+        self.devices.lock().entry(dir.metadata()?.dev()).or_insert_with(|| dir.clone());
+        self.last_path = path.into();
+        self.last_dir = dir.clone();
+        Ok(dir)
     }
 
+    /// Opens the directory that `path` is in, and returns it with the last part of `path`.
     fn split<'a>(&mut self, path: &'a [u8], make: bool) -> Result<(Arc<File>, &'a [u8])> {
         let path = path.strip_suffix(b"/").unwrap_or(path);
         let (parent, name) = path.split_at(path.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1));
@@ -141,7 +155,7 @@ impl Destination {
         Ok((self.directory(parent, make)?, name))
     }
 
-    /// Makes a directory, or opens an old one to its owner, with the given mode otherwise.
+    /// Makes a directory if it is missing. It gets `mode`, plus all rights for its owner so that it can be filled.
     pub fn make_directory(&mut self, path: &[u8], mode: u32) -> Result<()> {
         let _ = fs::fchmod(&*self.directory(path, true)?, Mode::from_raw_mode(mode | 0o700));
         Ok(())
@@ -150,14 +164,15 @@ impl Destination {
     /// Lets the owner list a directory and write in it, whatever its mode. Those above it must be open already.
     pub fn open_to_owner(&mut self, path: &[u8]) -> Result<()> {
         if path.is_empty() {
-            return Ok(fs::fchmod(&*self.root, Mode::from_raw_mode(self.root.metadata()?.mode() | 0o700))
-                .map_err(io::Error::from)?);
+            let mode = Mode::from_raw_mode(self.root.metadata()?.mode() | 0o700);
+            return Ok(fs::fchmod(&*self.root, mode).map_err(io::Error::from)?);
         }
-        // A handle of this kind needs no permission. It takes no fchmod, but its name in /proc cannot be led astray.
+        // Opening with O_PATH needs no permission. Such a handle does not work with fchmod, so the mode is set through
+        // its name in /proc, which no symlink can redirect.
         let (parent, name) = self.split(path, false)?;
-        let dir = File::from(fs::openat(&*parent, name, DIRECTORY | OFlags::PATH, Mode::empty()).map_err(failed)?);
+        let dir = File::from(fs::openat(&*parent, name, DIRECTORY | OFlags::PATH, Mode::empty()).map_err(to_fault)?);
         let mode = Mode::from_raw_mode(dir.metadata()?.mode() | 0o700);
-        fs::chmod(format!("/proc/self/fd/{}", dir.as_raw_fd()), mode).map_err(failed)
+        fs::chmod(format!("/proc/self/fd/{}", dir.as_raw_fd()), mode).map_err(to_fault)
     }
 
     /// Call it once nothing more will be written there, and for inner directories first.
@@ -174,14 +189,16 @@ impl Destination {
         let (dir, name) = self.split(path, true)?;
         let temporary = temporary_name(name, false);
         let _ = fs::unlinkat(&*dir, &temporary, AtFlags::empty());
-        fs::symlinkat(target, &*dir, &temporary).map_err(failed)?;
-        if let Some((uid, gid)) = owner(attributes) {
-            let _ = fs::chownat(&*dir, &temporary, uid, gid, AtFlags::SYMLINK_NOFOLLOW);
+        fs::symlinkat(target, &*dir, &temporary).map_err(to_fault)?;
+        if let Some(Owner { user, group }) = owner(attributes) {
+            let _ = fs::chownat(&*dir, &temporary, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW);
         }
         let _ = fs::utimensat(&*dir, &temporary, &times(attributes), AtFlags::SYMLINK_NOFOLLOW);
-        fs::renameat(&*dir, &temporary, &*dir, name).map_err(failed).inspect_err(|_| {
+        let renamed = fs::renameat(&*dir, &temporary, &*dir, name);
+        if renamed.is_err() {
             let _ = fs::unlinkat(&*dir, &temporary, AtFlags::empty());
-        })
+        }
+        renamed.map_err(to_fault)
     }
 
     /// Starts a file. With `resume` it has what an earlier run left, which the caller must verify.
@@ -194,13 +211,13 @@ impl Destination {
         // A hard link under that name would carry the writes to a file elsewhere.
         let is_plain = |file: &File| file.metadata().is_ok_and(|meta| meta.is_file() && meta.nlink() == 1);
         let file = match create() {
-            Err(Errno::EXIST) => match open(flags).ok().filter(|file| resume && is_plain(file)) {
-                Some(file) => Ok(file),
-                None => fs::unlinkat(&*dir, &temporary, AtFlags::empty()).and_then(|()| create()),
+            Err(Errno::EXIST) => match open(flags) {
+                Ok(file) if resume && is_plain(&file) => Ok(file),
+                _ => fs::unlinkat(&*dir, &temporary, AtFlags::empty()).and_then(|()| create()),
             },
             other => other,
         };
-        let file = file.map_err(failed)?;
+        let file = file.map_err(to_fault)?;
         if resume && matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
             return Err(Fault::aborted("another process is writing the same file"));
         }
@@ -210,7 +227,7 @@ impl Destination {
     /// Removes a file, a symlink, or with a final slash an empty directory. One that is not there is no error.
     pub fn remove(&mut self, path: &[u8]) -> Result<()> {
         let flags = if path.ends_with(b"/") { AtFlags::REMOVEDIR } else { AtFlags::empty() };
-        match self.split(path, false).and_then(|(dir, name)| fs::unlinkat(&*dir, name, flags).map_err(failed)) {
+        match self.split(path, false).and_then(|(dir, name)| fs::unlinkat(&*dir, name, flags).map_err(to_fault)) {
             Err(fault) if fault.code == drover_proto::Code::NotFound => Ok(()),
             other => other,
         }
@@ -218,7 +235,10 @@ impl Destination {
 
     /// Makes all that has been written durable.
     pub fn sync(&self) -> Result<()> {
-        self.devices.lock().values().try_for_each(|dir| fs::syncfs(dir).map_err(failed))
+        for dir in self.devices.lock().values() {
+            fs::syncfs(dir).map_err(to_fault)?;
+        }
+        Ok(())
     }
 
     /// Whether a path has the name that files have while they are being written.
@@ -247,9 +267,25 @@ impl Destination {
     pub fn existing(&mut self, path: &[u8]) -> Option<File> {
         let (dir, name) = self.split(path, false).ok()?;
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let is_file = self.file_type(path)? == FileType::RegularFile;
-        is_file.then(|| fs::openat(&*dir, name, flags, Mode::empty()).ok().map(File::from))?
+        if self.file_type(path)? != FileType::RegularFile {
+            return None;
+        }
+        fs::openat(&*dir, name, flags, Mode::empty()).ok().map(File::from)
     }
+}
+
+/// Opens a directory in `parent`, without following a symlink.
+fn open_child(parent: &File, name: &[u8], make: bool) -> Result<File> {
+    check_part(name)?;
+    let open = || fs::openat(parent, name, DIRECTORY, Mode::empty());
+    let opened = match open() {
+        Err(Errno::NOENT) if make => match fs::mkdirat(parent, name, Mode::from_raw_mode(0o777)) {
+            Ok(()) | Err(Errno::EXIST) => open(),
+            Err(error) => Err(error),
+        },
+        other => other,
+    };
+    opened.map(File::from).map_err(to_fault)
 }
 
 fn check_part(part: &[u8]) -> Result<()> {
@@ -282,7 +318,7 @@ impl Draft {
                 return Err(Fault::aborted("another file has taken its temporary name"));
             }
         }
-        fs::renameat(dir, temporary_name, dir, &*name).map_err(failed)?;
+        fs::renameat(dir, temporary_name, dir, &*name).map_err(to_fault)?;
         temporary.name = None;
         Ok(())
     }

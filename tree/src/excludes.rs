@@ -35,24 +35,7 @@ impl Excludes {
             let pattern = given.strip_prefix("+ ").or(given.strip_prefix("- ")).unwrap_or(given);
             let only_directories = pattern.ends_with('/');
             let pattern = pattern.strip_suffix('/').unwrap_or(pattern);
-            let parts = pattern.strip_prefix('/').unwrap_or(pattern).split('/');
-            if parts.into_iter().any(|part| matches!(part, "" | "." | "..")) {
-                excludes.warnings.push(format!(
-                    "the pattern {} matches nothing, as in rsync; write /NAME for a name at the top of the tree",
-                    quoted(given)
-                ));
-            }
-
-            if pattern
-                .split_once('{')
-                .and_then(|(_, rest)| rest.split_once('}'))
-                .is_some_and(|(list, _)| list.contains(','))
-            {
-                excludes.warnings.push(format!(
-                    "the braces in {} match only themselves, as in rsync; give a pattern for each choice",
-                    quoted(given)
-                ));
-            }
+            excludes.warnings.extend(warnings_about(pattern, given));
 
             let wrong = |why| Fault::invalid(format!("{} is not a pattern: {why}", quoted(given)));
             expressions.push(translate(pattern).map_err(wrong)?);
@@ -93,16 +76,35 @@ impl Excludes {
     }
 }
 
+/// `pattern` is `given` without its `+ ` or `- ` and its final slash.
+fn warnings_about(pattern: &str, given: &str) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let mut parts = pattern.strip_prefix('/').unwrap_or(pattern).split('/');
+    if parts.any(|part| matches!(part, "" | "." | "..")) {
+        warnings.push(format!(
+            "the pattern {} matches nothing, as in rsync; write /NAME for a name at the top of the tree",
+            quoted(given)
+        ));
+    }
+    if let Some((_, after_brace)) = pattern.split_once('{')
+        && let Some((in_braces, _)) = after_brace.split_once('}')
+        && in_braces.contains(',')
+    {
+        warnings.push(format!(
+            "the braces in {} match only themselves, as in rsync; give a pattern for each choice",
+            quoted(given)
+        ));
+    }
+    warnings
+}
+
 /// The regular expression for a pattern without its final slash.
 fn translate(pattern: &str) -> Result<String, &'static str> {
-    let (mut expression, rest) = match pattern.strip_prefix('/') {
-        Some(rest) => (String::from("^"), rest),
-        None => (String::from("(?:^|/)"), pattern),
-    };
-    let mut rest = rest.as_bytes();
+    let mut expression = String::from(if pattern.starts_with('/') { "^" } else { "(?:^|/)" });
+    let mut rest = pattern.strip_prefix('/').unwrap_or(pattern).as_bytes();
     let after_stars = pattern.trim_start_matches('*');
     if pattern.starts_with("**") && after_stars.starts_with('/') {
-        // Any directories, even none, which is what the start of the expression stands for already.
+        // A leading `**/` matches any directories or none. The start of the expression does that already.
         rest = &after_stars.as_bytes()[1..];
     }
     let has_wildcard = pattern.contains(['*', '?', '[']);
@@ -136,7 +138,9 @@ fn literal(byte: u8) -> String {
 fn translate_class(rest: &mut &[u8]) -> Result<String, &'static str> {
     const UNCLOSED: &str = "a [ has no ]; write \\[ for the character itself";
     let negated = matches!(rest.first(), Some(b'!' | b'^'));
-    *rest = &rest[usize::from(negated)..];
+    if negated {
+        *rest = &rest[1..];
+    }
     let mut members = String::new();
     loop {
         if let Some(name) = named_class(rest) {

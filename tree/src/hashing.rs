@@ -9,28 +9,40 @@ use std::{
 use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
 use drover_proto::{Algorithm, Digest, Hasher};
 
-use crate::side_by_side;
+use crate::threads::side_by_side;
 
 /// A power of two. Parts are taken in order, so that the disk is still read nearly in sequence.
 const PART_BYTES: u64 = 16 << 20;
 
-/// The digest of the first `size` bytes, and how many were there.
-pub fn hash_file(file: &File, size: u64, algorithm: Algorithm) -> io::Result<(Digest, u64)> {
+pub struct Hashed {
+    pub digest: Digest,
+    /// If this is less than the size that was asked for, the file has shrunk and the digest means nothing.
+    pub length: u64,
+}
+
+/// Hashes the first `size` bytes.
+pub fn hash_file(file: &File, size: u64, algorithm: Algorithm) -> io::Result<Hashed> {
     if algorithm == Algorithm::Blake3 && size > PART_BYTES {
         return match hash_in_parts(file, size, PART_BYTES) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok((Digest::default(), 0)),
-            other => other.map(|digest| (digest, size)),
+            Ok(digest) => Ok(Hashed { digest, length: size }),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Ok(Hashed { digest: Digest::default(), length: 0 })
+            }
+            Err(error) => Err(error),
         };
     }
     let mut hasher = Hasher::new(algorithm);
-    hasher.update_from(file.take(size)).map(|length| (hasher.finish(), length))
+    let length = hasher.update_from(file.take(size))?;
+    Ok(Hashed { digest: hasher.finish(), length })
 }
 
 /// There must be more than one part.
 fn hash_in_parts(file: &File, size: u64, part_bytes: u64) -> io::Result<Digest> {
     let parts = side_by_side(size.div_ceil(part_bytes) as usize, |nth| {
-        let (start, mut hasher, mut buffer) = (nth as u64 * part_bytes, blake3::Hasher::new(), vec![0; 256 << 10]);
+        let start = nth as u64 * part_bytes;
         let end = size.min(start + part_bytes);
+        let mut buffer = vec![0; 256 << 10];
+        let mut hasher = blake3::Hasher::new();
         hasher.set_input_offset(start);
         for offset in (start..end).step_by(buffer.len()) {
             let length = buffer.len().min((end - offset) as usize);
@@ -63,7 +75,8 @@ mod tests {
 
     #[test]
     fn parts_give_the_digest_of_the_whole_at_every_length() {
-        let (mut content, mut file) = (vec![0; 20 * 2048 + 1], tempfile::tempfile().unwrap());
+        let mut content = vec![0; 20 * 2048 + 1];
+        let mut file = tempfile::tempfile().unwrap();
         blake3::Hasher::new().finalize_xof().fill(&mut content);
         file.write_all(&content).unwrap();
         for size in (3..=40).flat_map(|kibibytes| [-1, 0, 1].map(|more| (kibibytes * 1024 + more) as usize)) {
@@ -77,7 +90,7 @@ mod tests {
         let file = tempfile::tempfile().unwrap();
         file.set_len(PART_BYTES + 5).unwrap();
         for algorithm in [Algorithm::Blake3, Algorithm::Sha256] {
-            assert!(hash_file(&file, PART_BYTES + 6, algorithm).unwrap().1 < PART_BYTES + 6);
+            assert!(hash_file(&file, PART_BYTES + 6, algorithm).unwrap().length < PART_BYTES + 6);
         }
     }
 }

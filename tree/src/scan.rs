@@ -12,10 +12,15 @@ use std::{
 use drover_proto::{Context, Fault, Result, v1::FileKind};
 use drover_text::Escaped;
 
-use crate::{Excludes, is_at_or_below, is_mount_point, kind_of, side_by_side, stamp_of};
+use crate::{
+    absence::{Substance, is_at_or_below, is_mount_point},
+    excludes::Excludes,
+    metadata::{kind_of, stamp_of},
+    threads::side_by_side,
+};
 
-/// Directories that are listed side by side.
-const DIRECTORIES: usize = 256;
+/// The most directories that are listed in one round.
+const DIRECTORIES_PER_ROUND: usize = 256;
 
 pub struct Entry {
     /// Relative to the root, which is the empty path. A directory's ends in a slash.
@@ -59,12 +64,14 @@ fn children(root: &Path, parent: &[u8], excludes: &Excludes) -> io::Result<Scan>
         if excludes.matches(&[&path, slash].concat()) {
             continue;
         }
-        match child.metadata() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            meta => match meta.map_err(Fault::from).and_then(|meta| entry(&path, &meta, || child.path())) {
-                Ok(entry) => found.entries.push(entry),
-                Err(fault) => found.skipped.push((path, fault)),
-            },
+        let listed = match child.metadata() {
+            Ok(meta) => entry(&path, &meta, || child.path()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+            Err(error) => Err(error.into()),
+        };
+        match listed {
+            Ok(entry) => found.entries.push(entry),
+            Err(fault) => found.skipped.push((path, fault)),
         }
     }
     found.entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
@@ -105,13 +112,19 @@ pub fn scan(root: &Path, excludes: &Excludes) -> Result<Scan> {
             scan.entries.extend(entries);
             scan.skipped.extend(skipped);
         }
-        let unvisited = scan.entries.iter().enumerate().skip(visited);
-        let directories = unvisited.filter(|(_, entry)| entry.kind == FileKind::Directory).take(DIRECTORIES);
-        let parents: Vec<_> = directories.inspect(|(at, _)| visited = at + 1).map(|(_, entry)| &*entry.path).collect();
+        let mut parents = Vec::new();
+        while parents.len() < DIRECTORIES_PER_ROUND
+            && let Some(entry) = scan.entries.get(visited)
+        {
+            visited += 1;
+            if entry.kind == FileKind::Directory {
+                parents.push(&*entry.path);
+            }
+        }
         found = side_by_side(parents.len(), |at| Result::<_>::Ok(children_or_skip(root, parents[at], excludes)))?;
     }
     scan.sort();
-    scan.skipped.sort_by(|a, b| a.0.cmp(&b.0));
+    scan.skipped.sort_by(|(a, _), (b, _)| a.cmp(b));
 
     let mount_points = scan.entries.iter().filter(|entry| entry.is_mount_point).map(|entry| entry.path.to_vec());
     for path in mount_points.collect::<Vec<_>>() {
@@ -132,10 +145,10 @@ impl Scan {
         self.entries.sort_by(|a, b| a.path.cmp(&b.path));
     }
 
-    /// Brings it up to date with the caller's own changes. Unlike a new scan, it takes in nobody else's.
+    /// Applies the caller's own changes to the scan. A new scan would also pick up the changes of others.
     pub fn amend(&mut self, removed: &BTreeSet<Vec<u8>>, mut written: Vec<Entry>) {
         self.entries.retain(|entry| !removed.contains(&*entry.path));
-        // Of two with one path, the first stays.
+        // The written entries go first, so that they replace older ones with the same path.
         written.append(&mut self.entries);
         self.entries = written;
         self.sort();
@@ -162,5 +175,24 @@ impl Scan {
     pub fn is_unknown(&self, path: &[u8]) -> bool {
         let skipped = |path: &[u8]| self.skipped.binary_search_by(|(other, _)| (**other).cmp(path)).is_ok();
         skipped(path) || (0..path.len()).any(|end| path[end] == b'/' && skipped(&path[..end]))
+    }
+
+    /// The greatest substance of any entry. A tree that has lost an entry of more substance than this has, in effect,
+    /// lost all its files.
+    pub fn substance(&self) -> Substance {
+        let substances = self.entries.iter().map(|entry| Substance::of(&entry.path, entry.kind, entry.size));
+        substances.max().unwrap_or_default()
+    }
+
+    /// Checks a path that used to be a mount point. If its disk is away, this returns the directory to leave alone,
+    /// without a final slash. That is usually `path`. Some systems remove mount points, and then it is the outermost
+    /// directory above `path` that is gone too.
+    pub fn absent_disk(&self, path: &[u8]) -> Option<Vec<u8>> {
+        if self.is_unknown(path) || self.entry(path).is_some_and(|entry| entry.is_mount_point) {
+            return None;
+        }
+        let mut slashes = (0..path.len()).filter(|index| path[*index] == b'/');
+        let end = slashes.find(|slash| !self.has(&path[..=*slash])).unwrap_or(path.len().saturating_sub(1));
+        Some(path[..end].into())
     }
 }

@@ -14,21 +14,23 @@ use drover_proto::{Algorithm, Digest, Fault, Result, v1::FileKind};
 use rustix::fs::OFlags;
 
 use crate::{
-    Attributes,
-    hashing::hash_file,
-    kind_of, stamp_of,
+    hashing::{Hashed, hash_file},
+    metadata::{Attributes, kind_of, stamp_of},
     writers::{age, is_stamp_reliable},
 };
 
 const TRIES: u32 = 5;
 /// A change this soon after another may leave the ctime as it is, because the kernel's clock for files ticks slowly.
 const TICK: Duration = Duration::from_millis(20);
+
 fn changing() -> Fault {
     Fault::aborted("it keeps changing while it is read")
 }
 
-/// Runs `read` on a regular file until the file has not changed from before it to after it, a few times at most.
-/// `read` returns its result and how many bytes it saw. The stamp is 0 if a later change might not alter it.
+/// Runs `read` on a regular file, and again if the file changed meanwhile, a few times at most.
+///
+/// `read` gets the file and its size, and returns its result and how many bytes it saw. This returns that result, the
+/// file's metadata, and its stamp. The stamp is 0 if a later change might not alter it.
 pub fn steady<T>(path: &Path, read: impl FnMut(&Arc<File>, u64) -> Result<(T, u64)>) -> Result<(T, Metadata, u64)> {
     steady_with(|| open_plain(path), read)
 }
@@ -53,11 +55,11 @@ fn steady_with<T>(
         if let Some(rest) = age(&before).and_then(|age| TICK.checked_sub(age)) {
             std::thread::sleep(rest);
         }
-        let trusted = is_stamp_reliable(&file, &before);
+        let is_reliable = is_stamp_reliable(&file, &before);
         let (value, length) = read(&file, before.len())?;
         let stamp = stamp_of(&before);
         if length == before.len() && stamp_of(&file.metadata()?) == stamp {
-            return Ok((value, before, if trusted { stamp } else { 0 }));
+            return Ok((value, before, if is_reliable { stamp } else { 0 }));
         }
     }
     Err(changing())
@@ -122,11 +124,10 @@ impl Source {
             }
             let content =
                 if kind == FileKind::Symlink { fs::read_link(path)?.into_os_string().into_vec() } else { Vec::new() };
-            let (size, digest) = (content.len() as u64, Digest::of(algorithm, &content));
             return Ok(Self {
                 kind,
-                size,
-                digest,
+                size: content.len() as u64,
+                digest: Digest::of(algorithm, &content),
                 attributes: (&meta).into(),
                 stamp: stamp_of(&meta),
                 body: Body::Memory(content.into()),
@@ -147,10 +148,10 @@ impl Source {
     fn read_regular(open: impl Fn() -> io::Result<File>, algorithm: Algorithm, memory_bytes: u64) -> Result<Self> {
         let ((digest, body), meta, stamp) = steady_with(open, |file, size| {
             if size >= memory_bytes {
-                let (digest, length) = hash_file(file, size, algorithm)?;
+                let Hashed { digest, length } = hash_file(file, size, algorithm)?;
                 return Ok(((digest, Body::File(file.clone())), length));
             }
-            // One byte more than its size shows that it has grown, without chasing its end.
+            // Reading one byte past its size shows whether it has grown, and stops even if it keeps growing.
             let mut reader = (&**file).take(size + 1);
             let mut content = Vec::with_capacity(size as usize + 1);
             rustix::io::read(&**file, rustix::buffer::spare_capacity(&mut content)).map_err(io::Error::from)?;

@@ -12,17 +12,27 @@ const THREADS: usize = 4;
 /// no more are begun.
 pub fn side_by_side<T: Send, E: Send>(count: usize, work: impl Fn(usize) -> Result<T, E> + Sync) -> Result<Vec<T>, E> {
     let next = AtomicUsize::new(0);
-    let share = || -> Vec<_> {
-        let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|number| *number < count);
-        numbers.map(|number| (number, work(number).inspect_err(|_| next.store(count, Relaxed)))).collect()
+    let run_some = || {
+        let mut results = Vec::new();
+        loop {
+            let number = next.fetch_add(1, Relaxed);
+            if number >= count {
+                return results;
+            }
+            let result = work(number);
+            if result.is_err() {
+                next.store(count, Relaxed);
+            }
+            results.push((number, result));
+        }
     };
     let mut results = thread::scope(|scope| {
-        // Whatever a helper that cannot start would have done, the others do.
-        let helpers: Vec<_> =
-            (1..THREADS.min(count)).flat_map(|_| thread::Builder::new().spawn_scoped(scope, share)).collect();
-        let mut results = share();
-        for helper in helpers {
-            results.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        // If a thread cannot be started, the others do its part.
+        let threads: Vec<_> =
+            (1..THREADS.min(count)).flat_map(|_| thread::Builder::new().spawn_scoped(scope, run_some)).collect();
+        let mut results = run_some();
+        for spawned in threads {
+            results.extend(spawned.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
         }
         results
     });

@@ -19,7 +19,7 @@ const WRITE_BACK: Duration = Duration::from_secs(120);
 /// From `<fcntl.h>`. It is the same on every processor that Rust builds Linux programs for.
 const F_SETSIG: libc::c_int = 10;
 
-/// How long ago the file changed, or `None` if by this clock it has yet to.
+/// How long ago the file changed, or `None` if its ctime is in the future.
 pub fn age(meta: &Metadata) -> Option<Duration> {
     let changed = UNIX_EPOCH + Duration::new(meta.ctime().max(0) as u64, meta.ctime_nsec() as u32);
     SystemTime::now().duration_since(changed).ok()
@@ -31,10 +31,12 @@ pub fn is_stamp_reliable(file: &File, meta: &Metadata) -> bool {
     if meta.ctime_nsec() == 0 && age <= COARSE_TICK {
         return false;
     }
-    // The writers on other hosts, and those of another user's file, cannot be asked about.
+    // The kernel cannot tell us of writers on other hosts, nor of those of another user's file. Then only age counts.
     let is_local = FileSystem::of(file).is_ok_and(|kind| kind != FileSystem::Other);
-    let has_writer = if is_local { has_writer(file).ok() } else { None };
-    has_writer.map_or(age > WRITE_BACK, |has_writer| !has_writer)
+    if is_local && let Ok(has_writer) = has_writer(file) {
+        return !has_writer;
+    }
+    age > WRITE_BACK
 }
 
 /// The kernel grants a read lease only if nobody has the file open for writing, as a writable mapping does.

@@ -1,4 +1,4 @@
-//! Reads who a certificate belongs to. Whether it is trusted is for TLS to say.
+//! Reads who a certificate belongs to. TLS decides whether it is trusted.
 
 use drover_proto::{Fault, Result, units::Time};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
@@ -37,14 +37,12 @@ impl Certificate {
         let (_, parsed) =
             X509Certificate::from_der(der).map_err(|error| Fault::invalid(format!("not a certificate: {error}")))?;
         let extension = parsed.subject_alternative_name().ok().flatten();
-        let names = extension.iter().flat_map(|extension| &extension.value.general_names);
-        let holder = names
-            .filter_map(|name| match name {
-                GeneralName::DNSName(COORDINATOR_NAME) => Some(Holder::Coordinator),
-                GeneralName::DNSName(name) => name.strip_suffix(AGENT_SUFFIX).map(|agent| Holder::Agent(agent.into())),
-                _ => None,
-            })
-            .next();
+        let mut names = extension.iter().flat_map(|extension| &extension.value.general_names);
+        let holder = names.find_map(|name| match name {
+            GeneralName::DNSName(COORDINATOR_NAME) => Some(Holder::Coordinator),
+            GeneralName::DNSName(name) => name.strip_suffix(AGENT_SUFFIX).map(|agent| Holder::Agent(agent.into())),
+            _ => None,
+        });
         Ok(Self {
             holder: holder.unwrap_or(Holder::Other),
             public_key: parsed.public_key().raw.into(),
@@ -62,17 +60,21 @@ impl Certificate {
 
     /// Whether a third of its life has passed, which leaves two thirds for outages.
     pub fn is_due_for_renewal(&self, now: Time) -> bool {
-        now.0 >= self.issued().0 + (self.not_after.0 - self.issued().0) / 3
+        now.0 >= self.issued().0 + self.lifetime_millis() / 3
     }
 
-    /// When its renewal is overdue: for the last quarter of its life, and at most for two weeks.
+    /// From when its renewal counts as overdue. That is for the last quarter of its life, and at most for two weeks.
     pub fn warn_from(&self) -> Time {
         const TWO_WEEKS_MILLIS: i64 = 14 * 86_400_000;
-        Time(self.not_after.0 - ((self.not_after.0 - self.issued().0) / 4).clamp(0, TWO_WEEKS_MILLIS))
+        Time(self.not_after.0 - (self.lifetime_millis() / 4).clamp(0, TWO_WEEKS_MILLIS))
     }
 
     pub fn is_valid_at(&self, now: Time) -> bool {
         (self.not_before..=self.not_after).contains(&now)
+    }
+
+    fn lifetime_millis(&self) -> i64 {
+        self.not_after.0 - self.issued().0
     }
 
     fn issued(&self) -> Time {

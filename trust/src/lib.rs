@@ -1,4 +1,4 @@
-//! What Drover's processes trust each other by: the cluster's certificates, accounts' tokens, tickets for bytes,
+//! The credentials of Drover's processes and users: the cluster's certificates, accounts' tokens, tickets for bytes,
 //! and the files that keep them private.
 
 mod authority;

@@ -103,7 +103,8 @@ mod tests {
 
     #[test]
     fn a_token_matches_only_its_own_hash_and_hides_in_debug_output() {
-        let (token, other) = (Token::generate(), Token::generate());
+        let token = Token::generate();
+        let other = Token::generate();
         let parsed: Token = token.reveal().parse().unwrap();
         assert!(parsed.has_hash(&token.hash()));
         assert!(!parsed.has_hash(&other.hash()) && !parsed.has_hash(b""));

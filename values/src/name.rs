@@ -37,7 +37,7 @@ impl Name {
         Ok(Self(bytes.into()))
     }
 
-    /// Parses a name as a person means it, for whom a final slash makes no difference.
+    /// Parses a name, and drops a final slash. To a person, `s:photos/` and `s:photos` are the same name.
     pub fn parse_trimmed(bytes: &[u8]) -> Result<Self> {
         Self::parse(bytes.strip_suffix(b"/").unwrap_or(bytes))
     }

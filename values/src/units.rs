@@ -11,8 +11,14 @@ use drover_text::quoted;
 
 use crate::{Invalid, Result};
 
-/// Splits `1.5 GiB` into its number, as a fraction, and the rest.
-fn number(text: &str) -> Result<(u128, u128, &str), &'static str> {
+/// An exact decimal number: 1.5 has the value 15 and the scale 10.
+struct Decimal {
+    value: u128,
+    scale: u128,
+}
+
+/// Splits `1.5 GiB` into its number and the rest.
+fn split_number(text: &str) -> Result<(Decimal, &str), &'static str> {
     let end = text.find(|c: char| !c.is_ascii_digit() && c != '.' && c != ',').unwrap_or(text.len());
     let (digits, rest) = text.split_at(end);
     if digits.contains(',') {
@@ -23,7 +29,7 @@ fn number(text: &str) -> Result<(u128, u128, &str), &'static str> {
         return Err("the number is too long");
     }
     let value = format!("{whole}{fraction}").parse().map_err(|_| "it must begin with a number that is not negative")?;
-    Ok((value, 10u128.pow(fraction.len() as u32), rest.trim_start()))
+    Ok((Decimal { value, scale: 10u128.pow(fraction.len() as u32) }, rest.trim_start()))
 }
 
 /// A number of bytes: `500MB`, `10 gb`, `1.5TiB`.
@@ -35,7 +41,7 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self> {
         let wrong = |why: &str| Invalid::new(format!("{} is not a size: {why}", quoted(text)));
-        let (value, scale, unit) = number(text.trim()).map_err(wrong)?;
+        let (Decimal { value, scale }, unit) = split_number(text.trim()).map_err(wrong)?;
         let unit = unit.to_ascii_lowercase();
         let power = unit.chars().next().and_then(|first| "kmgtp".find(first)).map(|at| at as u32 + 1);
         let factor = match (power, unit.get(1..).unwrap_or_default()) {
@@ -72,10 +78,10 @@ impl fmt::Display for Size {
 pub struct Span(pub Duration);
 
 impl Span {
-    const MOST_MILLIS: u64 = 1000 * 366 * 86_400_000;
+    const MAX_MILLIS: u64 = 1000 * 366 * 86_400_000;
 
     pub fn from_millis(millis: u64) -> Self {
-        Self(Duration::from_millis(millis.min(Self::MOST_MILLIS)))
+        Self(Duration::from_millis(millis.min(Self::MAX_MILLIS)))
     }
 
     pub fn millis(self) -> u64 {
@@ -88,12 +94,15 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self> {
         let wrong = |why: &str| Invalid::new(format!("{} is not a duration: {why}", quoted(text)));
-        let (mut rest, mut millis) = (text.trim(), 0u128);
+        let mut rest = text.trim();
+        let mut millis = 0u128;
         loop {
-            let (value, scale, tail) = number(rest).map_err(wrong)?;
+            let (Decimal { value, scale }, tail) = split_number(rest).map_err(wrong)?;
             let (unit, tail) = tail.split_at(tail.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(tail.len()));
+            if unit == "M" {
+                return Err(wrong("M could be minutes or months, so write m or a number of days"));
+            }
             let factor = match &*unit.to_ascii_lowercase() {
-                _ if unit == "M" => return Err(wrong("M could be minutes or months, so write m or a number of days")),
                 "" if value == 0 => 0,
                 "ms" => 1,
                 "s" | "sec" | "secs" | "second" | "seconds" => 1000,
@@ -104,7 +113,7 @@ impl FromStr for Span {
                 _ => return Err(wrong("give it a unit: ms, s, m, h, d or w")),
             };
             millis += (value * factor).div_ceil(scale);
-            if millis > Self::MOST_MILLIS.into() {
+            if millis > Self::MAX_MILLIS.into() {
                 return Err(wrong("it is more than a thousand years"));
             }
             rest = tail.trim_start();
@@ -202,7 +211,8 @@ mod tests {
             let unit = ["B", "KiB", "MiB", "GiB", "TiB"][power as usize];
             let exact = digits.parse::<u64>().ok().and_then(|n| n.checked_mul(1024u64.pow(power)));
             let read = format!("{digits} {unit}").parse::<Size>().ok().map(|size| size.0);
-            prop_assert_eq!(read, exact.filter(|_| digits.len() <= 20));
+            let expected = if digits.len() <= 20 { exact } else { None };
+            prop_assert_eq!(read, expected);
         }
     }
 }
