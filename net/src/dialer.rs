@@ -106,7 +106,7 @@ impl Dialer {
         Ok(self.sources.lock().entry(endpoint.clone()).or_insert(channel).clone())
     }
 
-    /// Makes a new connection to an agent and closes it. Returns the agent's certificate if each side accepts the other.
+    /// Connects to an agent anew, and disconnects. Returns the agent's certificate if each side accepts the other.
     pub async fn try_handshake(&self, endpoint: &v1::Endpoint) -> io::Result<Certificate> {
         let route = self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE).map_err(io::Error::other)?;
         let Connection { mut stream, handshake_time } = route.connect().await?;

@@ -53,8 +53,8 @@ impl KeyRange {
         *self.begin <= *key && *key < *self.end
     }
 
-    /// Widens the range so that it has all rows of its last name. A row's key is its name, a NUL byte and more, so an end
-    /// with a NUL byte would cut through the rows of one name.
+    /// Widens the range so that it has all rows of its last name. A row's key is its name, a NUL byte and more, so an
+    /// end with a NUL byte would cut through the rows of one name.
     pub fn with_whole_names(self) -> Self {
         match self.end.iter().position(|byte| *byte == 0) {
             Some(nul) => Self::new(self.begin, after_name(&self.end[..nul])),

@@ -1,6 +1,6 @@
 //! Directory trees on a local filesystem: [`scan`] lists one, [`Source`] reads a file without tearing it, and
-//! [`Destination`] writes one without ever leaving its root. `absence` tells an unmounted disk from a deletion. All of it
-//! blocks.
+//! [`Destination`] writes one without ever leaving its root. `absence` tells an unmounted disk from a deletion. All
+//! of it blocks.
 
 mod absence;
 mod destination;

@@ -115,7 +115,7 @@ pub struct Source {
 }
 
 impl Source {
-    /// Reads what is at `path`, which is expected to be of `kind`. A file smaller than `memory_bytes` is kept in memory.
+    /// Reads what is at `path`, which must still be of `kind`. A file smaller than `memory_bytes` is kept in memory.
     pub fn read(path: &Path, kind: FileKind, algorithm: Algorithm, memory_bytes: u64) -> Result<Self> {
         if kind != FileKind::Regular {
             let meta = fs::symlink_metadata(path)?;

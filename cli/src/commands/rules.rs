@@ -182,6 +182,7 @@ fn counts_json(counts: &LockCounts) -> Value {
 
 pub fn rule_json(rule: &RuleInfo) -> Value {
     let spec = rule.spec.clone().unwrap_or_default();
+    let locations: Value = rule.locations.iter().map(|(name, counts)| (name.clone(), counts_json(counts))).collect();
     named(
         &spec.name,
         json!({
@@ -200,7 +201,7 @@ pub fn rule_json(rule: &RuleInfo) -> Value {
             "subscription": optional(&rule.subscription),
             "evaluating": rule.evaluating,
             "locks": counts_json(&rule.locks.unwrap_or_default()),
-            "locations": rule.locations.iter().map(|(name, counts)| (name.clone(), counts_json(counts))).collect::<Value>(),
+            "locations": locations,
             "trouble": output::trouble(rule.trouble.as_ref()),
         }),
     )

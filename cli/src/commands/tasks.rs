@@ -14,15 +14,15 @@ use crate::{
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// List tasks; one of the kind dedup copies files to a location
+    /// List tasks; a dedup task is one that copies files to a location
     ///
     /// A dedup task makes the copies that rules ask for. It has that name because it fetches only the content that the
-    /// location does not hold already. A collect task deletes copies, and a scrub task verifies them. Snapshot, step and
-    /// prune tasks work for mirrors, and dump and load tasks for the commands of those names.
+    /// location does not hold already. A collect task deletes copies, and a scrub task verifies them. Snapshot, step
+    /// and prune tasks work for mirrors, and dump and load tasks for the commands of those names.
     ///
     /// Example: drover task ls
     Ls,
-    /// Show a task; one of the kind dedup copies files to a location
+    /// Show a task; a dedup task is one that copies files to a location
     ///
     /// `drover task ls --help` explains every kind.
     ///

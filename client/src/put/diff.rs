@@ -75,7 +75,7 @@ pub async fn compare(
         };
         // A file that was attached from elsewhere is not the tree's.
         let Some(path) = spec.name.strip_prefix(prefix) else { continue };
-        // Another tree may have put this mount point. Its disk is then expected only if this put would delete its files.
+        // If another tree put this mount point, its disk is expected only if this put would delete its files.
         let expects_disk = spec.mounted_in == mark.0 || (spec.mounted_in != 0 && options.delete);
         if expects_disk && !options.force && !excludes.covers(path) && !diff.is_absent(path) {
             diff.absent.extend(scan.absent_disk(path));
@@ -114,7 +114,8 @@ impl Diff {
         list.push(Bytes::copy_from_slice(name));
     }
 
-    /// Leaves out everything at or below an absent disk. Files in its bare mount point must not replace those on the disk.
+    /// Leaves out everything at or below an absent disk. Files in its bare mount point must not replace those on the
+    /// disk.
     fn leave_out_absent_disks(&mut self, scan: &Scan, prefix: &[u8]) {
         for top in &self.absent {
             self.changed.retain(|changed| !is_at_or_below(&changed.entry(scan).path, top));

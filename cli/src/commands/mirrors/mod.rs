@@ -1,4 +1,5 @@
-//! `mirror`. `args` has its arguments, `view` shows a job, `runs` follows a run, and `snapshots` lists what volumes hold.
+//! `mirror`. `args` has its arguments, `view` shows a job, `runs` follows a run, and `snapshots` lists what
+//! its volumes hold.
 
 mod args;
 mod runs;
