@@ -93,6 +93,7 @@
 //! options, start from `default()` and set the fields that you need.
 
 #![warn(missing_docs)]
+#![deny(rustdoc::private_intra_doc_links)]
 
 mod batches;
 mod calls;
