@@ -252,12 +252,14 @@ impl Index {
         while let Some(first) = next {
             next = self.write(|writer| {
                 let salvaged = Record::page(&writer.records, first, self.bounds.rows_per_step)?;
+                let mut adopted = Vec::new();
                 for Record { item, .. } in &salvaged {
                     let has_copy = writer.live_slice(&item.digest)?.is_some_and(|slice| slice.references > 1);
                     if has_copy || writer.was_deleted_during_rebuild(&item.digest)? {
-                        writer.remove_record(item.id)?;
+                        adopted.push(item.id);
                     }
                 }
+                writer.remove_records(&adopted)?;
                 Ok(salvaged.last().map(|record| record.item.id + 1))
             })?;
         }

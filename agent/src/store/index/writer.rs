@@ -83,7 +83,11 @@ pub struct Writer<'a> {
     deleted: Table<'a, &'static [u8], ()>,
     buckets: Table<'a, u16, &'static [u8]>,
     hints: &'a RwLock<Hints>,
+    /// They are written at the end. Between lookups that miss its cache, redb would write a page out for each.
+    changed_slices: BTreeMap<SliceId, Slice>,
     changed_packs: BTreeMap<PackId, ChangedPack>,
+    /// The slice that was last found by its digest.
+    last_found: Option<SliceId>,
     /// How many hints this transaction is to move to the disk.
     pub hints_to_store: usize,
 }
@@ -102,13 +106,18 @@ impl<'a> Writer<'a> {
             deleted: transaction.open_table(DELETED)?,
             buckets: transaction.open_table(HINTS)?,
             hints,
+            changed_slices: BTreeMap::new(),
             changed_packs: BTreeMap::new(),
+            last_found: None,
             hints_to_store: 0,
         })
     }
 
     /// Writes what has been gathered. Returns the new summary, and how many hints were stored.
     pub fn finish(mut self) -> DbResult<(Summary, usize)> {
+        for slice in self.changed_slices.values() {
+            self.slices.insert(slice.id, slice.as_row())?;
+        }
         for ChangedPack { pack, live_bytes_before } in self.changed_packs.values() {
             self.compactable.remove((*live_bytes_before, pack.id))?;
             if pack.is_small() || pack.is_mostly_dead() {
@@ -147,8 +156,7 @@ impl<'a> Writer<'a> {
 
     /// Drops the records of copies, and leaves their tombstones. The records of objects become intents.
     pub fn delete_copies(&mut self, ids: &[u64]) -> DbResult<()> {
-        for id in ids {
-            let Some(record) = self.remove_record(*id)? else { continue };
+        for record in self.remove_records(ids)? {
             if record.place != Place::Packed {
                 self.add_intent(&record.item)?;
             }
@@ -187,23 +195,29 @@ impl<'a> Writer<'a> {
             }
             cursor.close()?;
             if free == 0 {
-                self.remove_record(first.item.id)?;
+                self.remove_records(&[first.item.id])?;
             }
             rest = &rest[free..];
         }
         Ok(())
     }
 
-    /// Drops a record and its reference.
-    pub fn remove_record(&mut self, id: u64) -> DbResult<Option<Record>> {
-        let removed = self.records.remove(id)?.map(|row| Record::from_row(id, row.value())).transpose()?;
-        let Some(record) = removed else { return Ok(None) };
-        if record.place != Place::Packed {
-            self.drop_object_reference(&record.item)?;
-        } else if let Some(slice) = self.live_slice(&record.item.digest)? {
-            self.set_references(slice, slice.references - 1)?;
+    /// Drops records and their references, and returns those that there were.
+    pub fn remove_records(&mut self, ids: &[u64]) -> DbResult<Vec<Record>> {
+        let mut removed = Vec::with_capacity(ids.len());
+        for id in ids {
+            if let Some(row) = self.records.remove(id)? {
+                removed.push(Record::from_row(*id, row.value())?);
+            }
         }
-        Ok(Some(record))
+        for record in &removed {
+            if record.place != Place::Packed {
+                self.drop_object_reference(&record.item)?;
+            } else if let Some(slice) = self.live_slice(&record.item.digest)? {
+                self.set_references(slice, slice.references - 1)?;
+            }
+        }
+        Ok(removed)
     }
 
     fn object_references(&self, digest: &Digest) -> DbResult<u32> {
@@ -233,13 +247,38 @@ impl<'a> Writer<'a> {
         self.hints.read().search(digest)
     }
 
-    pub fn live_slice(&self, digest: &Digest) -> DbResult<Option<Slice>> {
-        self.search(digest).live_slice(&self.buckets, &self.slices)
+    /// The slice as this transaction has changed it.
+    fn with_changes(&self, stored: Slice) -> Slice {
+        self.changed_slices.get(&stored.id).copied().unwrap_or(stored)
+    }
+
+    fn slice(&self, id: SliceId) -> DbResult<Option<Slice>> {
+        Ok(Slice::get(&self.slices, id)?.map(|slice| self.with_changes(slice)))
+    }
+
+    pub fn live_slice(&mut self, digest: &Digest) -> DbResult<Option<Slice>> {
+        // Contents are mostly asked for in the order in which they were written.
+        let neighbour = match self.last_found {
+            Some(id) => self.slice(id + 1)?,
+            None => None,
+        };
+        let found = match neighbour {
+            Some(slice) if slice.digest == *digest && slice.is_live() => Some(slice),
+            _ => self.all_slices(digest)?.into_iter().rfind(Slice::is_live),
+        };
+        self.last_found = found.map(|slice| slice.id);
+        Ok(found)
     }
 
     /// Live or dead, oldest first.
     pub fn all_slices(&self, digest: &Digest) -> DbResult<Vec<Slice>> {
-        self.search(digest).all_slices(&self.buckets, &self.slices)
+        let stored = self.search(digest).all_slices(&self.buckets, &self.slices)?;
+        Ok(stored.into_iter().map(|slice| self.with_changes(slice)).collect())
+    }
+
+    fn recent_slices(&self, digest: &Digest) -> DbResult<Vec<Slice>> {
+        let stored = self.search(digest).recent_slices(&self.slices)?;
+        Ok(stored.into_iter().map(|slice| self.with_changes(slice)).collect())
     }
 
     pub fn add_reference(&mut self, slice: Slice) -> DbResult<()> {
@@ -248,7 +287,7 @@ impl<'a> Writer<'a> {
 
     fn set_references(&mut self, old: Slice, references: u32) -> DbResult<()> {
         let new = Slice { references, ..old };
-        self.slices.insert(new.id, new.as_row())?;
+        self.changed_slices.insert(new.id, new);
         if new.is_live() == old.is_live() {
             return Ok(());
         }
@@ -269,7 +308,7 @@ impl<'a> Writer<'a> {
 
     /// If the content has lost its last copy since it was verified, the verified slice comes back to life.
     fn add_link(&mut self, link: &Link) -> DbResult<()> {
-        let verified = Slice::get(&self.slices, link.slice)?;
+        let verified = self.slice(link.slice)?;
         let verified = verified.ok_or_else(|| redb::Error::Corrupted("a slice of a pinned pack has no row".into()))?;
         if verified.is_live() {
             return self.add_reference(verified);
@@ -281,9 +320,9 @@ impl<'a> Writer<'a> {
     /// Takes all references from the slices that `new` replaces, and returns how many they were.
     fn take_references(&mut self, new: &NewSlice) -> DbResult<u32> {
         let replaced = match new.origin {
-            Origin::New => self.search(&new.entry.digest).recent_slices(&self.slices)?,
+            Origin::New => self.recent_slices(&new.entry.digest)?,
             Origin::Replacement => self.all_slices(&new.entry.digest)?,
-            Origin::Moved(id) => Slice::get(&self.slices, id)?.into_iter().collect(),
+            Origin::Moved(id) => self.slice(id)?.into_iter().collect(),
             Origin::Imported => Vec::new(),
         };
         let mut references = 0;
