@@ -2,7 +2,7 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use drover_proto::{Context, Fault, Result};
+use drover_proto::{Context, Fault, Result, volume::is_within};
 use drover_text::Escaped;
 
 #[derive(Clone, Default)]
@@ -27,11 +27,8 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 
 impl Allowed {
     pub fn dataset(&self, name: &str) -> Result<()> {
-        if self
-            .datasets
-            .iter()
-            .any(|root| root.is_empty() || drover_proto::volume::is_within(name, root.trim_end_matches('/')))
-        {
+        let covers = |root: &String| root.is_empty() || is_within(name, root.trim_end_matches('/'));
+        if self.datasets.iter().any(covers) {
             return Ok(());
         }
         Err(Fault::denied(format!(

@@ -1,7 +1,10 @@
 //! What an agent needs of a location, whether it is a disk or a bucket.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use bytes::Bytes;
+use drover_net::Sink;
 use drover_proto::{
     Digest, Fault, Hasher, Result, limits,
     v1::{CopyRef, InventoryResponse, LocationHealth, Piece},
@@ -46,6 +49,27 @@ pub struct Read {
 /// Pieces of about a frame at a time. An error is the location's own, and says nothing about any copy.
 pub type Frames = BoxStream<'static, Result<Vec<Piece>>>;
 
+pub fn frame_bytes(pieces: &[Piece]) -> usize {
+    pieces.iter().map(|piece| piece.data.len()).sum()
+}
+
+/// What the content that a location has for an item must hash to, if it is to be linked to.
+pub struct LinkTest {
+    pub index: usize,
+    /// For a keyed hash, with which an uploader proves that it has the content too.
+    pub key: Option<[u8; 32]>,
+    pub expected: Digest,
+}
+
+impl LinkTest {
+    pub fn hasher(&self) -> Hasher {
+        match &self.key {
+            Some(key) => Hasher::keyed(key),
+            None => Hasher::new(self.expected.algorithm()),
+        }
+    }
+}
+
 #[async_trait]
 pub trait Backend: Send + Sync {
     /// Fails if the location cannot be used now, and with ABORTED if it must be opened anew.
@@ -67,7 +91,7 @@ pub trait Backend: Send + Sync {
     async fn inventory(&self, matched_rebuild: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>>;
 
     /// Does a bounded piece of housekeeping, and says whether more is waiting.
-    async fn tidy(&self) -> Result<bool>;
+    async fn upkeep(&self) -> Result<bool>;
 }
 
 /// A batch of copies being made. Items are numbered by their position. Dropping it keeps what can be resumed.
@@ -76,9 +100,9 @@ pub trait Intake: Send {
     /// The items whose content the location seems to have.
     fn held(&self) -> Vec<usize>;
 
-    /// Takes what the location has for each `(index, key, digest)` if it has that digest, keyed if there is a key.
-    /// Then refuses the batch if there is no room for the rest.
-    async fn link(&mut self, tests: Vec<(usize, Option<[u8; 32]>, Digest)>) -> Result<()>;
+    /// Takes what the location has for each item that passes its test. Then refuses the batch if there is no room for
+    /// the rest.
+    async fn link(&mut self, tests: Vec<LinkTest>) -> Result<()>;
 
     /// The offset from which an item is still wanted.
     fn wants(&self, index: usize) -> Option<u64>;
@@ -88,6 +112,36 @@ pub trait Intake: Send {
 
     /// For each item, whether it is verified and durable, or `None` if its bytes never came.
     async fn commit(self: Box<Self>) -> Result<Vec<Option<Result<()>>>>;
+}
+
+/// An intake behind the agent's bandwidth limit.
+pub struct ThrottledIntake {
+    intake: Box<dyn Intake>,
+    throttle: Arc<Throttle>,
+    progress: Progress,
+}
+
+impl ThrottledIntake {
+    pub fn new(intake: Box<dyn Intake>, throttle: Arc<Throttle>, progress: Progress) -> Self {
+        Self { intake, throttle, progress }
+    }
+
+    /// See [`Intake::commit`].
+    pub async fn commit(self) -> Result<Vec<Option<Result<()>>>> {
+        self.intake.commit().await
+    }
+}
+
+#[async_trait]
+impl Sink for ThrottledIntake {
+    fn wants(&self, index: usize) -> Option<u64> {
+        self.intake.wants(index)
+    }
+
+    async fn take(&mut self, pieces: Vec<Piece>) -> Result<Vec<usize>> {
+        self.throttle.pass(frame_bytes(&pieces), &self.progress).await;
+        self.intake.write(pieces).await
+    }
 }
 
 /// For each copy, whether it is good: there with the right size, and with `deep`, read and hashed too.
@@ -103,42 +157,75 @@ pub async fn verify(
     if deep {
         let present = (0..).zip(copies).filter(|(index, _)| verdicts[*index as usize].is_ok());
         let reads = present.map(|(index, copy)| Read { index, copy: copy.clone(), offset: 0 }).collect();
-        for (index, fault) in hash_all(backend, reads, Cache::Pass, throttle, progress).await? {
+        for BadCopy { index, fault } in find_bad(backend, reads, Cache::Pass, throttle, progress).await? {
             verdicts[index as usize] = Err(fault);
         }
     }
     Ok(verdicts)
 }
 
-/// Reads whole copies, and returns the indexes of the bad ones.
-pub async fn hash_all(
+pub struct BadCopy {
+    /// That of its [`Read`].
+    pub index: u32,
+    pub fault: Fault,
+}
+
+/// A copy that is being hashed as its pieces come.
+struct Hashing {
+    index: u32,
+    item: Item,
+    hasher: Hasher,
+    length: u64,
+}
+
+impl Hashing {
+    fn new(read: Read) -> Self {
+        let item = read.copy.item;
+        Self { index: read.index, item, hasher: Hasher::new(item.digest.algorithm()), length: 0 }
+    }
+
+    /// Returns the verdict, if this was the copy's last piece.
+    fn take(&mut self, piece: Piece) -> Option<Result<()>> {
+        if let Some(problem) = piece.problem {
+            return Some(Err(problem.into()));
+        }
+        self.hasher.update(&piece.data);
+        self.length += piece.data.len() as u64;
+        if self.length < self.item.size {
+            None
+        } else if self.hasher.finish() == self.item.digest {
+            Some(Ok(()))
+        } else {
+            Some(Err(Fault::corrupt("its content fails its digest")))
+        }
+    }
+}
+
+/// Reads and hashes whole copies.
+pub async fn find_bad(
     backend: &dyn Backend,
     reads: Vec<Read>,
     cache: Cache,
     throttle: &Throttle,
     progress: &Progress,
-) -> Result<Vec<(u32, Fault)>> {
-    let mut expected = reads.iter().map(|read| (read.index, read.copy.item)).collect::<Vec<_>>().into_iter();
-    let (mut frames, mut current, mut bad) = (backend.read(reads, cache), None, Vec::new());
+) -> Result<Vec<BadCopy>> {
+    let mut frames = backend.read(reads.clone(), cache);
+    let mut waiting = reads.into_iter();
+    let mut current = waiting.next().map(Hashing::new);
+    let mut bad = Vec::new();
     while let Some(pieces) = frames.next().await.transpose()? {
-        throttle.pass(pieces.iter().map(|piece| piece.data.len()).sum(), progress).await;
+        throttle.pass(frame_bytes(&pieces), progress).await;
         for piece in pieces {
-            let next = || expected.next().map(|(index, item)| (index, item, Hasher::new(item.digest.algorithm()), 0));
-            let Some((index, item, mut hasher, mut length)) = current.take().or_else(next) else { break };
-            hasher.update(&piece.data);
-            length += piece.data.len() as u64;
-            match piece.problem {
-                Some(problem) => bad.push((index, problem.into())),
-                None if length < item.size => current = Some((index, item, hasher, length)),
-                None if hasher.finish() != item.digest => {
-                    bad.push((index, Fault::corrupt("its content fails its digest")))
-                }
-                None => {}
+            let Some(copy) = &mut current else { break };
+            let Some(verdict) = copy.take(piece) else { continue };
+            if let Err(fault) = verdict {
+                bad.push(BadCopy { index: copy.index, fault });
             }
+            current = waiting.next().map(Hashing::new);
         }
         tokio::task::yield_now().await;
     }
-    if current.is_some() || expected.next().is_some() {
+    if current.is_some() {
         return Err(Fault::unavailable("reading stopped early"));
     }
     Ok(bad)

@@ -29,6 +29,7 @@ pub enum Cache {
     /// They may be read again soon, as an upload is by its replication.
     #[default]
     Keep,
+    /// They pass through once, and are given back.
     Pass,
 }
 
@@ -104,7 +105,11 @@ impl Reading {
 
     /// Notes that it has been read up to `offset`.
     pub fn reach(&self, offset: u64) {
-        if self.cache == Cache::Pass && self.reached.fetch_max(offset, Relaxed) / STRIDE < offset / STRIDE {
+        if self.cache == Cache::Keep {
+            return;
+        }
+        let before = self.reached.fetch_max(offset, Relaxed);
+        if before / STRIDE < offset / STRIDE {
             advise(&self.file, offset.saturating_sub(TRAIL)..offset);
         }
     }
@@ -119,10 +124,10 @@ impl Drop for Reading {
 
 /// The latest downloads, each known by its first copy.
 #[derive(Default)]
-pub struct Downloads(Mutex<VecDeque<u64>>);
+pub struct RecentDownloads(Mutex<VecDeque<u64>>);
 
-impl Downloads {
-    /// Most are the only one of their kind. One that is asked for again is kept for those who come next.
+impl RecentDownloads {
+    /// Most large downloads are not repeated. One that is has its pages kept for those who come next.
     pub fn cache_for(&self, first_copy: u64, bytes: u64) -> Cache {
         let mut recent = self.0.lock();
         if bytes < SMALL_DOWNLOAD_BYTES || recent.contains(&first_copy) {
@@ -140,9 +145,14 @@ mod tests {
 
     #[test]
     fn a_download_is_kept_if_it_is_small_or_was_asked_for_lately() {
-        let (downloads, large) = (Downloads::default(), SMALL_DOWNLOAD_BYTES);
-        let asked = [(0, 10), (0, large), (0, large)].map(|(copy, bytes)| downloads.cache_for(copy, bytes));
-        assert_eq!(asked, [Cache::Keep, Cache::Pass, Cache::Keep]);
-        assert!((1..=RECENT_DOWNLOADS as u64).chain([0]).all(|copy| downloads.cache_for(copy, large) == Cache::Pass));
+        let downloads = RecentDownloads::default();
+        let large = SMALL_DOWNLOAD_BYTES;
+        assert_eq!(downloads.cache_for(0, 10), Cache::Keep);
+        assert_eq!(downloads.cache_for(0, large), Cache::Pass);
+        assert_eq!(downloads.cache_for(0, large), Cache::Keep);
+        for other in 1..=RECENT_DOWNLOADS as u64 {
+            assert_eq!(downloads.cache_for(other, large), Cache::Pass);
+        }
+        assert_eq!(downloads.cache_for(0, large), Cache::Pass);
     }
 }

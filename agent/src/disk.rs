@@ -7,7 +7,7 @@ use std::{
 
 use async_trait::async_trait;
 use drover_net::blocking;
-use drover_proto::{Digest, Fault, Hasher, Result, limits::FRAME_BYTES, v1::*};
+use drover_proto::{Fault, Result, limits::FRAME_BYTES, v1::*};
 use futures::{
     StreamExt,
     stream::{self, BoxStream},
@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tonic::Code;
 
 use crate::{
-    backend::{Backend, Frames, Intake, Read, Replica},
+    backend::{Backend, Frames, Intake, LinkTest, Read, Replica},
     cache::Cache,
     meter::Progress,
     store::{Batch, Content, OpenPack, Store, Survey},
@@ -24,15 +24,17 @@ use crate::{
 
 const PRUNE_EVERY: Duration = Duration::from_secs(6 * 3600);
 const INVENTORY_PART: usize = 50_000;
+/// What a piece takes in a frame beside its data.
+const PIECE_OVERHEAD: usize = 16;
 
 pub struct Disk {
     store: Arc<Store>,
-    pruned: Mutex<Instant>,
+    pruned_at: Mutex<Instant>,
 }
 
 impl Disk {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, pruned: Mutex::new(Instant::now()) }
+        Self { store, pruned_at: Mutex::new(Instant::now()) }
     }
 
     async fn run<T: Send + 'static>(&self, work: impl FnOnce(&Arc<Store>) -> T + Send + 'static) -> T {
@@ -74,25 +76,27 @@ impl Backend for Disk {
             current: None,
             open_pack: OpenPack::new(cache),
         };
-        let next = |mut reader: Reader| {
+        stream::try_unfold(reader, |mut reader| {
             blocking(move || {
-                Ok(Some(reader.next_frame()?).filter(|frame| !frame.is_empty()).map(|frame| (frame, reader)))
+                let frame = reader.next_frame()?;
+                Ok(if frame.is_empty() { None } else { Some((frame, reader)) })
             })
-        };
-        stream::try_unfold(reader, next).boxed()
+        })
+        .boxed()
     }
 
     async fn check_held(&self, copies: &[Replica]) -> Result<Vec<Result<()>>> {
         let items: Vec<_> = copies.iter().map(|copy| copy.item).collect();
         let verdicts = self.run(move |store| store.check_held(&items)).await?;
-        verdicts
-            .into_iter()
-            .map(|verdict| verdict.map_or_else(|fault| about_the_copy(fault).map(Err), |()| Ok(Ok(()))))
-            .collect()
+        match verdicts.iter().filter_map(|verdict| verdict.as_ref().err()).find(|fault| !condemns_copy(fault)) {
+            Some(fault) => Err(fault.clone()),
+            None => Ok(verdicts),
+        }
     }
 
     async fn remove(&self, copies: Vec<CopyRef>) -> Result<()> {
-        self.run(move |store| store.remove(&copies.iter().map(|copy| copy.id).collect::<Vec<_>>())).await
+        let ids: Vec<_> = copies.iter().map(|copy| copy.id).collect();
+        self.run(move |store| store.remove(&ids)).await
     }
 
     async fn inventory(&self, matched_rebuild: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>> {
@@ -110,9 +114,9 @@ impl Backend for Disk {
         Ok(parts.chain(stream::iter([Ok(last)])).boxed())
     }
 
-    async fn tidy(&self) -> Result<bool> {
-        if self.pruned.lock().elapsed() > PRUNE_EVERY {
-            *self.pruned.lock() = Instant::now();
+    async fn upkeep(&self) -> Result<bool> {
+        if self.pruned_at.lock().elapsed() > PRUNE_EVERY {
+            *self.pruned_at.lock() = Instant::now();
             self.run(|store| store.prune_tombstones()).await?;
         }
         self.run(|store| store.compact()).await
@@ -127,9 +131,9 @@ fn inventory_part(store: &Store, first: u64) -> Result<Option<(InventoryResponse
     Ok(Some((InventoryResponse { copies, ..InventoryResponse::default() }, last + 1)))
 }
 
-/// Passes a fault that condemns one copy, and fails on any other, such as running out of file handles.
-fn about_the_copy(fault: Fault) -> Result<Fault> {
-    if matches!(fault.code, Code::NotFound | Code::DataLoss) { Ok(fault) } else { Err(fault) }
+/// True if the copy is bad. Any other fault, such as running out of file handles, is the whole location's.
+fn condemns_copy(fault: &Fault) -> bool {
+    matches!(fault.code, Code::NotFound | Code::DataLoss)
 }
 
 struct Reader {
@@ -176,13 +180,16 @@ impl Reader {
         {
             match content.and_then(|mut content| Ok((content.next_bytes(FRAME_BYTES)?, content))) {
                 Ok((data, content)) => {
-                    bytes += data.len() + 16;
+                    bytes += data.len() + PIECE_OVERHEAD;
                     self.current = (content.remaining() > 0).then_some((index, content));
                     pieces.push(Piece { index, data, problem: None });
                 }
                 Err(fault) => {
                     self.store.check_present()?;
-                    pieces.push(Piece { index, problem: Some(about_the_copy(fault)?.into()), ..Piece::default() });
+                    if !condemns_copy(&fault) {
+                        return Err(fault);
+                    }
+                    pieces.push(Piece { index, problem: Some(fault.into()), ..Piece::default() });
                 }
             }
         }
@@ -216,6 +223,7 @@ impl DiskIntake {
         step: impl FnOnce(&mut Batch) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let mut batch = self.take()?;
+        // The batch comes back wrapped, so that it is dropped off the runtime if this call is cancelled.
         let (value, mut intake) = blocking(move || match step(&mut batch) {
             Ok(value) => Ok((value, Self(Some(batch)))),
             Err(fault) => {
@@ -235,11 +243,9 @@ impl Intake for DiskIntake {
         self.0.as_ref().map(Batch::held).unwrap_or_default()
     }
 
-    async fn link(&mut self, tests: Vec<(usize, Option<[u8; 32]>, Digest)>) -> Result<()> {
-        self.step(|batch| {
-            batch.link(tests.into_iter().map(|(index, key, digest)| {
-                (index, key.map_or_else(|| Hasher::new(digest.algorithm()), |key| Hasher::keyed(&key)), digest)
-            }));
+    async fn link(&mut self, tests: Vec<LinkTest>) -> Result<()> {
+        self.step(move |batch| {
+            batch.link(tests.iter().map(|test| (test.index, test.hasher(), test.expected)));
             batch.check_room()
         })
         .await
@@ -271,6 +277,8 @@ impl Intake for DiskIntake {
 
 impl Drop for DiskIntake {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(drop_off_the_runtime);
+        if let Some(batch) = self.0.take() {
+            drop_off_the_runtime(batch);
+        }
     }
 }

@@ -28,7 +28,7 @@ const EARLIER_CERTIFICATE: &str = "cert.earlier.pem";
 const JOIN_PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Home {
-    pub dir: PathBuf,
+    dir: PathBuf,
     _lock: File,
 }
 
@@ -42,30 +42,36 @@ pub struct Credentials {
 
 impl Home {
     pub fn open(dir: &Path) -> Result<Self> {
-        let (shown, path) = (Escaped::path(dir), dir.join("format"));
+        let dir_name = Escaped::path(dir);
+        let path = dir.join("format");
         match files::read_if_present(&path)?.map(|text| text.trim().parse::<u32>()) {
             None => files::write_private(&path, format!("{FORMAT}\n"))?,
             Some(Ok(format)) if format <= FORMAT => {}
             Some(_) => {
-                return Err(Fault::refused(format!("{shown} has a format newer than {FORMAT}; run a newer Drover")));
+                return Err(Fault::refused(format!("{dir_name} has a format newer than {FORMAT}; run a newer Drover")));
             }
         }
-        let lock = File::open(&path).about(&shown)?;
+        let lock = File::open(&path).about(&dir_name)?;
         if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
-            return Err(Fault::refused(format!("another agent is running in {shown}")));
+            return Err(Fault::refused(format!("another agent is running in {dir_name}")));
         }
         Ok(Self { dir: std::path::absolute(dir)?, _lock: lock })
     }
 
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
     pub fn term(&self) -> Result<u64> {
-        Ok(files::read_if_present(&self.dir.join("term"))?.and_then(|text| text.trim().parse().ok()).unwrap_or(0))
+        let text = files::read_if_present(&self.dir.join("term"))?;
+        Ok(text.and_then(|text| text.trim().parse().ok()).unwrap_or(0))
     }
 
     pub fn save_term(&self, term: u64) -> Result<()> {
         files::write_private(&self.dir.join("term"), format!("{term}\n"))
     }
 
-    pub fn save_certificate(&self, certificate: &str) -> Result<()> {
+    fn save_certificate(&self, certificate: &str) -> Result<()> {
         files::write_private(&self.dir.join("cert.pem"), certificate)
     }
 
@@ -107,7 +113,8 @@ impl Home {
         let credentials =
             Credentials { ca: read("ca.pem")?, certificate: self.usable_certificate()?, key: read("key.pem")? };
         if Certificate::from_pem(&credentials.certificate)?.holder != Holder::Agent(name.into()) {
-            let (dir, wanted) = (Escaped::path(&self.dir), drover_trust::agent_tls_name(name));
+            let dir = Escaped::path(&self.dir);
+            let wanted = drover_trust::agent_tls_name(name);
             return Err(Fault::refused(format!(
                 "{dir}/cert.pem lacks the DNS name {wanted}; is this another agent's directory?"
             )));
@@ -120,7 +127,11 @@ impl Home {
         let path = self.dir.join("key.pem");
         let key = match files::read_if_present(&path)? {
             Some(pem) => KeyPair::from_pem(&pem).about(Escaped::path(&path))?,
-            None => KeyPair::generate().and_then(|key| files::write_private(&path, key.to_pem()).map(|()| key))?,
+            None => {
+                let key = KeyPair::generate()?;
+                files::write_private(&path, key.to_pem())?;
+                key
+            }
         };
         let coordinators =
             Coordinators::new(&Dialer::pinned(token.ca_fingerprint)?, coordinators, None, JOIN_PATIENCE)?;

@@ -1,8 +1,16 @@
-//! Drover's agent, which does the I/O on one host.
+//! Drover's agent, which does the I/O on one host. This file builds its parts and hands each what it needs.
 //!
-//! `session` keeps it in touch with the leader, `api` takes orders and serves bytes, and `runner` runs the tasks.
-//! Each of its `locations` is a `backend`: a dedup [`store`] on a `disk`, or an `s3` bucket. `volumes` has
-//! both sides of a mirror, and [`dump`] writes and reads dumps.
+//! A module imports only from the rows below its own, and from those to its right.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `api`, `metrics` | Takes orders, serves bytes and reports numbers |
+//! | `heartbeat`, `renewal` | Keeps in touch with the leader, and renews the certificate |
+//! | `transfers`, `copies`, `volumes`, [`dump`] | Uploads and downloads; dedup and scrub; mirrors; dumps and loads |
+//! | `runner`, `leader` | The slots of tasks; the leader's term, clock and ticket key |
+//! | `locations`, `disk`, `s3`, `backend` | The locations that are served, their two kinds, and what both offer |
+//! | `home`, `settings`, `allow` | The agent's directory and what its operator has configured |
+//! | [`store`], `fence`, `cache`, `meter` | The dedup store; claims and tombstones; the page cache; rates |
 
 mod allow;
 mod api;
@@ -12,29 +20,47 @@ mod copies;
 mod disk;
 pub mod dump;
 mod fence;
+mod heartbeat;
 mod home;
+mod leader;
 mod locations;
 mod meter;
 mod metrics;
+mod renewal;
 mod runner;
 mod s3;
-mod session;
 mod settings;
 pub mod store;
+mod transfers;
 mod volumes;
 
-use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 pub use allow::Allowed;
+use api::{Access, DataApi, Services, WorkerApi};
+use copies::Copies;
 use drover_net::{Coordinators, Dialer, Identity, Listener, Roots};
-use drover_proto::{Fault, Result, check_label, units::Time};
+use drover_proto::{Code, Fault, Result, check_label, units::Time};
 use drover_trust::JoinToken;
-use home::{Credentials, Home};
+use dump::{Dumper, Loader, Roots as DumpRoots};
+use heartbeat::{Heartbeat, HeartbeatWorker, Subjects};
+use home::Home;
+use leader::Leader;
+use locations::Locations;
+use meter::Bandwidth;
 pub use meter::Progress;
-use meter::Throttle;
+use metrics::MetricsSource;
+use renewal::Renewal;
+use runner::Runner;
 pub use settings::Settings;
-use tokio::sync::{Mutex, Notify, Semaphore, watch};
 use tokio_util::sync::CancellationToken;
+use transfers::Transfers;
+use volumes::Volumes;
 
 pub struct Options {
     pub dir: PathBuf,
@@ -49,118 +75,124 @@ pub struct Options {
     pub settings: Settings,
 }
 
-/// What the parts of a running agent share.
-struct Node {
-    name: String,
-    address: String,
-    incarnation: u64,
-    started: std::time::Instant,
-    home: Home,
-    settings: Arc<Settings>,
-    allowed: Arc<Allowed>,
-    identity: Arc<Identity>,
-    dialer: Dialer,
-    coordinators: Coordinators,
-    term: Mutex<u64>,
-    contact: watch::Sender<Option<session::Contact>>,
-    beating: Mutex<()>,
-    /// Asks for a heartbeat now.
-    news: Arc<Notify>,
-    locations: locations::Locations,
-    volumes: volumes::Volumes,
-    runner: runner::Runner,
-    inbound: Arc<Throttle>,
-    outbound: Arc<Throttle>,
-    upload_slots: Arc<Semaphore>,
-    download_slots: Arc<Semaphore>,
-    sync_slots: Arc<Semaphore>,
-    downloads: cache::Downloads,
-    active_uploads: parking_lot::Mutex<Vec<u64>>,
-}
-
 /// An agent that has joined and has its port, and is not serving yet.
 pub struct Agent {
-    node: Arc<Node>,
     listener: Listener,
     roots: Roots,
-    credentials: Credentials,
+    identity: Arc<Identity>,
+    access: Access,
+    services: Services,
+    heartbeat: Arc<Heartbeat>,
+    renewal: Renewal,
+    /// Ends every task.
     ended: CancellationToken,
+}
+
+/// Why the agent in `dir` needs a join token.
+fn why_not_joined(dir: &Path, name: &str) -> String {
+    match Home::certificate_end(dir) {
+        Some(end) if Home::has_joined(dir) => format!(
+            "the agent's certificate expired at {end}, and this host's clock says {}; correct the clock if it is \
+             wrong, or else give the agent --join with a token from `drover token add --join --replace {name}`",
+            Time::now()
+        ),
+        _ => "the agent has not joined; give it --join with a token from `drover token add --join`".into(),
+    }
+}
+
+async fn join_if_needed(home: &Home, options: &Options) -> Result<()> {
+    if Agent::has_joined(&options.dir) {
+        return Ok(());
+    }
+    let why = why_not_joined(&options.dir, &options.name);
+    let token = options.join.as_ref().ok_or_else(|| Fault::refused(&why))?;
+    match home.join(&options.name, &options.coordinators, token).await {
+        // A token that was left in the settings fails for a reason of its own, which is not the cause.
+        Err(fault) if Home::has_joined(&options.dir) => Err(fault.about(&why)),
+        other => other,
+    }
 }
 
 impl Agent {
     /// Whether the agent in `dir` can start without a join token.
-    pub fn has_joined(dir: &std::path::Path) -> bool {
+    pub fn has_joined(dir: &Path) -> bool {
         Home::has_joined(dir) && Home::certificate_end(dir).is_some_and(|end| end > Time::now())
     }
 
-    /// Why the agent in `dir` needs a join token.
-    fn why_not_joined(dir: &std::path::Path, name: &str) -> String {
-        match Home::certificate_end(dir) {
-            Some(end) if Home::has_joined(dir) => format!(
-                "the agent's certificate expired at {end}, and this host's clock says {}; correct the clock if it is \
-                 wrong, or else give the agent --join with a token from `drover token add --join --replace {name}`",
-                Time::now()
-            ),
-            _ => "the agent has not joined; give it --join with a token from `drover token add --join`".into(),
-        }
-    }
-
     pub async fn open(options: Options) -> Result<Self> {
-        let Options { dir, name, listen, advertise, coordinators, join, mut allowed, settings } = options;
-        check_label("agent", &name)?;
-        advertise.iter().chain(&coordinators).try_for_each(|address| drover_net::check_address(address))?;
-        let home = Home::open(&dir)?;
-        let listener = Listener::bind(&listen).await?;
-        if !Self::has_joined(&dir) {
-            let why = Self::why_not_joined(&dir, &name);
-            let token = join.as_ref().ok_or_else(|| Fault::refused(&why))?;
-            // A token that was left in the settings fails for a reason of its own, which is not the cause.
-            let explain = |fault: Fault| if Home::has_joined(&dir) { fault.about(&why) } else { fault };
-            home.join(&name, &coordinators, token).await.map_err(explain)?;
+        check_label("agent", &options.name)?;
+        for address in options.advertise.iter().chain(&options.coordinators) {
+            drover_net::check_address(address)?;
         }
-        let credentials = home.credentials(&name)?;
-        let (roots, identity) =
-            (Roots::from_pem(&credentials.ca)?, Identity::new(&credentials.certificate, &credentials.key)?);
-        let dialer = Dialer::new(&roots, Some(identity.clone()))?;
-        allowed.paths.push(home.dir.clone());
-        let (settings, news, ended) = (Arc::new(settings), Arc::new(Notify::new()), CancellationToken::new());
-        let allowed = Arc::new(allowed);
-        let leader = Coordinators::new(&dialer, &coordinators, None, Duration::ZERO)?;
-        let node = Node {
-            address: advertise.unwrap_or_else(|| listener.address().to_string()),
-            incarnation: rand::random(),
-            started: std::time::Instant::now(),
-            term: Mutex::new(home.term()?),
-            contact: watch::Sender::new(None),
-            beating: Mutex::new(()),
-            locations: locations::Locations::new(&home.dir, settings.clone(), allowed.clone(), news.clone()),
-            volumes: volumes::Volumes::new(&home.dir, &settings, allowed.clone()),
-            runner: runner::Runner::new(&settings.limits, leader.clone(), ended.clone()),
-            inbound: Arc::new(Throttle::new(0)),
-            outbound: Arc::new(Throttle::new(0)),
-            upload_slots: Arc::new(Semaphore::new(settings.limits.upload_slots)),
-            download_slots: Arc::new(Semaphore::new(settings.limits.download_slots)),
-            sync_slots: Arc::new(Semaphore::new(64)),
-            downloads: cache::Downloads::default(),
-            active_uploads: parking_lot::Mutex::default(),
-            coordinators: leader,
-            name,
-            settings,
-            allowed,
-            home,
-            identity,
-            dialer,
-            news,
-        };
-        let node = Arc::new(node);
+        let home = Arc::new(Home::open(&options.dir)?);
+        let listener = Listener::bind(&options.listen).await?;
+        join_if_needed(&home, &options).await?;
+        let agent = Self::assemble(&options, &home, listener)?;
         // An agent that was removed comes back only with a new token. Otherwise a token that was left in its
         // settings is not used again.
-        if let Some(token) = &join
-            && node.beat().await.is_err_and(|fault| fault.code == tonic::Code::Unauthenticated)
+        if let Some(token) = &options.join
+            && agent.heartbeat.send().await.is_err_and(|fault| fault.code == Code::Unauthenticated)
         {
-            node.home.join(&node.name, &coordinators, token).await?;
+            home.join(&options.name, &options.coordinators, token).await?;
         }
-        Ok(Self { node, listener, roots, credentials, ended })
+        Ok(agent)
+    }
+
+    fn assemble(options: &Options, home: &Arc<Home>, listener: Listener) -> Result<Self> {
+        let name = &options.name;
+        let settings = Arc::new(options.settings.clone());
+        let mut allowed = options.allowed.clone();
+        allowed.paths.push(home.dir().into());
+        let allowed = Arc::new(allowed);
+
+        let credentials = home.credentials(name)?;
+        let roots = Roots::from_pem(&credentials.ca)?;
+        let identity = Identity::new(&credentials.certificate, &credentials.key)?;
+        let dialer = Dialer::new(&roots, Some(identity.clone()))?;
+        let coordinators = Coordinators::new(&dialer, &options.coordinators, None, Duration::ZERO)?;
+
+        let ended = CancellationToken::new();
+        let bandwidth = Bandwidth::default();
+        let leader = Arc::new(Leader::new(home.clone())?);
+        let runner = Arc::new(Runner::new(&settings.limits, coordinators.clone(), ended.clone()));
+        let locations = Arc::new(Locations::new(home.dir(), settings.clone(), allowed.clone()));
+        let transfers = Arc::new(Transfers::new(&settings.limits, locations.clone(), bandwidth.clone()));
+        let volumes = Arc::new(Volumes::new(home.dir(), &settings, allowed.clone(), dialer.clone(), bandwidth.clone()));
+        let dump_roots = DumpRoots::new(name, settings.clone(), allowed);
+
+        let address = options.advertise.clone().unwrap_or_else(|| listener.address().to_string());
+        let subjects = Subjects {
+            leader: leader.clone(),
+            runner: runner.clone(),
+            locations: locations.clone(),
+            transfers: transfers.clone(),
+            bandwidth: bandwidth.clone(),
+        };
+        let heartbeat = Arc::new(Heartbeat::new(name, address, coordinators.clone(), subjects));
+        let renewal =
+            Renewal::new(name, credentials, home.clone(), identity.clone(), leader.clone(), coordinators.clone());
+        let services = Services {
+            metrics: MetricsSource::new(leader.clone(), runner.clone(), locations.clone(), bandwidth.clone()),
+            data: DataApi { leader: leader.clone(), transfers, volumes: volumes.clone() },
+            worker: WorkerApi {
+                copies: Arc::new(Copies::new(locations.clone(), dialer.clone(), bandwidth.inbound)),
+                loader: Arc::new(Loader::new(dump_roots.clone(), coordinators.clone(), dialer.clone())),
+                dumper: Arc::new(Dumper::new(
+                    dump_roots.clone(),
+                    coordinators,
+                    dialer,
+                    locations.clone(),
+                    bandwidth.outbound,
+                )),
+                dump_roots,
+                heartbeat: heartbeat.clone(),
+                leader,
+                runner,
+                locations,
+                volumes,
+            },
+        };
+        Ok(Self { listener, roots, identity, access: Access(settings), services, heartbeat, renewal, ended })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -169,12 +201,13 @@ impl Agent {
 
     /// Serves until `stop`. Its tasks are then given to others, or go on at its next start.
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
-        let Self { node, listener, roots, credentials, ended } = self;
-        let _end = ended.drop_guard();
-        let routes = api::add_services(drover_net::standard_routes()?.1, node.clone());
+        let _end_tasks = self.ended.drop_guard();
+        let (_health, routes) = drover_net::standard_routes()?;
+        let routes = self.services.add_to(routes);
         tokio::select! {
-            result = listener.serve(routes, Arc::new(api::Access(node.settings.clone())), &roots, node.identity.clone()) => result,
-            _ = async { tokio::join!(node.beat_forever(), node.renew_forever(credentials)) } => Ok(()),
+            result = self.listener.serve(routes, Arc::new(self.access), &self.roots, self.identity) => result,
+            result = drover_background::run(HeartbeatWorker::new(self.heartbeat)) => result,
+            result = drover_background::run(self.renewal) => result,
             () = stop.cancelled() => Ok(()),
         }
     }

@@ -1,33 +1,61 @@
-//! The locations that this agent serves. Each is opened, watched and tidied by a loop of its own, so that a disk
+//! The locations that this agent serves. Each is opened, watched and kept up by workers of its own, so that a disk
 //! which hangs holds up neither the others nor the heartbeats.
 
 use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
+    pin::pin,
     sync::Arc,
     time::Duration,
 };
 
+use drover_background::{Backoff, Next, Worker};
 use drover_net::blocking;
-use drover_proto::{Fault, Result, v1::*};
+use drover_proto::{
+    Code, Fault, Result,
+    v1::{LocationConfig, LocationHealth, PrepareResponse, S3Backend, backend::Kind},
+};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::{
+    sync::{Notify, watch},
+    time::timeout,
+};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Allowed, Settings, backend::Backend, disk::Disk, s3, store};
+use crate::{
+    allow::Allowed,
+    backend::Backend,
+    disk::Disk,
+    s3::{self, S3},
+    settings::Settings,
+    store::{self, Store},
+};
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// A location that takes longer than this to say how it is counts as away.
-const LOOK_TIME: Duration = Duration::from_secs(20);
-const TIDY_EVERY: Duration = Duration::from_secs(5);
+const CHECK_TIME: Duration = Duration::from_secs(20);
+const UPKEEP_EVERY: Duration = Duration::from_secs(5);
 
-/// `None` until the first look is over.
-type Seen = Option<Result<(Arc<dyn Backend>, LocationHealth)>>;
+#[derive(Clone)]
+struct Usable {
+    backend: Arc<dyn Backend>,
+    health: LocationHealth,
+}
 
-struct Served {
-    config: LocationConfig,
-    seen: watch::Receiver<Seen>,
-    _keeper: AbortOnDropHandle<()>,
+#[derive(Clone)]
+enum Status {
+    /// The first check is not over.
+    Unknown,
+    Usable(Usable),
+    Unusable(Fault),
+}
+
+/// What a location's configuration comes to on this host.
+#[derive(Clone, PartialEq)]
+enum Storage {
+    /// Its real directory.
+    Disk(PathBuf),
+    Bucket(S3Backend),
 }
 
 #[derive(Clone)]
@@ -37,151 +65,214 @@ struct Opener {
     allowed: Arc<Allowed>,
 }
 
-pub struct Locations {
-    opener: Opener,
-    served: Mutex<BTreeMap<u32, Served>>,
-    /// Told when a location comes or goes, which the leader should hear at once.
-    news: Arc<Notify>,
-}
-
 impl Opener {
-    fn database(&self, config: &LocationConfig) -> PathBuf {
-        self.databases.join(hex::encode(&config.guid)).join("index.redb")
+    fn database_dir(&self, config: &LocationConfig) -> PathBuf {
+        self.databases.join(hex::encode(&config.guid))
     }
 
-    /// The real directory of a disk location.
-    async fn root(&self, config: &LocationConfig) -> Result<Option<PathBuf>> {
-        let Some(backend::Kind::Disk(disk)) = kind(config).cloned() else { return Ok(None) };
-        let allowed = self.allowed.clone();
-        blocking(move || allowed.path(Path::new(&disk.path)).map(Some)).await
+    async fn resolve(&self, config: &LocationConfig) -> Result<Storage> {
+        match config.backend.clone().and_then(|backend| backend.kind) {
+            Some(Kind::Disk(disk)) => {
+                let allowed = self.allowed.clone();
+                Ok(Storage::Disk(blocking(move || allowed.path(Path::new(&disk.path))).await?))
+            }
+            Some(Kind::S3(bucket)) => Ok(Storage::Bucket(bucket)),
+            None => Err(Fault::refused("this agent does not know that kind of location; run a newer Drover")),
+        }
     }
 
-    async fn open(&self, config: &LocationConfig, root: Option<PathBuf>) -> Result<Arc<dyn Backend>> {
-        let (database, config, settings) = (self.database(config), config.clone(), self.settings.clone());
-        blocking(move || {
-            Ok(match (root, kind(&config)) {
-                (Some(root), _) => {
-                    let store = store::Store::open(&root, &config.guid, &database, settings.limits.pack_threshold.0)?;
-                    Arc::new(Disk::new(store)) as Arc<dyn Backend>
+    async fn open(&self, config: &LocationConfig, storage: Storage) -> Result<Arc<dyn Backend>> {
+        let database = self.database_dir(config).join("index.redb");
+        let config = config.clone();
+        let settings = self.settings.clone();
+        blocking(move || -> Result<Arc<dyn Backend>> {
+            match storage {
+                Storage::Disk(root) => {
+                    let store = Store::open(&root, &config.guid, &database, settings.limits.pack_threshold.0)?;
+                    Ok(Arc::new(Disk::new(store)))
                 }
-                (_, Some(backend::Kind::S3(bucket))) => Arc::new(s3::S3::open(&config, bucket, &settings, &database)?),
-                _ => return Err(unknown_kind()),
-            })
+                Storage::Bucket(bucket) => Ok(Arc::new(S3::open(&config, &bucket, &settings, &database)?)),
+            }
         })
         .await
     }
+}
 
-    async fn keep(self, config: LocationConfig, seen: watch::Sender<Seen>, news: Arc<Notify>) {
-        let publish = |now: Result<(Arc<dyn Backend>, LocationHealth)>| {
-            let problem = now.as_ref().err().cloned();
-            if seen.send_replace(Some(now)).map(Result::err) != Some(problem.clone()) {
-                problem.iter().for_each(|fault| tracing::warn!(location = config.name, "{fault}"));
-                news.notify_one();
-            }
+/// One location's backend, which is opened again whenever it has to be.
+struct Connection {
+    opener: Opener,
+    config: LocationConfig,
+    open: Option<(Storage, Arc<dyn Backend>)>,
+}
+
+impl Connection {
+    async fn check(&mut self) -> Result<Usable> {
+        let storage = self.opener.resolve(&self.config).await?;
+        // A symlink may lead elsewhere now.
+        self.open.take_if(|(opened, _)| *opened != storage);
+        let backend = match &self.open {
+            Some((_, backend)) => backend.clone(),
+            None => self.opener.open(&self.config, storage.clone()).await?,
         };
-        let watch = async {
-            let mut open: Option<(Option<PathBuf>, Arc<dyn Backend>)> = None;
-            loop {
-                let look = async {
-                    let root = self.root(&config).await?;
-                    let backend = match open.take().filter(|(opened, _)| *opened == root) {
-                        Some((_, backend)) => backend,
-                        None => self.open(&config, root.clone()).await?,
-                    };
-                    open = Some((root, backend.clone()));
-                    let health = backend.health().await;
-                    open.take_if(|_| health.as_ref().is_err_and(|fault| fault.code == tonic::Code::Aborted));
-                    Ok((backend, health?))
-                };
-                let mut look = std::pin::pin!(look);
-                // A call that hangs is waited for, not repeated, so that they do not pile up.
-                match tokio::time::timeout(LOOK_TIME, &mut look).await {
-                    Ok(now) => publish(now),
-                    Err(_) => {
-                        publish(Err(Fault::unavailable("it is slow to open, or does not answer")));
-                        publish(look.await);
-                    }
-                }
-                tokio::time::sleep(LOOK_EVERY).await;
-            }
-        };
-        let tidy = async {
-            loop {
-                tokio::time::sleep(TIDY_EVERY).await;
-                let Some(Ok((backend, _))) = seen.borrow().clone() else { continue };
-                while backend
-                    .tidy()
-                    .await
-                    .inspect_err(|fault| tracing::debug!(location = config.name, "not tidied: {fault}"))
-                    == Ok(true)
-                {}
-            }
-        };
-        tokio::join!(watch, tidy);
+        let health = backend.health().await;
+        let must_reopen = health.as_ref().is_err_and(|fault| fault.code == Code::Aborted);
+        self.open = if must_reopen { None } else { Some((storage, backend.clone())) };
+        Ok(Usable { backend, health: health? })
     }
 }
 
-fn kind(config: &LocationConfig) -> Option<&backend::Kind> {
-    config.backend.as_ref()?.kind.as_ref()
+struct Publisher {
+    location_name: String,
+    status: watch::Sender<Status>,
+    changed: Arc<Notify>,
 }
 
-fn unknown_kind() -> Fault {
-    Fault::refused("this agent does not know that kind of location; run a newer Drover")
+impl Publisher {
+    fn publish(&self, checked: Result<Usable>) {
+        let status = checked.map_or_else(Status::Unusable, Status::Usable);
+        match (self.status.send_replace(status.clone()), status) {
+            (Status::Usable(_), Status::Usable(_)) => {}
+            (Status::Unusable(before), Status::Unusable(now)) if before == now => {}
+            (_, Status::Unusable(fault)) => {
+                tracing::warn!(location = self.location_name, "{fault}");
+                self.changed.notify_one();
+            }
+            _ => self.changed.notify_one(),
+        }
+    }
+}
+
+/// Checks a location, and publishes how it is. A check that fails is a finding, and no failure of the worker.
+struct Watcher {
+    connection: Connection,
+    publisher: Publisher,
+}
+
+impl Worker for Watcher {
+    fn activity(&self) -> String {
+        format!("watching the location {}", self.publisher.location_name)
+    }
+
+    async fn work(&mut self) -> Result<Next> {
+        let mut check = pin!(self.connection.check());
+        // A call that hangs is waited for, not repeated, so that they do not pile up.
+        let checked = match timeout(CHECK_TIME, &mut check).await {
+            Ok(checked) => checked,
+            Err(_) => {
+                self.publisher.publish(Err(Fault::unavailable("it is slow to open, or does not answer")));
+                check.await
+            }
+        };
+        self.publisher.publish(checked);
+        Ok(Next::After(CHECK_EVERY))
+    }
+}
+
+/// Does a location's housekeeping while it is usable.
+struct Upkeep {
+    location_name: String,
+    status: watch::Receiver<Status>,
+}
+
+impl Worker for Upkeep {
+    fn activity(&self) -> String {
+        format!("the upkeep of the location {}", self.location_name)
+    }
+
+    async fn work(&mut self) -> Result<Next> {
+        let status = self.status.borrow().clone();
+        if let Status::Usable(usable) = status
+            && usable.backend.upkeep().await?
+        {
+            return Ok(Next::Again);
+        }
+        Ok(Next::After(UPKEEP_EVERY))
+    }
+
+    fn backoff(&self) -> Backoff {
+        Backoff::new(UPKEEP_EVERY, UPKEEP_EVERY)
+    }
+}
+
+struct Served {
+    config: LocationConfig,
+    status: watch::Receiver<Status>,
+    _workers: AbortOnDropHandle<Result<((), ())>>,
+}
+
+pub struct Locations {
+    opener: Opener,
+    served: Mutex<BTreeMap<u32, Served>>,
+    changed: Arc<Notify>,
 }
 
 impl Locations {
-    pub fn new(dir: &Path, settings: Arc<Settings>, allowed: Arc<Allowed>, news: Arc<Notify>) -> Self {
-        Self { opener: Opener { databases: dir.join("locations"), settings, allowed }, served: Mutex::default(), news }
+    pub fn new(home: &Path, settings: Arc<Settings>, allowed: Arc<Allowed>) -> Self {
+        let opener = Opener { databases: home.join("locations"), settings, allowed };
+        Self { opener, served: Mutex::default(), changed: Arc::default() }
     }
 
     /// Serves these locations and no others.
     pub fn configure(&self, configs: Vec<LocationConfig>) {
+        let is_wanted = |old: &LocationConfig| configs.iter().any(|new| new.id == old.id && new.guid == old.guid);
         let mut served = self.served.lock();
-        for (_, gone) in served
-            .extract_if(.., |_, old| !configs.iter().any(|new| new.id == old.config.id && new.guid == old.config.guid))
-        {
+        for (_, gone) in served.extract_if(.., |_, served| !is_wanted(&served.config)) {
             // If it ever comes back, as after a restore of the metadata, its database is rebuilt.
-            let database = self.opener.database(&gone.config);
-            tokio::task::spawn_blocking(move || database.parent().map(std::fs::remove_dir_all));
+            let dir = self.opener.database_dir(&gone.config);
+            tokio::task::spawn_blocking(move || std::fs::remove_dir_all(dir));
         }
         for config in configs {
-            served.entry(config.id).or_insert_with(|| {
-                let (sender, seen) = watch::channel(None);
-                let keeper = tokio::spawn(self.opener.clone().keep(config.clone(), sender, self.news.clone()));
-                Served { config, seen, _keeper: AbortOnDropHandle::new(keeper) }
-            });
+            served.entry(config.id).or_insert_with(|| self.serve(config));
         }
     }
 
-    pub fn health(&self) -> Vec<LocationHealth> {
-        let served = self.served.lock();
-        let health = |(id, served): (&u32, &Served)| {
-            Some(match served.seen.borrow().as_ref()? {
-                Ok((_, health)) => LocationHealth { id: *id, ..health.clone() },
-                Err(fault) => LocationHealth { id: *id, problem: fault.message.clone(), ..LocationHealth::default() },
-            })
+    fn serve(&self, config: LocationConfig) -> Served {
+        let (sender, status) = watch::channel(Status::Unknown);
+        let watcher = Watcher {
+            connection: Connection { opener: self.opener.clone(), config: config.clone(), open: None },
+            publisher: Publisher { location_name: config.name.clone(), status: sender, changed: self.changed.clone() },
         };
-        served.iter().filter_map(health).collect()
+        let upkeep = Upkeep { location_name: config.name.clone(), status: status.clone() };
+        let workers = futures::future::try_join(drover_background::run(watcher), drover_background::run(upkeep));
+        Served { config, status, _workers: AbortOnDropHandle::new(tokio::spawn(workers)) }
+    }
+
+    /// Of every location whose first check is over.
+    pub fn health(&self) -> Vec<LocationHealth> {
+        let health = |(&id, served): (&u32, &Served)| match &*served.status.borrow() {
+            Status::Unknown => None,
+            Status::Usable(usable) => Some(LocationHealth { id, ..usable.health.clone() }),
+            Status::Unusable(fault) => {
+                Some(LocationHealth { id, problem: fault.message.clone(), ..LocationHealth::default() })
+            }
+        };
+        self.served.lock().iter().filter_map(health).collect()
+    }
+
+    /// Returns when a location has come or gone, which the leader should hear at once. It is for one caller.
+    pub async fn health_changed(&self) {
+        self.changed.notified().await;
     }
 
     pub async fn get(&self, id: u32) -> Result<Arc<dyn Backend>> {
         let not_served = || Fault::unavailable("this agent does not serve that location");
-        let mut seen = self.served.lock().get(&id).ok_or_else(not_served)?.seen.clone();
-        let seen = seen.wait_for(Option::is_some).await.ok().and_then(|seen| seen.clone()).ok_or_else(not_served)?;
-        seen.map(|(backend, _)| backend).map_err(|fault| Fault::unavailable(fault.message))
+        let mut status = self.served.lock().get(&id).ok_or_else(not_served)?.status.clone();
+        let known = status.wait_for(|status| !matches!(status, Status::Unknown)).await;
+        match known.as_deref() {
+            Ok(Status::Usable(usable)) => Ok(usable.backend.clone()),
+            Ok(Status::Unusable(fault)) => Err(Fault::unavailable(&fault.message)),
+            Ok(Status::Unknown) | Err(_) => Err(not_served()),
+        }
     }
 
     /// Tries a location, and marks it as in use.
     pub async fn prepare(&self, config: LocationConfig, existing: bool) -> Result<PrepareResponse> {
-        match (self.opener.root(&config).await?, kind(&config).cloned()) {
-            (Some(root), _) => {
+        match self.opener.resolve(&config).await? {
+            Storage::Disk(root) => {
                 let store_id = blocking(move || store::prepare(&root, &config.guid)).await?;
                 Ok(PrepareResponse { store_id, warnings: Vec::new() })
             }
-            (_, Some(backend::Kind::S3(bucket))) => {
-                s3::prepare(config, bucket, self.opener.settings.clone(), existing).await
-            }
-            _ => Err(unknown_kind()),
+            Storage::Bucket(bucket) => s3::prepare(config, bucket, self.opener.settings.clone(), existing).await,
         }
     }
 }

@@ -26,22 +26,46 @@ impl Progress {
 
     /// Returns once the count has not moved for `span`.
     pub async fn stands_still(&self, span: Duration) {
-        let mut last = None;
-        while last.replace(self.get()) != Some(self.get()) {
+        loop {
+            let before = self.get();
             tokio::time::sleep(span).await;
+            if self.get() == before {
+                return;
+            }
         }
     }
 
     /// Counts what is read through it.
     pub fn reading<R: Read>(&self, inner: R) -> impl Read + use<R> {
-        struct Counting<R>(R, Progress);
+        CountingReader { inner, progress: self.clone() }
+    }
+}
 
-        impl<R: Read> Read for Counting<R> {
-            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-                self.0.read(buffer).inspect(|read| self.1.add(*read as u64))
-            }
-        }
-        Counting(inner, self.clone())
+struct CountingReader<R> {
+    inner: R,
+    progress: Progress,
+}
+
+impl<R: Read> Read for CountingReader<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.inner.read(buffer)?;
+        self.progress.add(length as u64);
+        Ok(length)
+    }
+}
+
+/// The agent's limits on the contents that it receives and sends.
+#[derive(Clone, Default)]
+pub struct Bandwidth {
+    pub inbound: Arc<Throttle>,
+    pub outbound: Arc<Throttle>,
+}
+
+impl Bandwidth {
+    /// Each direction may use all of it.
+    pub fn set_rate(&self, rate: u64) {
+        self.inbound.set_rate(rate);
+        self.outbound.set_rate(rate);
     }
 }
 
@@ -56,6 +80,13 @@ pub struct Throttle {
 /// How much unused time may be saved up, and how soon a changed rate is noticed.
 const SLICE: Duration = Duration::from_millis(100);
 
+impl Default for Throttle {
+    /// Without a limit.
+    fn default() -> Self {
+        Self::new(0)
+    }
+}
+
 impl Throttle {
     pub fn new(rate: u64) -> Self {
         Self { rate: rate.into(), passed: Progress::default(), spent_until: Mutex::new(Instant::now()) }
@@ -65,7 +96,7 @@ impl Throttle {
         self.passed.get()
     }
 
-    pub fn set_rate(&self, rate: u64) {
+    fn set_rate(&self, rate: u64) {
         self.rate.store(rate, Relaxed);
     }
 
@@ -93,15 +124,19 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn users_share_the_rate_and_notice_a_change_in_the_middle() {
-        let (throttle, progress, start) = (Throttle::new(1000), Progress::default(), Instant::now());
+        let throttle = Throttle::new(1000);
+        let progress = Progress::default();
+        let start = Instant::now();
         tokio::join!(throttle.pass(3000, &progress), throttle.pass(2000, &progress));
-        assert_eq!((start.elapsed().as_secs(), progress.get()), (5, 5000));
+        assert_eq!(start.elapsed().as_secs(), 5);
+        assert_eq!(progress.get(), 5000);
 
         let lift = async {
             tokio::time::sleep(Duration::from_secs(2)).await;
             throttle.set_rate(0);
         };
         tokio::join!(throttle.pass(1_000_000, &progress), lift);
-        assert_eq!((start.elapsed().as_secs(), progress.get()), (7, 1_005_000));
+        assert_eq!(start.elapsed().as_secs(), 7);
+        assert_eq!(progress.get(), 1_005_000);
     }
 }

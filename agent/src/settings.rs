@@ -5,6 +5,8 @@ use std::{collections::BTreeMap, path::PathBuf};
 use drover_proto::{Fault, Result, units::Size};
 use drover_settings::{Configurable, Secret, Setting};
 
+use crate::store::MOST_PACKED_BYTES;
+
 drover_settings::settings! {
     pub struct Limits {
         /// Dedup tasks at once on this agent
@@ -140,7 +142,7 @@ impl Configurable for Settings {
         let (location, last) = rest.rsplit_once('.').unwrap_or(("", rest));
         let Some(last) = CREDENTIAL_KEYS.into_iter().find(|known| *known == last) else {
             let known = self.limits.set(key, value)?;
-            if self.limits.pack_threshold.0 > crate::store::MOST_PACKED_BYTES {
+            if self.limits.pack_threshold.0 > MOST_PACKED_BYTES {
                 return Err(Fault::invalid("the most is 4MiB"));
             }
             return Ok(known);

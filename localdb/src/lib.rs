@@ -79,6 +79,7 @@ impl LocalDb {
         result
     }
 
+    /// Runs `work`, and once more without the ballast if it finds the disk full.
     fn attempt<T>(&self, mut work: impl FnMut(&Database) -> Result<T, redb::Error>) -> Result<T, Error> {
         let mut result = self.with_database(&mut work);
         if matches!(result, Err(Error::Full(_))) && fs::remove_file(self.ballast()).is_ok() {
@@ -94,25 +95,31 @@ impl LocalDb {
             let result = self.database.read().as_ref().map(&mut *work);
             match result {
                 Some(Ok(value)) => return Ok(value),
-                Some(Err(error)) => {
-                    if matches!(error, redb::Error::Io(_) | redb::Error::PreviousIo) {
-                        *self.database.write() = None;
-                    }
-                    if !matches!(error, redb::Error::PreviousIo) {
-                        return Err(self.classify(error));
-                    }
+                // It is an earlier failure that stands in the way, so the work is tried on a reopened database.
+                Some(Err(redb::Error::PreviousIo)) => self.close(),
+                Some(Err(error @ redb::Error::Io(_))) => {
+                    self.close();
+                    return Err(self.classify(error));
                 }
-                None => {
-                    let mut slot = self.database.write();
-                    if slot.is_none() {
-                        *slot = Some(self.create().map_err(|error| self.classify(error))?);
-                    }
-                }
+                Some(Err(error)) => return Err(self.classify(error)),
+                None => self.open_if_closed()?,
             }
         }
     }
 
-    fn create(&self) -> Result<Database, redb::Error> {
+    fn close(&self) {
+        *self.database.write() = None;
+    }
+
+    fn open_if_closed(&self) -> Result<(), Error> {
+        let mut database = self.database.write();
+        if database.is_none() {
+            *database = Some(self.open_or_create().map_err(|error| self.classify(error))?);
+        }
+        Ok(())
+    }
+
+    fn open_or_create(&self) -> Result<Database, redb::Error> {
         let mut builder = Database::builder();
         builder.set_cache_size(CACHE_BYTES);
         if self.path.try_exists()? {
@@ -158,11 +165,18 @@ impl LocalDb {
             return;
         }
         let path = self.ballast();
-        let whole = fs::metadata(&path).is_ok_and(|meta| meta.len() == BALLAST_BYTES);
-        let roomy = || rustix::fs::statvfs(&self.path).is_ok_and(|fs| fs.f_bavail * fs.f_frsize > 3 * BALLAST_BYTES);
-        let fill = || fs::File::create(&path)?.write_all(&vec![0xa5; BALLAST_BYTES as usize]);
-        self.has_ballast.store(whole || (roomy() && fill().is_ok()), Ordering::Relaxed);
+        let is_whole = fs::metadata(&path).is_ok_and(|meta| meta.len() == BALLAST_BYTES);
+        let has_ballast = is_whole || (self.has_room_for_ballast() && write_ballast(&path).is_ok());
+        self.has_ballast.store(has_ballast, Ordering::Relaxed);
     }
+
+    fn has_room_for_ballast(&self) -> bool {
+        rustix::fs::statvfs(&self.path).is_ok_and(|stats| stats.f_bavail * stats.f_frsize > 3 * BALLAST_BYTES)
+    }
+}
+
+fn write_ballast(path: &Path) -> io::Result<()> {
+    fs::File::create(path)?.write_all(&vec![0xa5; BALLAST_BYTES as usize])
 }
 
 #[cfg(test)]

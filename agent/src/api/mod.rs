@@ -6,6 +6,7 @@ mod worker;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+pub use data::DataApi;
 use drover_net::{Peer, Policy, bearer, sized};
 use drover_proto::{
     Fault, Result,
@@ -16,20 +17,28 @@ use futures::stream::BoxStream;
 use http::request::Parts;
 use tonic::{Response, Status, service::Routes};
 
-use crate::{Node, Settings};
+pub use worker::WorkerApi;
+
+use crate::{metrics::MetricsSource, settings::Settings};
 
 const METRICS: &str = "/metrics";
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
-#[derive(Clone)]
-struct Api(Arc<Node>);
+pub struct Services {
+    pub worker: WorkerApi,
+    pub data: DataApi,
+    pub metrics: MetricsSource,
+}
 
-pub fn add_services(mut routes: Routes, node: Arc<Node>) -> Routes {
-    let (router, observed) = (routes.axum_router_mut(), node.clone());
-    *router = std::mem::take(router).route(METRICS, axum::routing::get(move || std::future::ready(observed.metrics())));
-    routes.add_service(sized!(WorkerServer::new(Api(node.clone())))).add_service(sized!(DataServer::new(Api(node))))
+impl Services {
+    pub fn add_to(self, mut routes: Routes) -> Routes {
+        let Self { worker, data, metrics } = self;
+        let router = routes.axum_router_mut();
+        *router = std::mem::take(router).route(METRICS, axum::routing::get(move || std::future::ready(metrics.read())));
+        routes.add_service(sized!(WorkerServer::new(worker))).add_service(sized!(DataServer::new(data)))
+    }
 }
 
 pub struct Access(pub Arc<Settings>);

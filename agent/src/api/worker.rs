@@ -1,4 +1,4 @@
-//! Orders from the leader.
+//! The `Worker` service: orders from the leader.
 
 use std::sync::Arc;
 
@@ -9,136 +9,166 @@ use drover_proto::{
 use futures::{StreamExt, TryStreamExt};
 use tonic::{Request, Response};
 
-use super::{Api, Replies, Reply};
-use crate::{Node, meter::Progress};
+use super::{Replies, Reply};
+use crate::{
+    copies::{Copies, Verification},
+    dump::{self, Dumper, Loader},
+    heartbeat::Heartbeat,
+    leader::Leader,
+    locations::Locations,
+    meter::Progress,
+    runner::{Runner, TaskKind},
+    volumes::Volumes,
+};
 
-impl Api {
+pub struct WorkerApi {
+    pub leader: Arc<Leader>,
+    pub heartbeat: Arc<Heartbeat>,
+    pub runner: Arc<Runner>,
+    pub locations: Arc<Locations>,
+    pub copies: Arc<Copies>,
+    pub volumes: Arc<Volumes>,
+    pub dump_roots: dump::Roots,
+    pub dumper: Arc<Dumper>,
+    pub loader: Arc<Loader>,
+}
+
+impl WorkerApi {
     /// Starts a task, if its leader is current and a slot is free.
     async fn start<R: Default, F>(
         &self,
-        kind: &'static str,
+        kind: TaskKind,
         order: Option<Order>,
-        work: impl FnOnce(Arc<Node>, Progress) -> F + Send,
+        work: impl FnOnce(Progress) -> F + Send,
     ) -> Reply<R>
     where
         F: Future<Output = Result<Outcome>> + Send + 'static,
     {
         let order = order.ok_or_else(|| Fault::invalid("the request has no order"))?;
-        self.0.check_term(order.term).await?;
-        self.0.runner.start(kind, order, |progress| work(self.0.clone(), progress))?;
+        self.leader.check_term(order.term).await?;
+        self.runner.start(kind, order, work)?;
         Ok(Response::new(R::default()))
     }
 }
 
 #[tonic::async_trait]
-impl worker_server::Worker for Api {
+impl worker_server::Worker for WorkerApi {
     async fn wake(&self, _: Request<WakeRequest>) -> Reply<WakeResponse> {
-        self.0.beat().await?;
+        self.heartbeat.send().await?;
         Ok(Response::new(WakeResponse {}))
     }
 
     async fn prepare(&self, request: Request<PrepareRequest>) -> Reply<PrepareResponse> {
         let PrepareRequest { term, location, existing } = request.into_inner();
-        self.0.check_term(term).await?;
-        Ok(Response::new(self.0.locations.prepare(location.unwrap_or_default(), existing).await?))
+        self.leader.check_term(term).await?;
+        Ok(Response::new(self.locations.prepare(location.unwrap_or_default(), existing).await?))
     }
 
     async fn dedup(&self, request: Request<DedupRequest>) -> Reply<DedupResponse> {
         let request = request.into_inner();
-        self.start("dedup", request.order, |node, progress| async move {
-            node.dedup(request, progress).await.map(Outcome::Copies)
-        })
-        .await
+        let order = request.order;
+        let copies = self.copies.clone();
+        let work = async move |progress| Ok(Outcome::Copies(copies.dedup(request, progress).await?));
+        self.start(TaskKind::Dedup, order, work).await
     }
 
     async fn collect(&self, request: Request<CollectRequest>) -> Reply<CollectResponse> {
         let CollectRequest { order, location, copies } = request.into_inner();
-        self.start("collect", order, |node, _| async move {
-            node.locations.get(location).await?.remove(copies).await?;
+        let locations = self.locations.clone();
+        let work = async move |_| {
+            locations.get(location).await?.remove(copies).await?;
             Ok(Outcome::Copies(CopiesResult::default()))
-        })
-        .await
+        };
+        self.start(TaskKind::Collect, order, work).await
     }
 
     async fn scrub(&self, request: Request<ScrubRequest>) -> Reply<ScrubResponse> {
         let ScrubRequest { order, location, copies, deep, rate } = request.into_inner();
-        self.start("scrub", order, |node, progress| async move {
-            let verdicts = node.verify(location, &copies, deep, rate, &progress).await?;
+        let verification = Verification { location, copies, deep, rate };
+        let copies = self.copies.clone();
+        let work = async move |progress| {
+            let verdicts = copies.verify(verification, &progress).await?;
             Ok(Outcome::Copies(CopiesResult { verdicts, ..CopiesResult::default() }))
-        })
-        .await
+        };
+        self.start(TaskKind::Scrub, order, work).await
     }
 
     async fn inspect(&self, request: Request<InspectRequest>) -> Reply<InspectResponse> {
         let InspectRequest { location, copies, deep } = request.into_inner();
-        Ok(Response::new(InspectResponse {
-            verdicts: self.0.verify(location, &copies, deep, 0, &Progress::default()).await?,
-        }))
-    }
-
-    async fn list_volume(&self, request: Request<ListVolumeRequest>) -> Reply<ListVolumeResponse> {
-        let ListVolumeRequest { volume, holds_of } = request.into_inner();
-        Ok(Response::new(ListVolumeResponse {
-            listing: Some(self.0.volumes.list(&volume.unwrap_or_default(), &holds_of).await?),
-        }))
-    }
-
-    async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<SnapshotResponse> {
-        let SnapshotRequest { order, snapshot } = request.into_inner();
-        self.start("snapshot", order, |node, progress| async move {
-            node.volumes.snapshot(snapshot.unwrap_or_default(), &progress).await.map(Outcome::Snapshot)
-        })
-        .await
-    }
-
-    async fn step(&self, request: Request<StepRequest>) -> Reply<StepResponse> {
-        let request = request.into_inner();
-        self.start("step", request.order, |node, progress| async move {
-            Ok(Outcome::Step(node.send_step(request, progress).await))
-        })
-        .await
-    }
-
-    async fn prune(&self, request: Request<PruneRequest>) -> Reply<PruneResponse> {
-        let PruneRequest { order, prune } = request.into_inner();
-        self.start("prune", order, |node, progress| async move {
-            node.volumes.prune(prune.unwrap_or_default(), &progress).await.map(|()| Outcome::Pruned(PruneResponse {}))
-        })
-        .await
-    }
-
-    async fn set_aside(&self, request: Request<SetAsideRequest>) -> Reply<SetAsideResponse> {
-        let SetAsideRequest { term, volume, job_id } = request.into_inner();
-        self.0.check_term(term).await?;
-        Ok(Response::new(SetAsideResponse {
-            place: self.0.volumes.set_aside(&volume.unwrap_or_default(), &job_id).await?,
-        }))
-    }
-
-    async fn try_root(&self, request: Request<TryRootRequest>) -> Reply<TryRootResponse> {
-        Ok(Response::new(self.0.try_root(request.into_inner()).await?))
-    }
-
-    async fn dump(&self, request: Request<DumpRequest>) -> Reply<DumpResponse> {
-        let request = request.into_inner();
-        self.start("dump", request.order, |node, progress| async move {
-            node.dump(request, progress).await.map(|()| Outcome::Dumped(DumpResponse {}))
-        })
-        .await
-    }
-
-    async fn load(&self, request: Request<LoadRequest>) -> Reply<LoadResponse> {
-        let request = request.into_inner();
-        self.start("load", request.order, |node, progress| async move {
-            node.load(request, progress).await.map(Outcome::Loaded)
-        })
-        .await
+        let verification = Verification { location, copies, deep, rate: 0 };
+        let verdicts = self.copies.verify(verification, &Progress::default()).await?;
+        Ok(Response::new(InspectResponse { verdicts }))
     }
 
     type InventoryStream = Replies<InventoryResponse>;
 
     async fn inventory(&self, request: Request<InventoryRequest>) -> Reply<Self::InventoryStream> {
         let InventoryRequest { location, matched_rebuild } = request.into_inner();
-        Ok(Response::new(self.0.locations.get(location).await?.inventory(matched_rebuild).await?.err_into().boxed()))
+        let backend = self.locations.get(location).await?;
+        Ok(Response::new(backend.inventory(matched_rebuild).await?.err_into().boxed()))
+    }
+
+    async fn list_volume(&self, request: Request<ListVolumeRequest>) -> Reply<ListVolumeResponse> {
+        let ListVolumeRequest { volume, holds_of } = request.into_inner();
+        let listing = self.volumes.list(&volume.unwrap_or_default(), &holds_of).await?;
+        Ok(Response::new(ListVolumeResponse { listing: Some(listing) }))
+    }
+
+    async fn snapshot(&self, request: Request<SnapshotRequest>) -> Reply<SnapshotResponse> {
+        let SnapshotRequest { order, snapshot } = request.into_inner();
+        let volumes = self.volumes.clone();
+        let work = async move |progress| {
+            let taken = volumes.snapshot(snapshot.unwrap_or_default(), &progress).await?;
+            Ok(Outcome::Snapshot(taken))
+        };
+        self.start(TaskKind::Snapshot, order, work).await
+    }
+
+    async fn step(&self, request: Request<StepRequest>) -> Reply<StepResponse> {
+        let request = request.into_inner();
+        let order = request.order;
+        let volumes = self.volumes.clone();
+        let work = async move |progress| Ok(Outcome::Step(volumes.send_step(request, progress).await));
+        self.start(TaskKind::Step, order, work).await
+    }
+
+    async fn prune(&self, request: Request<PruneRequest>) -> Reply<PruneResponse> {
+        let PruneRequest { order, prune } = request.into_inner();
+        let volumes = self.volumes.clone();
+        let work = async move |progress| {
+            volumes.prune(prune.unwrap_or_default(), &progress).await?;
+            Ok(Outcome::Pruned(PruneResponse {}))
+        };
+        self.start(TaskKind::Prune, order, work).await
+    }
+
+    async fn set_aside(&self, request: Request<SetAsideRequest>) -> Reply<SetAsideResponse> {
+        let SetAsideRequest { term, volume, job_id } = request.into_inner();
+        self.leader.check_term(term).await?;
+        let place = self.volumes.set_aside(&volume.unwrap_or_default(), &job_id).await?;
+        Ok(Response::new(SetAsideResponse { place }))
+    }
+
+    async fn try_root(&self, request: Request<TryRootRequest>) -> Reply<TryRootResponse> {
+        Ok(Response::new(self.dump_roots.try_root(request.into_inner()).await?))
+    }
+
+    async fn dump(&self, request: Request<DumpRequest>) -> Reply<DumpResponse> {
+        let request = request.into_inner();
+        let order = request.order;
+        let dumper = self.dumper.clone();
+        let work = async move |progress| {
+            dumper.dump(request, progress).await?;
+            Ok(Outcome::Dumped(DumpResponse {}))
+        };
+        self.start(TaskKind::Dump, order, work).await
+    }
+
+    async fn load(&self, request: Request<LoadRequest>) -> Reply<LoadResponse> {
+        let request = request.into_inner();
+        let order = request.order;
+        let loader = self.loader.clone();
+        let work = async move |progress| Ok(Outcome::Loaded(loader.load(request, progress).await?));
+        self.start(TaskKind::Load, order, work).await
     }
 }

@@ -134,7 +134,7 @@ impl Manifest {
     }
 
     fn parse(text: &str, job: &str, part: &DumpPart) -> Result<Self> {
-        let line = tidy(text);
+        let line = trim_line(text);
         check_version(line)?;
         let parse = || {
             Some(Self {
@@ -146,8 +146,10 @@ impl Manifest {
                 sampling: Sampling::parse(line)?,
             })
         };
-        let wrong = || Fault::corrupt("it is damaged, or does not agree with the job manifest");
-        parse().filter(|manifest| manifest.render(job, part) == line).ok_or_else(wrong)
+        match parse() {
+            Some(manifest) if manifest.render(job, part) == line => Ok(manifest),
+            _ => Err(Fault::corrupt("it is damaged, or does not agree with the job manifest")),
+        }
     }
 
     pub async fn read(root: &Root, part: &DumpPart) -> Result<Self> {
@@ -155,19 +157,19 @@ impl Manifest {
         root.size(&path).await?;
         let read = async {
             let mut text = Vec::new();
-            root.read(&path, 0).await?.take(MOST_LINE_BYTES).read_to_end(&mut text).await.map_err(passing)?;
-            Self::parse(&String::from_utf8_lossy(&text), &root.job, part)
+            root.read(&path, 0).await?.take(MOST_LINE_BYTES).read_to_end(&mut text).await.map_err(read_failed)?;
+            Self::parse(&String::from_utf8_lossy(&text), root.job(), part)
         };
         read.await.about(root.name(&path))
     }
 }
 
 /// Without what an editor or a transfer in text mode adds.
-fn tidy(line: &str) -> &str {
+fn trim_line(line: &str) -> &str {
     line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n'])
 }
 
-fn passing(error: std::io::Error) -> Fault {
+fn read_failed(error: std::io::Error) -> Fault {
     Fault::unavailable(error.to_string())
 }
 
@@ -205,16 +207,19 @@ fn key(line: &str, name: &str) -> Option<Vec<u8>> {
 fn parse_batch_line(job: &str, line: &str) -> Option<(DumpPart, usize)> {
     let skipped = field(line, "SkippedCount").map_or(Some(0), |count| count.parse().ok())?;
     let mut path = field(line, "ManifestRelativePath")?.split('/').skip(1);
+    let range = KeyRange::new(key(line, "BeginKey")?, key(line, "EndKey")?);
+    if range.begin >= range.end {
+        return None;
+    }
     let part = DumpPart {
-        range: Some(KeyRange::new(key(line, "BeginKey")?, key(line, "EndKey")?))
-            .filter(|range| range.begin < range.end),
+        range: Some(range),
         task: path.next().filter(|task| check_id(task).is_ok())?.into(),
         batch: path.next()?.parse().ok()?,
         version: field(line, "Version")?.parse().ok()?,
         bytes: field(line, "Bytes")?.parse().ok()?,
         skipped: Vec::new(),
     };
-    let is_sound = part.range.is_some() && skipped <= BATCH_ITEMS && batch_line(job, &part, skipped) == line;
+    let is_sound = skipped <= BATCH_ITEMS && batch_line(job, &part, skipped) == line;
     is_sound.then_some((part, skipped))
 }
 
@@ -230,38 +235,39 @@ pub struct JobReader {
     job: String,
     name: String,
     file: Reader,
-    left: u64,
+    batches_left: u64,
+    /// Where the range of the last batch ended.
     end: Option<Bytes>,
 }
 
 impl JobReader {
     pub async fn open(root: &Root) -> Result<Self> {
         root.size(JOB_FILE).await.map_err(explain_missing)?;
-        Self::start(root.job.clone(), root.name(JOB_FILE), root.read(JOB_FILE, 0).await?).await
+        Self::start(root.job().into(), root.name(JOB_FILE), root.read(JOB_FILE, 0).await?).await
     }
 
     async fn start(job: String, name: String, file: Reader) -> Result<Self> {
-        let mut reader = Self { job, name, file, left: 0, end: None };
+        let mut reader = Self { job, name, file, batches_left: 0, end: None };
         let line = reader.line().await?.unwrap_or_default();
         check_version(&line).about(&reader.name)?;
         let count = field(&line, "ManifestCount").and_then(|count| count.parse().ok());
-        let count = count.filter(|count| *count > 0 && tidy(&job_header(*count)) == line);
-        reader.left = count.ok_or_else(malformed).about(&reader.name)?;
+        let count = count.filter(|count| *count > 0 && trim_line(&job_header(*count)) == line);
+        reader.batches_left = count.ok_or_else(malformed).about(&reader.name)?;
         Ok(reader)
     }
 
     async fn line(&mut self) -> Result<Option<String>> {
         let mut line = Vec::new();
-        (&mut self.file).take(MOST_LINE_BYTES).read_until(b'\n', &mut line).await.map_err(passing)?;
+        (&mut self.file).take(MOST_LINE_BYTES).read_until(b'\n', &mut line).await.map_err(read_failed)?;
         match line.last() {
             None => Ok(None),
-            Some(b'\n') => Ok(Some(tidy(&String::from_utf8_lossy(&line)).into())),
+            Some(b'\n') => Ok(Some(trim_line(&String::from_utf8_lossy(&line)).into())),
             Some(_) => Err(malformed().about(&self.name)),
         }
     }
 
     pub async fn next(&mut self) -> Result<Option<DumpPart>> {
-        let part = match (self.line().await?, self.left) {
+        let part = match (self.line().await?, self.batches_left) {
             (None, 0) => return Ok(None),
             (Some(line), 1..) => parse_batch_line(&self.job, &line),
             _ => None,
@@ -276,7 +282,7 @@ impl JobReader {
         if self.end.replace(range.end).is_some_and(|end| end != range.begin) {
             return Err(Fault::corrupt("its ranges have a gap or an overlap").about(&self.name));
         }
-        self.left -= 1;
+        self.batches_left -= 1;
         Ok(Some(part))
     }
 }
@@ -302,7 +308,8 @@ mod tests {
 
     async fn read_job(text: &[u8]) -> Result<Vec<DumpPart>> {
         let file = Box::pin(std::io::Cursor::new(text.to_vec()));
-        let (mut reader, mut parts) = (JobReader::start(JOB.into(), "job".into(), file).await?, Vec::new());
+        let mut reader = JobReader::start(JOB.into(), "job".into(), file).await?;
+        let mut parts = Vec::new();
         while let Some(part) = reader.next().await? {
             parts.push(part);
         }
@@ -312,8 +319,9 @@ mod tests {
     /// Each way to cut the text short, and a changed byte at each place.
     fn damaged(text: &str) -> impl Iterator<Item = Vec<u8>> {
         let mut rng = StdRng::seed_from_u64(3);
-        (0..text.len() * 8).flat_map(move |at| {
-            let (at, mut changed) = (at / 8, text.as_bytes().to_vec());
+        (0..text.len() * 8).flat_map(move |round| {
+            let at = round / 8;
+            let mut changed = text.as_bytes().to_vec();
             changed[at] ^= rng.random_range(1..=255);
             [changed, text.as_bytes()[..at].to_vec()]
         })
@@ -337,8 +345,9 @@ mod tests {
 
     #[test]
     fn a_damaged_batch_manifest_is_never_taken_for_the_original() {
-        let (part, root, checksum) = (part(b"a", b"b"), "/a, b".into(), "c".repeat(64));
-        let manifest = Manifest { root, in_bucket: false, rows: 12, sampled: true, checksum, ..Manifest::default() };
+        let part = part(b"a", b"b");
+        let manifest =
+            Manifest { root: "/a, b".into(), rows: 12, sampled: true, checksum: "c".repeat(64), ..Manifest::default() };
         let text = manifest.render(JOB, &part);
         assert_eq!(Manifest::parse(&text, JOB, &part).unwrap(), manifest);
         for bad in damaged(&text).chain([text.replace("77-data", "../../77-data").into()]) {

@@ -1,39 +1,62 @@
 //! Dumps and loads. `docs/formats.md` describes what is stored.
 //!
-//! A [`root`] holds files. A [`table`] is one of them, [`rows`] says what is in it, and a [`manifest`] vouches for it.
-//! [`write`] runs a dump's tasks, [`read`] takes a batch apart again, and [`load`] runs a load's.
+//! A `root` holds files. A `table` is one of them, `rows` says what is in it, and a `manifest` vouches for it. `write`
+//! runs a dump's tasks, which `gather` contents into a batch's `tables`. `read` takes a batch apart again, and `load`
+//! runs a load's tasks, which `upload` its contents.
 
+mod gather;
 mod load;
 mod manifest;
 mod read;
 mod root;
 mod rows;
 mod table;
+mod tables;
+mod upload;
 mod write;
+
+use std::sync::Arc;
 
 use drover_proto::{
     Context, Fault, Result,
     dump::check_id,
     limits,
-    v1::{try_root_request::Step, *},
+    v1::{DumpPart, DumpRoot, KeyRange, TryRootRequest, TryRootResponse, try_root_request::Step},
 };
+pub(crate) use load::Loader;
+use manifest::JobReader;
+use prost::Message;
 pub use read::{Verified, verify};
 use root::Root;
+pub(crate) use write::Dumper;
 
-use crate::Node;
+use crate::{allow::Allowed, settings::Settings};
 
 const PROBE: &str = "probe";
 /// It stays while the dump runs, so that an agent whose mount is away does not write to the disk below.
 const MARK: &str = "probe/.first";
 
-impl Node {
-    fn dump_root(&self, root: Option<DumpRoot>, job: &str) -> Result<Root> {
+/// Opens the roots of dumps as this agent may.
+#[derive(Clone)]
+pub(crate) struct Roots {
+    agent_name: String,
+    settings: Arc<Settings>,
+    allowed: Arc<Allowed>,
+}
+
+impl Roots {
+    pub fn new(agent_name: &str, settings: Arc<Settings>, allowed: Arc<Allowed>) -> Self {
+        Self { agent_name: agent_name.into(), settings, allowed }
+    }
+
+    fn open(&self, root: Option<DumpRoot>, job: &str) -> Result<Root> {
         Root::open(&root.unwrap_or_default(), job, &self.settings, Some(&self.allowed))
     }
 
     pub async fn try_root(&self, request: TryRootRequest) -> Result<TryRootResponse> {
         check_id(&request.job)?;
-        let (step, root) = (request.step(), self.dump_root(request.root, &request.job)?);
+        let step = request.step();
+        let root = self.open(request.root, &request.job)?;
         let mut response = TryRootResponse::default();
         match step {
             Step::Mark => {
@@ -42,25 +65,32 @@ impl Node {
             }
             Step::FindMark => {
                 root.size(MARK).await?;
-                root.write(&format!("{PROBE}/{}", self.name), request.job).await?;
+                root.write(&format!("{PROBE}/{}", self.agent_name), request.job).await?;
             }
             Step::Unmark => root.remove_unless(|_| false).await?,
-            Step::FindDump => drop(root.size(manifest::JOB_FILE).await.map_err(manifest::explain_missing)?),
-            Step::ListParts => {
-                let range = request.range.unwrap_or_default();
-                let (mut parts, mut bytes) = (manifest::JobReader::open(&root).await?, 0);
-                while let Some(part) = parts.next().await? {
-                    let own = part.range.clone().unwrap_or_default();
-                    if own.begin < range.end && range.begin < own.end {
-                        bytes += prost::Message::encoded_len(&part) + 4;
-                        limits::at_most("bytes that list its batches", bytes, limits::MESSAGE_BYTES)
-                            .about("load a smaller range at a time")?;
-                        response.parts.push(part);
-                    }
-                }
+            Step::FindDump => {
+                root.size(manifest::JOB_FILE).await.map_err(manifest::explain_missing)?;
             }
+            Step::ListParts => response.parts = parts_within(&root, &request.range.unwrap_or_default()).await?,
             Step::Unspecified => return Err(Fault::invalid("the request has no step")),
         }
         Ok(response)
     }
+}
+
+/// The batches of a dump that overlap `range`.
+async fn parts_within(root: &Root, range: &KeyRange) -> Result<Vec<DumpPart>> {
+    let mut reader = JobReader::open(root).await?;
+    let mut parts = Vec::new();
+    let mut message_bytes = 0;
+    while let Some(part) = reader.next().await? {
+        let covered = part.range.clone().unwrap_or_default();
+        if covered.begin < range.end && range.begin < covered.end {
+            message_bytes += part.encoded_len() + 4;
+            limits::at_most("bytes that list its batches", message_bytes, limits::MESSAGE_BYTES)
+                .about("load a smaller range at a time")?;
+            parts.push(part);
+        }
+    }
+    Ok(parts)
 }

@@ -12,7 +12,7 @@ use drover_durable::sync_dir;
 use drover_net::blocking;
 use drover_proto::{Context, Fault, Result, dump::Place, limits::FRAME_BYTES, v1::DumpRoot};
 use drover_text::Escaped;
-use futures::TryStreamExt;
+use futures::{FutureExt, TryStreamExt};
 use tokio::{
     io::{AsyncBufRead, AsyncSeekExt, BufReader},
     task::JoinHandle,
@@ -20,13 +20,13 @@ use tokio::{
 use tokio_util::io::StreamReader;
 
 use crate::{
-    Allowed, Settings, allow,
+    allow::{self, Allowed},
     cache::{Appender, Cache},
     s3::{
         bucket::{Address, Bucket, Download, ObjectWriter},
         credentials::Source,
     },
-    settings::S3Keys,
+    settings::{S3Keys, Settings},
 };
 
 const LEAST_PART_BYTES: u64 = 8 << 20;
@@ -37,13 +37,12 @@ pub type Reader = std::pin::Pin<Box<dyn AsyncBufRead + Send>>;
 
 enum Folder {
     Directory(PathBuf),
-    Bucket(Bucket, String),
+    Bucket { bucket: Bucket, prefix: String },
 }
 
 pub struct Root {
-    pub job: String,
-    /// The URL without credentials.
-    pub shown: String,
+    job: String,
+    public_url: String,
     folder: Folder,
 }
 
@@ -55,7 +54,11 @@ fn make_dirs(dir: &Path) -> io::Result<()> {
 }
 
 fn remove_all(path: &Path) -> io::Result<()> {
-    match fs::remove_dir_all(path).or_else(|error| if path.is_file() { fs::remove_file(path) } else { Err(error) }) {
+    let removed = match fs::remove_dir_all(path) {
+        Err(_) if path.is_file() => fs::remove_file(path),
+        other => other,
+    };
+    match removed {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         other => other,
     }
@@ -68,7 +71,10 @@ impl Root {
         let folder = match root.place()? {
             Place::Directory(dir) => {
                 let dir = dir.join(job);
-                Folder::Directory(allowed.map_or_else(|| allow::resolve(&dir), |allowed| allowed.path(&dir))?)
+                Folder::Directory(match allowed {
+                    Some(allowed) => allowed.path(&dir)?,
+                    None => allow::resolve(&dir)?,
+                })
             }
             Place::Bucket { url, endpoint, region, keys } => {
                 let keys = match keys {
@@ -77,21 +83,30 @@ impl Root {
                 };
                 let address = Address { bucket: url.bucket, endpoint, region };
                 let bucket = Bucket::connect(address, keys, settings)?;
-                Folder::Bucket(bucket, format!("{}{job}/", url.prefix))
+                Folder::Bucket { bucket, prefix: format!("{}{job}/", url.prefix) }
             }
         };
-        Ok(Self { job: job.into(), shown: root.shown(), folder })
+        Ok(Self { job: job.into(), public_url: root.shown(), folder })
+    }
+
+    pub fn job(&self) -> &str {
+        &self.job
+    }
+
+    /// The URL without credentials.
+    pub fn public_url(&self) -> &str {
+        &self.public_url
     }
 
     pub fn is_bucket(&self) -> bool {
-        matches!(self.folder, Folder::Bucket(..))
+        matches!(self.folder, Folder::Bucket { .. })
     }
 
     /// How an error names a file.
     pub fn name(&self, path: &str) -> String {
         match &self.folder {
             Folder::Directory(dir) => Escaped::path(&dir.join(path)).to_string(),
-            Folder::Bucket(_, prefix) => format!("{prefix}{path}"),
+            Folder::Bucket { prefix, .. } => format!("{prefix}{path}"),
         }
     }
 
@@ -102,10 +117,12 @@ impl Root {
                 Folder::Directory(dir) => {
                     let real = tokio::fs::canonicalize(dir.join(path)).await?;
                     let meta = tokio::fs::metadata(&real).await?;
-                    let inside = real.starts_with(dir) && meta.is_file();
-                    inside.then_some(meta.len()).ok_or_else(|| Fault::corrupt("it is not a file inside the dump"))
+                    if !real.starts_with(dir) || !meta.is_file() {
+                        return Err(Fault::corrupt("it is not a file inside the dump"));
+                    }
+                    Ok(meta.len())
                 }
-                Folder::Bucket(bucket, prefix) => Ok(bucket.head(&format!("{prefix}{path}")).await?.size),
+                Folder::Bucket { bucket, prefix } => Ok(bucket.head(&format!("{prefix}{path}")).await?.size),
             }
         };
         look.await.about(self.name(path))
@@ -119,7 +136,7 @@ impl Root {
                 file.seek(SeekFrom::Start(offset)).await?;
                 Box::pin(BufReader::with_capacity(FRAME_BYTES, file))
             }
-            Folder::Bucket(bucket, prefix) => {
+            Folder::Bucket { bucket, prefix } => {
                 let download = bucket.get(&format!("{prefix}{path}"), offset).await?;
                 Box::pin(StreamReader::new(futures::stream::try_unfold(download, next_frame)))
             }
@@ -132,16 +149,16 @@ impl Root {
             Folder::Directory(dir) => {
                 let path = dir.join(path);
                 let partial = path.with_extension(format!("{:08x}.part", rand::random::<u32>()));
-                let open = partial.clone();
+                let to_create = partial.clone();
                 Output::File {
                     writing: tokio::task::spawn_blocking(|| {
-                        File::create_new(open).map(|file| Appender::new(file, 0, Cache::Pass))
+                        File::create_new(to_create).map(|file| Appender::new(file, 0, Cache::Pass))
                     }),
                     partial,
                     path,
                 }
             }
-            Folder::Bucket(bucket, prefix) => {
+            Folder::Bucket { bucket, prefix } => {
                 let part_bytes = LEAST_PART_BYTES.max(expected_bytes / MOST_PARTS) as usize;
                 Output::Object(Box::new(ObjectWriter::new(bucket.clone(), format!("{prefix}{path}"), part_bytes)))
             }
@@ -162,35 +179,35 @@ impl Root {
                 let dir = dir.join(folder);
                 blocking(move || remove_all(&dir).and_then(|()| make_dirs(&dir))).await.map_err(Fault::from)
             }
-            Folder::Bucket(bucket, prefix) => delete(bucket, &format!("{prefix}{folder}/"), |_| true).await,
+            Folder::Bucket { bucket, prefix } => delete(bucket, &format!("{prefix}{folder}/"), |_| true).await,
         };
         done.about(self.name(folder))
     }
 
-    /// Removes all but the paths, of at most two parts, that are `kept`, and then the folders that are empty.
-    pub async fn remove_unless(&self, kept: impl Fn(&str) -> bool + Send + Sync + 'static) -> Result<()> {
+    /// Removes all but the paths, of at most two parts, for which `is_kept` holds, and then the folders that are empty.
+    pub async fn remove_unless(&self, is_kept: impl Fn(&str) -> bool + Send + Sync + 'static) -> Result<()> {
         let done = match &self.folder {
             Folder::Directory(dir) => {
                 let dir = dir.clone();
-                blocking(move || prune(&dir, "", &kept)).await.map_err(Fault::from)
+                blocking(move || prune(&dir, "", &is_kept)).await.map_err(Fault::from)
             }
-            Folder::Bucket(bucket, prefix) => {
+            Folder::Bucket { bucket, prefix } => {
                 bucket.abort_unrecorded(prefix, |_| true).await?;
                 let two_parts = |path: &str| path.splitn(3, '/').take(2).collect::<Vec<_>>().join("/");
-                delete(bucket, prefix, |path| !kept(&two_parts(path))).await
+                delete(bucket, prefix, |path| !is_kept(&two_parts(path))).await
             }
         };
         done.about(self.name(""))
     }
 }
 
-fn prune(dir: &Path, above: &str, kept: &dyn Fn(&str) -> bool) -> io::Result<()> {
+fn prune(dir: &Path, above: &str, is_kept: &dyn Fn(&str) -> bool) -> io::Result<()> {
     for entry in fs::read_dir(dir)? {
         let entry = entry?;
         let path = format!("{above}{}", entry.file_name().to_string_lossy());
         if above.is_empty() && entry.file_type()?.is_dir() {
-            prune(&entry.path(), &format!("{path}/"), kept)?;
-        } else if !kept(&path) {
+            prune(&entry.path(), &format!("{path}/"), is_kept)?;
+        } else if !is_kept(&path) {
             remove_all(&entry.path())?;
         }
     }
@@ -205,23 +222,20 @@ async fn next_frame(mut download: Download) -> io::Result<Option<(Bytes, Downloa
 }
 
 /// An object that cannot be deleted is reported after the others have gone.
-async fn delete(bucket: &Bucket, prefix: &str, goes: impl Fn(&str) -> bool) -> Result<()> {
+async fn delete(bucket: &Bucket, prefix: &str, is_doomed: impl Fn(&str) -> bool) -> Result<()> {
     let mut pages = bucket.keys(prefix);
     let mut result = Ok(());
     while let Some(mut keys) = pages.try_next().await? {
-        keys.retain(|key| key.strip_prefix(prefix).is_some_and(&goes));
+        keys.retain(|key| key.strip_prefix(prefix).is_some_and(&is_doomed));
         result = result.and(bucket.delete_all(&keys).await);
     }
     result
 }
 
 enum Output {
-    /// One write goes on while the caller prepares the next.
-    File {
-        writing: JoinHandle<io::Result<Appender>>,
-        partial: PathBuf,
-        path: PathBuf,
-    },
+    /// One write is_doomed on while the caller prepares the next.
+    File { writing: JoinHandle<io::Result<Appender>>, partial: PathBuf, path: PathBuf },
+    /// Its futures are boxed too, since they are large and every caller's would hold them.
     Object(Box<ObjectWriter>),
 }
 
@@ -230,7 +244,7 @@ pub struct Writer {
     output: Output,
 }
 
-async fn written(writing: &mut JoinHandle<io::Result<Appender>>) -> io::Result<Appender> {
+async fn finish_write(writing: &mut JoinHandle<io::Result<Appender>>) -> io::Result<Appender> {
     writing.await.map_err(io::Error::other)?
 }
 
@@ -238,26 +252,26 @@ impl Writer {
     pub async fn write(&mut self, bytes: Bytes) -> Result<()> {
         match &mut self.output {
             Output::File { writing, .. } => {
-                let mut file = written(writing).await.about(&self.name)?;
+                let mut file = finish_write(writing).await.about(&self.name)?;
                 *writing = tokio::task::spawn_blocking(move || file.append(&bytes).map(|()| file));
                 Ok(())
             }
-            Output::Object(object) => object.write(bytes).await.about(&self.name),
+            Output::Object(object) => object.write(bytes).boxed().await.about(&self.name),
         }
     }
 
     pub async fn finish(self) -> Result<()> {
         let done = match self.output {
             Output::File { mut writing, partial, path } => {
-                let file = written(&mut writing).await;
-                let settle = move || {
+                let file = finish_write(&mut writing).await;
+                let publish = move || {
                     file?.finish()?;
                     fs::rename(partial, &path)?;
                     path.parent().map_or(Ok(()), sync_dir)
                 };
-                blocking(settle).await.map_err(Fault::from)
+                blocking(publish).await.map_err(Fault::from)
             }
-            Output::Object(object) => object.finish().await,
+            Output::Object(object) => object.finish().boxed().await,
         };
         done.about(self.name)
     }

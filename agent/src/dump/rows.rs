@@ -1,6 +1,5 @@
 //! The rows of a name, and which rows are sampled.
 
-use bytes::Bytes;
 use drover_proto::v1::DumpEntry;
 use prost::Message;
 
@@ -19,13 +18,19 @@ pub fn key(name: &[u8], kind: u8, suffix: &[u8]) -> Vec<u8> {
     [name, &[0, kind], suffix].concat()
 }
 
-/// The name, kind and suffix of a key.
-pub fn split(key: &Bytes) -> Option<(Bytes, u8, Bytes)> {
-    let nul = key.iter().position(|byte| *byte == 0)?;
-    Some((key.slice(..nul), *key.get(nul + 1)?, key.slice(nul + 2..)))
+pub struct KeyParts<'a> {
+    pub name: &'a [u8],
+    pub kind: u8,
+    pub suffix: &'a [u8],
 }
 
-/// The rows of an entry that come before its content, in order.
+pub fn split(key: &[u8]) -> Option<KeyParts<'_>> {
+    let nul = key.iter().position(|byte| *byte == 0)?;
+    let (&kind, suffix) = key[nul + 1..].split_first()?;
+    Some(KeyParts { name: &key[..nul], kind, suffix })
+}
+
+/// The keys and values of the rows of an entry that come before its content, in order.
 pub fn head(entry: &DumpEntry) -> impl Iterator<Item = (Vec<u8>, Vec<u8>)> {
     let record = DumpEntry { record: entry.record.clone(), ..DumpEntry::default() };
     let parents = entry.parents.iter().map(|parent| (key(&entry.name, PARENT, parent), Vec::new()));
@@ -48,19 +53,25 @@ fn lookup3(key: &[u8]) -> u32 {
         for (word, bytes) in state.iter_mut().zip(block.chunks(4)) {
             *word = word.wrapping_add(bytes.iter().rev().fold(0, |sum, byte| sum << 8 | u32::from(*byte)));
         }
-        let last = (nth + 1) * 12 >= key.len();
-        let turns: &[u32] = if last { &[14, 11, 25, 16, 4, 14, 24] } else { &[4, 6, 8, 16, 19, 4] };
-        for (step, turn) in turns.iter().enumerate() {
-            let [x, y, z] = [0, 1, 2].map(|offset| (step + offset) % 3);
-            if last {
-                state[z] = (state[z] ^ state[y]).wrapping_sub(state[y].rotate_left(*turn));
-            } else {
-                state[x] = state[x].wrapping_sub(state[z]) ^ state[z].rotate_left(*turn);
-                state[z] = state[z].wrapping_add(state[y]);
-            }
-        }
+        let is_last = (nth + 1) * 12 >= key.len();
+        if is_last { final_mix(&mut state) } else { mix(&mut state) }
     }
     state[2]
+}
+
+fn mix(state: &mut [u32; 3]) {
+    for (step, rotation) in [4, 6, 8, 16, 19, 4].into_iter().enumerate() {
+        let [x, y, z] = [0, 1, 2].map(|offset| (step + offset) % 3);
+        state[x] = state[x].wrapping_sub(state[z]) ^ state[z].rotate_left(rotation);
+        state[z] = state[z].wrapping_add(state[y]);
+    }
+}
+
+fn final_mix(state: &mut [u32; 3]) {
+    for (step, rotation) in [14, 11, 25, 16, 4, 14, 24].into_iter().enumerate() {
+        let [y, z] = [1, 2].map(|offset| (step + offset) % 3);
+        state[z] = (state[z] ^ state[y]).wrapping_sub(state[y].rotate_left(rotation));
+    }
 }
 
 #[cfg(test)]

@@ -14,14 +14,29 @@ const FOOTER_BYTES: usize = 53;
 const MAGIC: u64 = 0x88e2_41b7_85f4_cff7;
 const FORMAT_VERSION: u32 = 2;
 const CRC32C: u8 = 1;
+const NO_COMPRESSION: u8 = 0;
 /// What follows each user key: sequence number 0, and the type of a plain value.
 const KEY_SUFFIX: [u8; 8] = 1u64.to_le_bytes();
+/// Where the handles in the footer end, with their padding.
+const HANDLES_END: usize = 41;
 
-pub type Row = (Bytes, Bytes);
+#[derive(Clone, Debug, PartialEq)]
+pub struct Row {
+    pub key: Bytes,
+    pub value: Bytes,
+}
+
+impl Row {
+    pub fn bytes(&self) -> usize {
+        self.key.len() + self.value.len()
+    }
+}
 
 fn varints(numbers: &[u64]) -> Vec<u8> {
     let mut out = Vec::new();
-    numbers.iter().for_each(|number| encode_varint(*number, &mut out));
+    for number in numbers {
+        encode_varint(*number, &mut out);
+    }
     out
 }
 
@@ -42,13 +57,18 @@ impl Block {
         for number in [0, key.len() + suffix.len(), value.len()] {
             encode_varint(number as u64, &mut self.bytes);
         }
-        [key, suffix, value].iter().for_each(|part| self.bytes.extend_from_slice(part));
+        for part in [key, suffix, value] {
+            self.bytes.extend_from_slice(part);
+        }
     }
 
     fn seal(self) -> Vec<u8> {
         let Self { mut bytes, restarts } = self;
-        bytes.extend(restarts.iter().chain([&(restarts.len() as u32)]).flat_map(|number| number.to_le_bytes()));
-        bytes.push(0);
+        for restart in &restarts {
+            bytes.extend(restart.to_le_bytes());
+        }
+        bytes.extend((restarts.len() as u32).to_le_bytes());
+        bytes.push(NO_COMPRESSION);
         bytes.extend(masked_crc(&bytes));
         bytes
     }
@@ -57,29 +77,57 @@ impl Block {
 /// The entries of a sealed block.
 fn entries(mut block: Bytes) -> Result<Vec<Row>> {
     let malformed = || Fault::corrupt("a block is malformed");
-    let crc = block.split_off(block.len().checked_sub(4).filter(|rest| *rest > 4).ok_or_else(malformed)?);
+    // A block ends with the count of its restart points, and then its trailer: the compression and a checksum.
+    if block.len() < 4 + TRAILER_BYTES {
+        return Err(malformed());
+    }
+    let crc = block.split_off(block.len() - 4);
     if masked_crc(&block) != *crc {
         return Err(Fault::corrupt("a block fails its checksum"));
     }
     let mut end = block.split_off(block.len() - 5);
-    let (restarts, compression) = (end.get_u32_le() as usize, end.get_u8());
-    block.truncate(block.len().checked_sub(restarts * 4).filter(|_| compression == 0).ok_or_else(malformed)?);
+    let restarts = end.get_u32_le() as usize;
+    if end.get_u8() != NO_COMPRESSION {
+        return Err(malformed());
+    }
+    block.truncate(block.len().checked_sub(restarts * 4).ok_or_else(malformed)?);
     let mut rows = Vec::new();
     while !block.is_empty() {
         let mut length = || decode_varint(&mut block).map_err(|_| malformed());
-        let (shared, key, value) = (length()?, length()?, length()?);
-        if shared != 0 || key.saturating_add(value) > block.len() as u64 || rows.len() == restarts {
+        let shared_bytes = length()?;
+        let key_bytes = length()?;
+        let value_bytes = length()?;
+        if shared_bytes != 0 || key_bytes.saturating_add(value_bytes) > block.len() as u64 || rows.len() == restarts {
             return Err(malformed());
         }
-        rows.push((block.split_to(key as usize), block.split_to(value as usize)));
+        let key = block.split_to(key_bytes as usize);
+        let value = block.split_to(value_bytes as usize);
+        rows.push(Row { key, value });
     }
     Ok(rows)
 }
 
-/// An offset, and a size with the trailer.
-fn handle(bytes: &mut impl Buf) -> Result<(u64, u64)> {
-    let mut number = || decode_varint(bytes).map_err(|_| Fault::corrupt("a block handle is malformed"));
-    Ok((number()?, number()?.saturating_add(TRAILER_BYTES as u64)))
+/// Where a block is in its file.
+#[derive(Clone, Copy)]
+struct Handle {
+    offset: u64,
+    /// With the trailer, which the encoded form leaves out.
+    size: u64,
+}
+
+impl Handle {
+    fn decode(bytes: &mut impl Buf) -> Result<Self> {
+        let mut number = || decode_varint(bytes).map_err(|_| Fault::corrupt("a block handle is malformed"));
+        Ok(Self { offset: number()?, size: number()?.saturating_add(TRAILER_BYTES as u64) })
+    }
+
+    fn encode(self) -> Vec<u8> {
+        varints(&[self.offset, self.size - TRAILER_BYTES as u64])
+    }
+
+    fn end(self) -> u64 {
+        self.offset.saturating_add(self.size)
+    }
 }
 
 pub struct TableWriter {
@@ -88,16 +136,33 @@ pub struct TableWriter {
     offset: u64,
     block: Block,
     index: Block,
-    pub last_key: Vec<u8>,
-    pub rows: u64,
+    last_key: Vec<u8>,
+    rows: u64,
     key_bytes: u64,
     value_bytes: u64,
 }
 
 impl TableWriter {
     pub fn new(file: Writer) -> Self {
-        let (hasher, block, index, last_key) = Default::default();
-        Self { file, hasher, offset: 0, block, index, last_key, rows: 0, key_bytes: 0, value_bytes: 0 }
+        Self {
+            file,
+            hasher: blake3::Hasher::new(),
+            offset: 0,
+            block: Block::default(),
+            index: Block::default(),
+            last_key: Vec::new(),
+            rows: 0,
+            key_bytes: 0,
+            value_bytes: 0,
+        }
+    }
+
+    pub fn last_key(&self) -> &[u8] {
+        &self.last_key
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.rows
     }
 
     pub fn row_bytes(&self) -> u64 {
@@ -119,21 +184,21 @@ impl TableWriter {
     async fn end_block(&mut self) -> Result<()> {
         let next = Block { bytes: Vec::with_capacity(self.block.bytes.capacity()), restarts: Vec::new() };
         let block = std::mem::replace(&mut self.block, next);
-        let handle = self.put(block).await?;
-        self.index.add(&self.last_key, &KEY_SUFFIX, &handle);
+        let handle = self.write_block(block).await?;
+        self.index.add(&self.last_key, &KEY_SUFFIX, &handle.encode());
         if (self.index.bytes.len() + self.index.restarts.len() * 4 + BLOCK_BYTES) as u64 > MOST_INDEX_BYTES {
             return Err(Fault::refused("the batch is too large for a table; lower dump.batch"));
         }
         Ok(())
     }
 
-    /// Writes a block, and returns its handle.
-    async fn put(&mut self, block: Block) -> Result<Vec<u8>> {
+    async fn write_block(&mut self, block: Block) -> Result<Handle> {
         let bytes = block.seal();
-        let handle = varints(&[self.offset, (bytes.len() - TRAILER_BYTES) as u64]);
-        self.offset += bytes.len() as u64;
+        let handle = Handle { offset: self.offset, size: bytes.len() as u64 };
+        self.offset = handle.end();
         self.hasher.update(&bytes);
-        self.file.write(bytes.into()).await.map(|()| handle)
+        self.file.write(bytes.into()).await?;
+        Ok(handle)
     }
 
     /// Returns the BLAKE3 of the file, in hex. It must have a row.
@@ -142,8 +207,8 @@ impl TableWriter {
             self.end_block().await?;
         }
         let index = std::mem::take(&mut self.index);
-        let index = self.put(index).await?;
-        let (mut properties, mut meta) = (Block::default(), Block::default());
+        let index = self.write_block(index).await?;
+        let mut properties = Block::default();
         for (name, value) in [
             ("comparator", b"leveldb.BytewiseComparator".to_vec()),
             ("external_sst_file.global_seqno", 0u64.to_le_bytes().into()),
@@ -154,23 +219,27 @@ impl TableWriter {
         ] {
             properties.add(b"rocksdb.", name.as_bytes(), &value);
         }
-        meta.add(b"rocksdb.properties", b"", &self.put(properties).await?);
-        let footer = footer(&self.put(meta).await?, &index);
+        let properties = self.write_block(properties).await?;
+        let mut meta = Block::default();
+        meta.add(b"rocksdb.properties", b"", &properties.encode());
+        let meta = self.write_block(meta).await?;
+        let footer = footer(meta, index);
         self.hasher.update(&footer);
         self.file.write(footer.into()).await?;
-        self.file.finish().await.map(|()| self.hasher.finalize().to_string())
+        self.file.finish().await?;
+        Ok(self.hasher.finalize().to_string())
     }
 }
 
-fn footer(meta: &[u8], index: &[u8]) -> Vec<u8> {
-    let mut footer = [&[CRC32C], meta, index].concat();
-    footer.resize(41, 0);
+fn footer(meta: Handle, index: Handle) -> Vec<u8> {
+    let mut footer = [vec![CRC32C], meta.encode(), index.encode()].concat();
+    footer.resize(HANDLES_END, 0);
     [&footer[..], &FORMAT_VERSION.to_le_bytes(), &MAGIC.to_le_bytes()].concat()
 }
 
 /// Damage is DATA_LOSS, and every error names the file.
 pub struct TableReader {
-    pub name: String,
+    name: String,
     file: Reader,
     hasher: blake3::Hasher,
     /// The sizes of the data blocks that are still to come.
@@ -187,53 +256,84 @@ async fn read_exactly(file: &mut Reader, length: u64) -> Result<Bytes> {
     Ok(bytes.into())
 }
 
-/// Checks all that follows the data blocks, and returns it with their sizes.
-async fn read_tail(root: &Root, path: &str, size: u64) -> Result<(Bytes, Vec<u64>)> {
+/// All that follows the data blocks.
+struct Tail {
+    bytes: Bytes,
+    /// The sizes of the data blocks, as the index has them.
+    block_sizes: Vec<u64>,
+}
+
+async fn read_tail(root: &Root, path: &str, size: u64) -> Result<Tail> {
     let cut = || Fault::corrupt("it is cut short, or its footer is damaged");
     let footer_at = size.checked_sub(FOOTER_BYTES as u64).ok_or_else(cut)?;
     let found = read_exactly(&mut root.read(path, footer_at).await?, FOOTER_BYTES as u64).await?;
-    let mut handles = &found[1..41];
-    let (meta, index) = (handle(&mut handles).map_err(|_| cut())?, handle(&mut handles).map_err(|_| cut())?);
-    let encoded = |(offset, size): (u64, u64)| varints(&[offset, size - TRAILER_BYTES as u64]);
-    if footer(&encoded(meta), &encoded(index)) != found
-        || index.0.saturating_add(index.1) > meta.0
-        || meta.0.saturating_add(meta.1) != footer_at
-        || size - index.0 > MOST_INDEX_BYTES
+    let mut handles = &found[1..HANDLES_END];
+    let meta = Handle::decode(&mut handles).map_err(|_| cut())?;
+    let index = Handle::decode(&mut handles).map_err(|_| cut())?;
+    if footer(meta, index) != found
+        || index.end() > meta.offset
+        || meta.end() != footer_at
+        || size - index.offset > MOST_INDEX_BYTES
     {
         return Err(cut());
     }
-    let tail = read_exactly(&mut root.read(path, index.0).await?, size - index.0).await?;
-    let [index_end, meta_at] = [index.1, meta.0 - index.0].map(|offset| offset as usize);
-    entries(tail.slice(index_end..meta_at))?;
-    entries(tail.slice(meta_at..tail.len() - FOOTER_BYTES))?;
-    let (mut blocks, mut next, misled) = (Vec::new(), 0, || Fault::corrupt("its index does not match its blocks"));
-    for (_, mut value) in entries(tail.slice(..index_end))? {
-        let (offset, size) = handle(&mut value)?;
-        if offset != next || size > MOST_BLOCK_BYTES {
-            return Err(misled());
+    let bytes = read_exactly(&mut root.read(path, index.offset).await?, size - index.offset).await?;
+    let properties_at = index.size as usize;
+    let meta_at = (meta.offset - index.offset) as usize;
+    // The properties and the meta block are only checked.
+    entries(bytes.slice(properties_at..meta_at))?;
+    entries(bytes.slice(meta_at..bytes.len() - FOOTER_BYTES))?;
+    let block_sizes = block_sizes(bytes.slice(..properties_at), index.offset)?;
+    Ok(Tail { bytes, block_sizes })
+}
+
+/// The sizes in an index block. The data blocks must follow each other up to `data_end`.
+fn block_sizes(index: Bytes, data_end: u64) -> Result<Vec<u64>> {
+    let mismatch = || Fault::corrupt("its index does not match its blocks");
+    let mut sizes = Vec::new();
+    let mut end = 0;
+    for mut row in entries(index)? {
+        let block = Handle::decode(&mut row.value)?;
+        if block.offset != end || block.size > MOST_BLOCK_BYTES {
+            return Err(mismatch());
         }
-        next += size;
-        blocks.push(size);
+        end = block.end();
+        sizes.push(block.size);
     }
-    if next == index.0 { Ok((tail, blocks)) } else { Err(misled()) }
+    if end == data_end { Ok(sizes) } else { Err(mismatch()) }
 }
 
 impl TableReader {
     pub async fn open(root: &Root, path: &str) -> Result<Self> {
-        let (name, size) = (root.name(path), root.size(path).await?);
-        let (tail, blocks) = read_tail(root, path, size).await.about(&name)?;
-        let (file, (hasher, rows, last_key)) = (root.read(path, 0).await.about(&name)?, Default::default());
-        Ok(Self { name, file, hasher, blocks: blocks.into_iter(), rows, last_key, tail })
+        let name = root.name(path);
+        let size = root.size(path).await?;
+        let tail = read_tail(root, path, size).await.about(&name)?;
+        let file = root.read(path, 0).await.about(&name)?;
+        Ok(Self {
+            name,
+            file,
+            hasher: blake3::Hasher::new(),
+            blocks: tail.block_sizes.into_iter(),
+            rows: Vec::new().into_iter(),
+            last_key: Bytes::new(),
+            tail: tail.bytes,
+        })
+    }
+
+    /// How errors name the file.
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     pub async fn next(&mut self) -> Result<Option<Row>> {
         loop {
-            if let Some((mut key, value)) = self.rows.next() {
-                if key.split_off(key.len().saturating_sub(KEY_SUFFIX.len())) != KEY_SUFFIX[..] || key <= self.last_key {
+            if let Some(Row { mut key, value }) = self.rows.next() {
+                let suffix = key.split_off(key.len().saturating_sub(KEY_SUFFIX.len()));
+                if suffix != KEY_SUFFIX[..] || key <= self.last_key {
                     return Err(Fault::corrupt("its keys are malformed or out of order").about(&self.name));
                 }
                 self.last_key = key.clone();
-                return Ok(Some((key, value)));
+                return Ok(Some(Row { key, value }));
             }
             let Some(size) = self.blocks.next() else { return Ok(None) };
             let block = read_exactly(&mut self.file, size).await.about(&self.name)?;
@@ -254,9 +354,11 @@ mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
 
     use super::*;
+    use crate::settings::Settings;
 
     async fn read_all(root: &Root) -> Result<(Vec<Row>, String)> {
-        let (mut table, mut rows) = (TableReader::open(root, "t/t.sst").await?, Vec::new());
+        let mut table = TableReader::open(root, "t/t.sst").await?;
+        let mut rows = Vec::new();
         while let Some(row) = table.next().await? {
             rows.push(row);
         }
@@ -265,16 +367,20 @@ mod tests {
 
     #[tokio::test]
     async fn any_damage_to_a_table_is_an_error() {
-        let (dir, job, mut rng) = (tempfile::tempdir().unwrap(), "0".repeat(32), StdRng::seed_from_u64(1));
+        let dir = tempfile::tempdir().unwrap();
+        let job = "0".repeat(32);
+        let mut rng = StdRng::seed_from_u64(1);
         let root = DumpRoot { url: dir.path().to_str().unwrap().into(), ..DumpRoot::default() };
-        let root = Root::open(&root, &job, &crate::Settings::default(), None).unwrap();
+        let root = Root::open(&root, &job, &Settings::default(), None).unwrap();
         root.erase("t").await.unwrap();
-        let rows: Vec<Row> = (0..9u8).map(|n| (vec![n; 3].into(), vec![n; usize::from(n) * 7].into())).collect();
+        let row = |n: u8| Row { key: vec![n; 3].into(), value: vec![n; usize::from(n) * 7].into() };
+        let rows: Vec<_> = (0..9).map(row).collect();
         let mut table = TableWriter::new(root.create("t/t.sst", 0).unwrap());
-        for (key, value) in &rows {
+        for Row { key, value } in &rows {
             table.add(key, value).await.unwrap();
         }
-        let (checksum, path) = (table.finish().await.unwrap(), dir.path().join(job).join("t/t.sst"));
+        let checksum = table.finish().await.unwrap();
+        let path = dir.path().join(job).join("t/t.sst");
         let good = std::fs::read(&path).unwrap();
         assert_eq!(checksum, blake3::hash(&good).to_string());
         assert_eq!(read_all(&root).await.unwrap(), (rows, checksum));
@@ -297,7 +403,7 @@ mod tests {
             block.extend([rng.random_range(0..=most), 0, 0, 0, 0]);
             block.extend(masked_crc(&block));
             let rows = entries(block.clone().into()).unwrap_or_default();
-            assert!(rows.iter().map(|(key, value)| 3 + key.len() + value.len()).sum::<usize>() <= block.len());
+            assert!(rows.iter().map(|row| 3 + row.bytes()).sum::<usize>() <= block.len());
         }
     }
 }

@@ -30,11 +30,11 @@ fn builder(endpoint: &Url, ca_bundle: Option<&Path>) -> Result<ClientBuilder> {
         .redirect(Policy::none())
         .connect_timeout(CONNECT_TIME)
         .read_timeout(SILENCE);
-    Ok(match ca_bundle {
-        _ if endpoint.scheme() == "http" => builder.tls_certs_only([]),
-        Some(path) => builder.tls_certs_merge(read_bundle(path).about(Escaped::path(path)).about("the S3 CA bundle")?),
-        None => builder,
-    })
+    if endpoint.scheme() == "http" {
+        return Ok(builder.tls_certs_only([]));
+    }
+    let Some(path) = ca_bundle else { return Ok(builder) };
+    Ok(builder.tls_certs_merge(read_bundle(path).about(Escaped::path(path)).about("the S3 CA bundle")?))
 }
 
 fn read_bundle(path: &Path) -> Result<Vec<Certificate>> {

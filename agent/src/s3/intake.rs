@@ -3,23 +3,23 @@
 //! A hash cannot be taken up in the middle, and parts cannot be read back. So a resumed upload reads its source from
 //! the start, and leaves out the parts that the bucket has already.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use drover_crashpoint::crash_point;
 use drover_net::blocking;
-use drover_proto::{Algorithm, Digest, Fault, Hasher, Result, v1::Piece};
+use drover_proto::{Algorithm, Fault, Hasher, Result, v1::Piece};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 
 use super::{
     Shared,
-    bucket::{Kind, Payload, REQUESTS, Receipt, S3Error},
-    ledger::{Multipart, Part},
+    bucket::{Payload, REQUESTS},
+    multipart::{Upload, joined},
 };
 use crate::{
-    backend::{Intake, Replica},
+    backend::{Intake, LinkTest, Replica},
     fence::{self, Claim},
     meter::Progress,
     store::Item,
@@ -40,7 +40,7 @@ fn part_bytes(size: u64) -> u64 {
 }
 
 /// The item that is arriving.
-struct Arrival {
+struct Incoming {
     hasher: Hasher,
     received: u64,
     buffer: Vec<Bytes>,
@@ -48,22 +48,41 @@ struct Arrival {
     upload: Option<Upload>,
 }
 
-struct Upload {
-    record: Multipart,
-    earlier: BTreeMap<u32, Part>,
-    parts: Vec<JoinHandle<Result<Part>>>,
+impl Incoming {
+    fn new(item: &Item) -> Self {
+        let hasher = Hasher::new(item.digest.algorithm());
+        Self { hasher, received: 0, buffer: Vec::new(), buffered: 0, upload: None }
+    }
+
+    fn add_to_buffer(&mut self, bytes: Bytes) {
+        if !bytes.is_empty() {
+            self.buffered += bytes.len() as u64;
+            self.buffer.push(bytes);
+        }
+    }
+}
+
+/// What a request that holds so many bytes takes of [`MEMORY_KIB`]. Its least share bounds the requests at once.
+fn memory_share(bytes: u64) -> u32 {
+    (bytes >> 10).clamp(u64::from(MEMORY_KIB) / REQUESTS as u64, MEMORY_KIB.into()) as u32
 }
 
 enum Stage {
     Wanted,
-    Arriving(Box<Arrival>),
+    Arriving(Box<Incoming>),
     Sending(JoinHandle<Result<()>>),
     Done(Result<()>),
 }
 
+struct Slot {
+    item: Item,
+    key: String,
+    stage: Stage,
+}
+
 pub struct S3Intake {
     shared: Arc<Shared>,
-    slots: Vec<(Item, String, Stage)>,
+    slots: Vec<Slot>,
     /// Requests run to their end even if the batch is dropped, and keep the claim meanwhile. So a deletion comes
     /// after them, and no object turns up late.
     claim: Arc<Claim>,
@@ -74,132 +93,36 @@ pub struct S3Intake {
     failures: Arc<Mutex<Vec<Fault>>>,
 }
 
-async fn joined<T>(request: JoinHandle<Result<T>>) -> Result<T> {
-    request.await.map_err(|error| Fault::internal(error.to_string()))?
-}
-
-impl Shared {
-    async fn on_ledger<T: Send + 'static>(
-        self: &Arc<Self>,
-        work: impl FnOnce(&super::Ledger) -> T + Send + 'static,
-    ) -> T {
-        let shared = self.clone();
-        blocking(move || work(&shared.ledger)).await
-    }
-
-    pub(super) async fn abort(self: &Arc<Self>, upload: Multipart) -> Result<()> {
-        if let Some(id) = &upload.id {
-            self.bucket.abort_upload(&upload.key, id).await?;
-        }
-        self.bucket.abort_unrecorded(&upload.key, |key| key == upload.key).await?;
-        self.on_ledger(move |ledger| ledger.forget(upload.copy)).await
-    }
-
-    async fn resume_or_create(self: &Arc<Self>, copy: u64, key: &str) -> Result<Upload> {
-        if let (Some(record), parts) = self.on_ledger(move |ledger| ledger.get(copy)).await?
-            && record.id.is_some()
-        {
-            return Ok(Upload {
-                record,
-                earlier: parts.into_iter().map(|part| (part.number, part)).collect(),
-                parts: Vec::new(),
-            });
-        }
-        // A part that was under way when an earlier upload was given up may have been written down since.
-        self.on_ledger(move |ledger| ledger.forget(copy)).await?;
-        let save = |record: Multipart| self.on_ledger(move |ledger| ledger.save(&record).map(|()| record));
-        let mut record = save(Multipart { copy, key: key.into(), id: None }).await?;
-        self.bucket.abort_unrecorded(key, |other| other == key).await?;
-        record.id = Some(self.bucket.create_upload(key).await?);
-        crash_point("s3.upload_created");
-        Ok(Upload { record: save(record).await?, earlier: BTreeMap::new(), parts: Vec::new() })
-    }
-
-    async fn put_part(
-        self: Arc<Self>,
-        upload: Multipart,
-        number: u32,
-        digest: Digest,
-        chunks: Vec<Bytes>,
-    ) -> Result<Part> {
-        let id = upload.id.clone().unwrap_or_default();
-        let sent = self.bucket.put_part(&upload.key, &id, number, &Payload::new(chunks).await).await;
-        let part = Part { number, digest, receipt: self.or_start_over(&upload, sent).await?.encode() };
-        let part = self.on_ledger(move |ledger| ledger.save_part(upload.copy, &part).map(|()| part)).await;
-        crash_point("s3.part_sent");
-        part
-    }
-
-    /// An upload that S3 has dropped, or will not complete, is given up, so that the next attempt begins anew. After
-    /// any other failure its parts are kept.
-    async fn or_start_over<T>(self: &Arc<Self>, upload: &Multipart, result: Result<T, S3Error>) -> Result<T> {
-        let error = match result {
-            Ok(value) => return Ok(value),
-            Err(error) => error,
-        };
-        let is_lost = match error.kind {
-            Kind::NoUpload | Kind::NoObject | Kind::Rejected => true,
-            // Some servers answer 500 for an upload that they do not know.
-            Kind::ServerFailed => {
-                let listed = self.bucket.has_upload(&upload.key, upload.id.as_deref().unwrap_or_default()).await;
-                matches!(listed, Ok(false))
-            }
-            _ => false,
-        };
-        if is_lost {
-            self.abort(upload.clone()).await?;
-        }
-        Err(error.into())
-    }
-
-    async fn complete(self: Arc<Self>, upload: Upload) -> Result<()> {
-        // Every part is waited for, so that the next attempt does not find the copy still busy.
-        let parts = futures::future::join_all(upload.parts.into_iter().map(joined)).await;
-        let mut receipts = Vec::new();
-        for part in parts {
-            receipts.push(Receipt::decode(&part?.receipt));
-        }
-        let record = upload.record;
-        let id = record.id.clone().unwrap_or_default();
-        let done = match receipts.into_iter().collect::<Option<Vec<_>>>() {
-            Some(receipts) => self.bucket.complete_upload(&record.key, &id, &receipts).await,
-            None => Err(S3Error::new(Kind::Rejected, "the stored receipt of a part cannot be read")),
-        };
-        self.or_start_over(&record, done).await?;
-        crash_point("s3.completed");
-        // A creation that was repeated after a lost answer has left a twin.
-        self.abort(Multipart { id: None, ..record }).await
-    }
-}
-
 impl S3Intake {
     pub(super) async fn begin(shared: Arc<Shared>, copies: Vec<Replica>, progress: Progress) -> Result<Self> {
-        let (fenced, ids) = (shared.clone(), copies.iter().map(|copy| copy.item.id).collect::<Vec<_>>());
-        let (claim, buried) =
-            blocking(move || Ok::<_, Fault>((fenced.claims.take_all(&ids)?, fenced.ledger.have_tombstones(&ids)?)))
-                .await?;
-        let slot = |(copy, buried): (Replica, bool)| {
-            let stage = match () {
-                () if buried => Stage::Done(Err(fence::cancelled())),
-                () if part_bytes(copy.item.size) > MOST_PART_BYTES => {
-                    Stage::Done(Err(Fault::invalid("it is too large for an S3 object")))
-                }
-                () => Stage::Wanted,
-            };
-            Ok((copy.item, shared.key(copy.item.id, &copy.name)?, stage))
+        let ids: Vec<_> = copies.iter().map(|copy| copy.item.id).collect();
+        let location = shared.clone();
+        let fence = move || -> Result<_> {
+            let claim = location.claims.take_all(&ids)?;
+            Ok((claim, location.ledger.have_tombstones(&ids)?))
         };
-        let slots = copies.into_iter().zip(buried).map(slot).collect::<Result<_>>()?;
+        let (claim, tombstones) = blocking(fence).await?;
+        let mut slots = Vec::with_capacity(copies.len());
+        for (Replica { item, name }, has_tombstone) in copies.into_iter().zip(tombstones) {
+            let stage = if has_tombstone {
+                Stage::Done(Err(fence::cancelled()))
+            } else if part_bytes(item.size) > MOST_PART_BYTES {
+                Stage::Done(Err(Fault::invalid("it is too large for an S3 object")))
+            } else {
+                Stage::Wanted
+            };
+            slots.push(Slot { item, key: shared.key(item.id, &name)?, stage });
+        }
         Ok(Self { shared, slots, claim: Arc::new(claim), progress, unfinished: 0, failures: Arc::default() })
     }
 
-    /// Starts a request that holds `bytes` of memory, once that much is free.
+    /// Starts a request that holds `memory_kib` of memory, once that much is free.
     async fn spawn<T: Send + 'static>(
         &self,
-        bytes: u64,
+        memory_kib: u32,
         request: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<JoinHandle<Result<T>>> {
-        let share = (bytes >> 10).clamp(u64::from(MEMORY_KIB) / REQUESTS as u64, MEMORY_KIB.into()) as u32;
-        let permit = self.shared.memory.clone().acquire_many_owned(if bytes == u64::MAX { 0 } else { share }).await;
+        let permit = self.shared.memory.clone().acquire_many_owned(memory_kib).await;
         self.check_failures()?;
         let claim = self.claim.clone();
         let shared = self.shared.clone();
@@ -210,7 +133,7 @@ impl S3Intake {
             match &result {
                 Ok(_) => failures.lock().clear(),
                 Err(fault) => {
-                    *shared.answered.lock() = None;
+                    *shared.answered_at.lock() = None;
                     failures.lock().push(fault.clone());
                 }
             }
@@ -229,55 +152,71 @@ impl S3Intake {
         }
     }
 
-    async fn send_part(&self, item: &Item, key: &str, arrival: &mut Arrival) -> Result<()> {
-        let (chunks, bytes) = (std::mem::take(&mut arrival.buffer), std::mem::take(&mut arrival.buffered));
-        let upload = match &mut arrival.upload {
+    async fn send_part(&self, item: &Item, key: &str, incoming: &mut Incoming) -> Result<()> {
+        let chunks = std::mem::take(&mut incoming.buffer);
+        let bytes = std::mem::take(&mut incoming.buffered);
+        let upload = match &mut incoming.upload {
             Some(upload) => upload,
-            none => none.insert(self.shared.resume_or_create(item.id, key).await?),
+            None => incoming.upload.insert(self.shared.resume_or_create(item.id, key).await?),
         };
-        let (number, mut hasher) = (upload.parts.len() as u32, Hasher::new(Algorithm::Blake3));
-        chunks.iter().for_each(|chunk| hasher.update(chunk));
+        let number = upload.parts.len() as u32;
+        let mut hasher = Hasher::new(Algorithm::Blake3);
+        for chunk in &chunks {
+            hasher.update(chunk);
+        }
         let digest = hasher.finish();
-        upload.parts.push(match upload.earlier.remove(&number).filter(|part| part.digest == digest) {
-            Some(part) => tokio::spawn(async { Ok(part) }),
-            None => {
-                self.spawn(bytes, self.shared.clone().put_part(upload.record.clone(), number, digest, chunks)).await?
+        let part = match upload.earlier.remove(&number) {
+            Some(part) if part.digest == digest => tokio::spawn(async { Ok(part) }),
+            _ => {
+                let request = self.shared.clone().put_part(upload.record.clone(), number, digest, chunks);
+                self.spawn(memory_share(bytes), request).await?
             }
-        });
+        };
+        upload.parts.push(part);
+        Ok(())
+    }
+
+    /// Buffers the next bytes of a large item, and sends each part that is full or the last.
+    async fn send_in_parts(&self, item: &Item, key: &str, incoming: &mut Incoming, mut data: Bytes) -> Result<()> {
+        let part_bytes = part_bytes(item.size);
+        while !data.is_empty() {
+            let room = part_bytes - incoming.buffered;
+            incoming.add_to_buffer(data.split_to(room.min(data.len() as u64) as usize));
+            let is_last = data.is_empty() && incoming.received == item.size;
+            if incoming.buffered == part_bytes || is_last {
+                self.send_part(item, key, incoming).await?;
+            }
+        }
         Ok(())
     }
 
     /// The item's next stage, which is `Wanted` if it came whole and failed its digest.
-    async fn take(&self, item: &Item, key: &str, mut arrival: Box<Arrival>, mut data: Bytes) -> Result<Stage> {
-        arrival.hasher.update(&data);
-        arrival.received += data.len() as u64;
-        let whole = arrival.received >= item.size;
-        if whole && (arrival.received, arrival.hasher.finish()) != (item.size, item.digest) {
-            for part in arrival.upload.into_iter().flat_map(|upload| upload.parts) {
+    async fn take(&self, item: &Item, key: &str, mut incoming: Box<Incoming>, data: Bytes) -> Result<Stage> {
+        incoming.hasher.update(&data);
+        incoming.received += data.len() as u64;
+        let is_whole = incoming.received >= item.size;
+        if is_whole && (incoming.received != item.size || incoming.hasher.finish() != item.digest) {
+            for part in incoming.upload.into_iter().flat_map(|upload| upload.parts) {
                 joined(part).await?;
             }
             return Ok(Stage::Wanted);
         }
-        let part = if item.size < MULTIPART_BYTES { u64::MAX } else { part_bytes(item.size) };
-        while !data.is_empty() {
-            let chunk = data.split_to((part - arrival.buffered).min(data.len() as u64) as usize);
-            arrival.buffered += chunk.len() as u64;
-            arrival.buffer.push(chunk);
-            if arrival.buffered == part || (whole && data.is_empty() && part != u64::MAX) {
-                self.send_part(item, key, &mut arrival).await?;
-            }
+        if item.size < MULTIPART_BYTES {
+            incoming.add_to_buffer(data);
+        } else {
+            self.send_in_parts(item, key, &mut incoming, data).await?;
         }
-        if !whole {
-            return Ok(Stage::Arriving(arrival));
+        if !is_whole {
+            return Ok(Stage::Arriving(incoming));
         }
         let shared = self.shared.clone();
         let key = key.to_owned();
-        Ok(Stage::Sending(match arrival.upload {
+        Ok(Stage::Sending(match incoming.upload {
             // It waits for parts that need memory, so it takes none itself.
-            Some(upload) => self.spawn(u64::MAX, shared.complete(upload)).await?,
+            Some(upload) => self.spawn(0, shared.complete(upload)).await?,
             None => {
-                let put = async move { Ok(shared.bucket.put(&key, &Payload::new(arrival.buffer).await).await?) };
-                self.spawn(item.size, put).await?
+                let put = async move { Ok(shared.bucket.put(&key, &Payload::new(incoming.buffer).await).await?) };
+                self.spawn(memory_share(item.size), put).await?
             }
         }))
     }
@@ -290,14 +229,14 @@ impl Intake for S3Intake {
         Vec::new()
     }
 
-    async fn link(&mut self, _: Vec<(usize, Option<[u8; 32]>, Digest)>) -> Result<()> {
+    async fn link(&mut self, _: Vec<LinkTest>) -> Result<()> {
         Ok(())
     }
 
     fn wants(&self, index: usize) -> Option<u64> {
-        match &self.slots.get(index)?.2 {
+        match &self.slots.get(index)?.stage {
             Stage::Wanted => Some(0),
-            Stage::Arriving(arrival) => Some(arrival.received),
+            Stage::Arriving(incoming) => Some(incoming.received),
             _ => None,
         }
     }
@@ -309,22 +248,18 @@ impl Intake for S3Intake {
             if self.wants(index).is_none() || bad.contains(&index) {
                 continue;
             }
-            let (item, key) = (self.slots[index].0, self.slots[index].1.clone());
-            let arrival = match std::mem::replace(&mut self.slots[index].2, Stage::Wanted) {
-                Stage::Arriving(arrival) => arrival,
+            let incoming = match std::mem::replace(&mut self.slots[index].stage, Stage::Wanted) {
+                Stage::Arriving(incoming) => incoming,
                 _ if self.unfinished >= MOST_UNFINISHED => {
                     return Err(Fault::invalid("the items of an upload must be sent one after another"));
                 }
-                _ => Box::new(Arrival {
-                    hasher: Hasher::new(item.digest.algorithm()),
-                    received: 0,
-                    buffer: Vec::new(),
-                    buffered: 0,
-                    upload: None,
-                }),
+                _ => Box::new(Incoming::new(&self.slots[index].item)),
             };
-            self.unfinished -= usize::from(arrival.received > 0);
-            self.slots[index].2 = match self.take(&item, &key, arrival, piece.data).await {
+            if incoming.received > 0 {
+                self.unfinished -= 1;
+            }
+            let Slot { item, key, .. } = &self.slots[index];
+            let stage = match self.take(item, key, incoming, piece.data).await {
                 Ok(stage) => stage,
                 // The other items go on, unless the bucket is away or fails them all.
                 Err(fault) => {
@@ -334,16 +269,20 @@ impl Intake for S3Intake {
                     Stage::Done(Err(fault))
                 }
             };
-            self.unfinished += usize::from(self.wants(index) > Some(0));
-            bad.extend(matches!(self.slots[index].2, Stage::Wanted).then_some(index));
+            match &stage {
+                Stage::Arriving(incoming) if incoming.received > 0 => self.unfinished += 1,
+                Stage::Wanted => bad.push(index),
+                _ => {}
+            }
+            self.slots[index].stage = stage;
         }
         Ok(bad)
     }
 
     async fn commit(self: Box<Self>) -> Result<Vec<Option<Result<()>>>> {
         let mut results = Vec::new();
-        for (_, _, stage) in self.slots {
-            results.push(match stage {
+        for slot in self.slots {
+            results.push(match slot.stage {
                 Stage::Sending(request) => Some(joined(request).await),
                 Stage::Done(result) => Some(result),
                 _ => None,

@@ -1,6 +1,6 @@
 //! What an S3 location remembers across restarts: its unfinished multipart uploads, and its tombstones. It blocks.
 
-use std::path::Path;
+use std::{ops::RangeInclusive, path::Path};
 
 use drover_localdb::{LocalDb, decode};
 use drover_proto::{Digest, Result};
@@ -37,6 +37,10 @@ pub struct Part {
     pub receipt: String,
 }
 
+fn parts_of(copy: u64) -> RangeInclusive<(u64, u32)> {
+    (copy, 0)..=(copy, u32::MAX)
+}
+
 pub struct Ledger(LocalDb);
 
 impl Ledger {
@@ -62,41 +66,45 @@ impl Ledger {
     }
 
     pub fn all(&self) -> Result<Vec<Multipart>> {
-        Ok(self
-            .0
-            .read(|transaction| transaction.open_table(UPLOADS)?.iter()?.map(|row| decode(row?.1.value())).collect())?)
+        Ok(self.0.read(|transaction| {
+            let uploads = transaction.open_table(UPLOADS)?;
+            uploads.iter()?.map(|row| decode(row?.1.value())).collect()
+        })?)
     }
 
-    pub fn get(&self, copy: u64) -> Result<(Option<Multipart>, Vec<Part>)> {
+    pub fn upload(&self, copy: u64) -> Result<Option<Multipart>> {
         Ok(self.0.read(|transaction| {
-            let upload = transaction.open_table(UPLOADS)?.get(copy)?.map(|row| decode(row.value())).transpose()?;
+            let uploads = transaction.open_table(UPLOADS)?;
+            uploads.get(copy)?.map(|row| decode(row.value())).transpose()
+        })?)
+    }
+
+    pub fn parts(&self, copy: u64) -> Result<Vec<Part>> {
+        Ok(self.0.read(|transaction| {
             let parts = transaction.open_table(PARTS)?;
-            Ok((
-                upload,
-                parts
-                    .range((copy, 0)..=(copy, u32::MAX))?
-                    .map(|row| decode(row?.1.value()))
-                    .collect::<Result<_, _>>()?,
-            ))
+            parts.range(parts_of(copy))?.map(|row| decode(row?.1.value())).collect()
         })?)
     }
 
     pub fn save(&self, upload: &Multipart) -> Result<()> {
         Ok(self.0.write(|transaction| {
-            Ok(transaction.open_table(UPLOADS)?.insert(upload.copy, &*upload.encode_to_vec()).map(drop)?)
+            transaction.open_table(UPLOADS)?.insert(upload.copy, &*upload.encode_to_vec())?;
+            Ok(())
         })?)
     }
 
     pub fn save_part(&self, copy: u64, part: &Part) -> Result<()> {
         Ok(self.0.write(|transaction| {
-            Ok(transaction.open_table(PARTS)?.insert((copy, part.number), &*part.encode_to_vec()).map(drop)?)
+            transaction.open_table(PARTS)?.insert((copy, part.number), &*part.encode_to_vec())?;
+            Ok(())
         })?)
     }
 
     pub fn forget(&self, copy: u64) -> Result<()> {
         Ok(self.0.write(|transaction| {
             transaction.open_table(UPLOADS)?.remove(copy)?;
-            Ok(transaction.open_table(PARTS)?.retain_in((copy, 0)..=(copy, u32::MAX), |_, _| false)?)
+            transaction.open_table(PARTS)?.retain_in(parts_of(copy), |_, _| false)?;
+            Ok(())
         })?)
     }
 }

@@ -1,13 +1,15 @@
-//! A bucket as a [`Backend`]: one object for each copy, under the key that `drover_proto::bucket` gives it.
+//! A bucket as a [`Backend`]: one object for each copy, under the key that `drover_layout::bucket` gives it.
 //!
-//! [`bucket`] is the S3 client, and [`credentials`] finds its keys. [`intake`] writes copies, with a [`ledger`] of its
-//! uploads, and [`read`] reads them. [`permissions`] tries what the keys may do.
+//! [`bucket`] is the S3 client, and [`credentials`] finds its keys. [`intake`] writes copies, the large ones as
+//! [`multipart`] uploads that a [`ledger`] remembers, and [`read`] reads them. [`permissions`] tries what the
+//! keys may do.
 
 pub mod bucket;
 pub mod credentials;
 mod http_client;
 mod intake;
 mod ledger;
+mod multipart;
 mod permissions;
 mod read;
 
@@ -32,11 +34,11 @@ use permissions::Gaps;
 use tokio::sync::Semaphore;
 
 use crate::{
-    Settings,
     backend::{Backend, Frames, Intake, Read, Replica},
     cache::Cache,
     fence::{self, Claims},
     meter::Progress,
+    settings::Settings,
 };
 
 /// A bucket that answered is not asked again for this long, since requests cost money.
@@ -47,6 +49,7 @@ const PERMISSIONS_EVERY: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct S3(Arc<Shared>);
 
+/// What all work on one location shares.
 struct Shared {
     bucket: Bucket,
     url: BucketUrl,
@@ -55,7 +58,7 @@ struct Shared {
     claims: Arc<Claims>,
     /// Kibibytes that may be waiting to be sent.
     memory: Arc<Semaphore>,
-    answered: Mutex<Option<Instant>>,
+    answered_at: Mutex<Option<Instant>>,
     permissions: Mutex<Permissions>,
 }
 
@@ -129,7 +132,7 @@ impl S3 {
             ledger: Ledger::open(database)?,
             claims: Arc::default(),
             memory: Arc::new(Semaphore::new(intake::MEMORY_KIB as usize)),
-            answered: Mutex::new(None),
+            answered_at: Mutex::new(None),
             permissions: Mutex::default(),
         })))
     }
@@ -150,12 +153,12 @@ impl Shared {
     }
 
     async fn probe(&self) -> Result<()> {
-        *self.answered.lock() = None;
+        *self.answered_at.lock() = None;
         self.bucket.head(&marker(&self.url, &self.guid)).await.map_err(|error| match error.kind {
             Kind::NoObject => Fault::unavailable("the bucket is gone, or the location's marker in it is"),
             _ => Fault::unavailable(error.to_string()),
         })?;
-        *self.answered.lock() = Some(Instant::now());
+        *self.answered_at.lock() = Some(Instant::now());
         Ok(())
     }
 
@@ -182,7 +185,7 @@ impl Shared {
 #[async_trait]
 impl Backend for S3 {
     async fn health(&self) -> Result<LocationHealth> {
-        if self.0.answered.lock().is_none_or(|answered| answered.elapsed() > PROBE_EVERY) {
+        if self.0.answered_at.lock().is_none_or(|answered_at| answered_at.elapsed() > PROBE_EVERY) {
             self.0.probe().await?;
         }
         Ok(LocationHealth { warnings: self.0.warnings().await, ..LocationHealth::default() })
@@ -225,7 +228,8 @@ impl Backend for S3 {
     async fn inventory(&self, _: u64) -> Result<BoxStream<'static, Result<InventoryResponse>>> {
         self.0.probe().await?;
         let shared = self.0.clone();
-        let begun = blocking(move || shared.ledger.all()).await?.into_iter().map(|upload| upload.key).collect();
+        let uploads = blocking(move || shared.ledger.all()).await?;
+        let begun = uploads.into_iter().map(|upload| upload.key).collect();
         let guid = self.0.guid.clone();
         let part = move |keys: Vec<String>| {
             let copy = |key: String| {
@@ -245,7 +249,7 @@ impl Backend for S3 {
         Ok(stream::iter([Ok(begun)]).chain(listed).map_ok(part).boxed())
     }
 
-    async fn tidy(&self) -> Result<bool> {
+    async fn upkeep(&self) -> Result<bool> {
         Ok(false)
     }
 }

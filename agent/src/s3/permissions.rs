@@ -23,7 +23,9 @@ pub async fn try_all(bucket: &Bucket, key: &str) -> Result<()> {
     match bucket.has_upload(key, "").await {
         // The server lacks the call, and Drover does without.
         Err(error) if matches!(error.kind, Kind::Rejected | Kind::NoObject) => {}
-        other => drop(needs("s3:ListBucketMultipartUploads", other)?),
+        other => {
+            needs("s3:ListBucketMultipartUploads", other)?;
+        }
     }
     needs("s3:DeleteObject", bucket.delete(key).await)?;
     let tried = try_writing(bucket, key).await;
@@ -67,6 +69,17 @@ async fn complete(bucket: &Bucket, key: &str, upload: &str, payload: &Payload) -
     bucket.complete_upload(key, upload, &[receipt]).await
 }
 
+/// The error, if it says that the keys may not make the call.
+fn refusal<T>(result: Result<T, S3Error>) -> Result<Option<S3Error>, S3Error> {
+    match result {
+        Ok(_) => Ok(None),
+        Err(error) if error.kind == Kind::Denied => Ok(Some(error)),
+        // It says nothing about the keys. A deletion that is really rejected will tell.
+        Err(error) if error.kind == Kind::Rejected => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
 /// The permissions whose loss no failed task would show.
 #[derive(Clone, Default)]
 pub struct Gaps {
@@ -77,14 +90,7 @@ pub struct Gaps {
 impl Gaps {
     /// Writes nothing. There must be no object at `unused_key`.
     pub async fn find(bucket: &Bucket, unused_key: &str) -> Result<Self, S3Error> {
-        let refusal = |result: Result<(), S3Error>| match result {
-            Ok(()) => Ok(None),
-            Err(error) if error.kind == Kind::Denied => Ok(Some(error)),
-            // It says nothing about the keys. A deletion that is really rejected will tell.
-            Err(error) if error.kind == Kind::Rejected => Ok(None),
-            Err(error) => Err(error),
-        };
-        let listing = refusal(bucket.is_listed(unused_key).await.map(drop))?;
+        let listing = refusal(bucket.is_listed(unused_key).await)?;
         let versions = if bucket.deletes_versions() { refusal(bucket.try_versions(unused_key).await)? } else { None };
         Ok(Self { listing, versions })
     }

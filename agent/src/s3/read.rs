@@ -21,13 +21,13 @@ fn problem(index: u32, fault: Fault) -> Vec<Piece> {
     vec![Piece { index, problem: Some(fault.into()), ..Piece::default() }]
 }
 
-fn only(pieces: Vec<Piece>) -> Frames {
+fn one_frame(pieces: Vec<Piece>) -> Frames {
     stream::iter([Ok(pieces)]).boxed()
 }
 
 impl Shared {
     /// The copy's own fault, or an error if the whole bucket is away. Only a missing object condemns the copy.
-    async fn blame(&self, error: S3Error) -> Result<Fault> {
+    async fn fault_of_copy(&self, error: S3Error) -> Result<Fault> {
         if error.kind == Kind::Archived {
             return Ok(error.into());
         }
@@ -43,7 +43,7 @@ impl Shared {
     pub(super) async fn examine(&self, copy: &Replica) -> Result<Result<()>> {
         let head = match self.bucket.head(&self.key(copy.item.id, &copy.name)?).await {
             Ok(head) => head,
-            Err(error) => return Ok(Err(self.blame(error).await?)),
+            Err(error) => return Ok(Err(self.fault_of_copy(error).await?)),
         };
         if head.size != copy.item.size {
             self.probe().await?;
@@ -64,21 +64,21 @@ impl Shared {
     async fn begin(self: Arc<Self>, read: Read) -> Result<Frames> {
         let Read { index, copy, offset } = read;
         if offset > 0 && offset >= copy.item.size {
-            return Ok(only(match self.examine(&copy).await? {
+            return Ok(one_frame(match self.examine(&copy).await? {
                 Ok(()) => piece(index, Bytes::new()),
                 Err(fault) => problem(index, fault),
             }));
         }
         let mut download = match self.open(&copy, offset).await? {
             Ok(download) => download,
-            Err(fault) => return Ok(only(problem(index, fault))),
+            Err(fault) => return Ok(one_frame(problem(index, fault))),
         };
         let first = match download.next_frame().await {
             Ok(frame) => frame.unwrap_or_default(),
-            Err(error) => return Ok(only(problem(index, self.blame(error).await?))),
+            Err(error) => return Ok(one_frame(problem(index, self.fault_of_copy(error).await?))),
         };
-        let rest = stream::try_unfold(Some(download), move |download| self.clone().go_on(index, download));
-        Ok(only(piece(index, first)).chain(rest).boxed())
+        let rest = stream::try_unfold(Some(download), move |download| self.clone().next_frame(index, download));
+        Ok(one_frame(piece(index, first)).chain(rest).boxed())
     }
 
     /// The outer error is the bucket's.
@@ -87,14 +87,14 @@ impl Shared {
             Ok(download) if download.size() == copy.item.size => return Ok(Ok(download)),
             Ok(download) => format!("S3 offered {} bytes of an object that has {}", download.size(), copy.item.size),
             Err(error) if matches!(error.kind, Kind::Denied | Kind::BadRange) => error.to_string(),
-            Err(error) => return Ok(Err(self.blame(error).await?)),
+            Err(error) => return Ok(Err(self.fault_of_copy(error).await?)),
         };
         // The object may be missing or of the wrong size, or only this answer may be wrong.
         Ok(self.examine(copy).await?.and(Err(Fault::unavailable(doubt))))
     }
 
     /// The next frame, and the download unless it has failed.
-    async fn go_on(
+    async fn next_frame(
         self: Arc<Self>,
         index: u32,
         download: Option<Download>,
@@ -103,7 +103,7 @@ impl Shared {
         Ok(match download.next_frame().await {
             Ok(Some(frame)) => Some((piece(index, frame), Some(download))),
             Ok(None) => None,
-            Err(error) => Some((problem(index, self.blame(error).await?), None)),
+            Err(error) => Some((problem(index, self.fault_of_copy(error).await?), None)),
         })
     }
 }

@@ -401,7 +401,7 @@ impl Drop for Batch {
                 Stage::Written(file) => file,
                 _ => continue,
             };
-            // The next transfer goes on from this part with another descriptor, which would not hear of its errors.
+            // The next transfer goes on from this part with another descriptor, which would not report its errors.
             if self.parts == Parts::Keep && slot.item.size >= RESUMABLE_BYTES && file.finish().is_err() {
                 self.parts = Parts::Discard;
             }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `drover-store` | the format, and an id that all servers of this directory share |
 //! | `servers/<guid>` | that this server's copies are here. Without it the disk is taken for unmounted |
-//! | `careful-deletes` | that some server cannot pin a directory by a handle, so whoever deletes an object marks it first |
+//! | `careful-deletes` | that some server cannot pin a directory by a handle, so a deleter marks an object first |
 
 use std::{
     fs::{self, File},

@@ -66,7 +66,7 @@ fn small_batches_that_wait_together_share_one_pack() {
 }
 
 #[test]
-fn every_member_hears_that_its_group_has_failed_and_the_next_group_goes_on() {
+fn a_group_that_fails_fails_every_member_and_the_next_group_goes_on() {
     let dir = tempfile::tempdir().unwrap();
     let store = open(dir.path());
     let root = dir.path().join("store");

@@ -20,13 +20,13 @@ impl Arrival {
         tokio::fs::read_to_string(&self.0).await.ok()
     }
 
-    pub async fn open(&self, job_id: &str) -> Result<()> {
+    pub async fn record(&self, job_id: &str) -> Result<()> {
         let path = self.0.clone();
         let job_id = job_id.to_owned();
         drover_net::blocking(move || drover_trust::files::write_private(&path, job_id)).await
     }
 
-    pub async fn close(&self) -> Result<()> {
+    pub async fn clear(&self) -> Result<()> {
         match tokio::fs::remove_file(&self.0).await {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
             _ => Ok(()),

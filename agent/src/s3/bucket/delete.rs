@@ -42,7 +42,7 @@ impl Bucket {
             let mut results = stream::iter(keys.to_vec()).map(finish).buffer_unordered(REQUESTS);
             while let Some((key, result)) = results.next().await {
                 let Err(error) = result else { continue };
-                let is_slow = error.may_pass();
+                let is_slow = error.is_transient();
                 failures.push(Fault::from(error).about(key));
                 // So many failures are the bucket's, and each of the rest would take all its retries.
                 if is_slow && failures.len() > 2 * REQUESTS {
@@ -107,7 +107,7 @@ impl Bucket {
         self.delete_versions_where(key, |_| true).await
     }
 
-    /// Deletes what a repair or a repeated write has replaced. Whatever this leaves goes when the object does.
+    /// Deletes what a repair or a repeated write has replaced. Whatever this leaves is_doomed when the object does.
     pub(super) async fn delete_replaced_versions(&self, key: &str) {
         if let Err(error) = self.delete_versions_where(key, |version| version.is_latest == Some(false)).await {
             tracing::debug!(key, "its old versions stay for now: {error}");
@@ -115,13 +115,13 @@ impl Bucket {
     }
 
     /// A refusal is remembered and is no failure, since it may be the very purpose of a policy or a lock.
-    async fn delete_versions_where(&self, key: &str, goes: fn(&Entry) -> bool) -> Result<(), S3Error> {
+    async fn delete_versions_where(&self, key: &str, is_doomed: fn(&Entry) -> bool) -> Result<(), S3Error> {
         if !self.deletes_versions() {
             return Ok(());
         }
         let attempt = async {
             let mut versions = self.versions(key).await?;
-            versions.retain(goes);
+            versions.retain(is_doomed);
             for version in &versions {
                 self.delete_version(key, &version.id).await?;
             }

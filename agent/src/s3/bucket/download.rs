@@ -8,7 +8,7 @@ use object_store::client::HttpError;
 
 use super::{
     Bucket, Kind, S3Error,
-    request::{Request, Retries, header, nonsense},
+    request::{Request, Retries, bad_answer, header},
 };
 
 pub struct Download {
@@ -73,7 +73,7 @@ impl Bucket {
                 };
                 ContentRange { first: 0, size }
             }
-            _ => return Err(nonsense("it is not the range that was asked for")),
+            _ => return Err(bad_answer("it is not the range that was asked for")),
         };
         let etag = header(&parts.headers, "etag").map(String::from);
         Ok(Answer { size: range.size, etag, position: range.first, body: body.bytes_stream() })

@@ -1,4 +1,4 @@
-//! What a request to S3 failed of. An answer can quote the request, with its key id and token, so only the answer's
+//! Why a request to S3 failed. An answer can quote the request, with its key id and token, so only the answer's
 //! code and message are passed on.
 
 use std::fmt;
@@ -95,7 +95,7 @@ impl S3Error {
     }
 
     /// Whether the same request may succeed soon.
-    pub fn may_pass(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         matches!(self.kind, Kind::NoAnswer | Kind::ServerFailed)
     }
 
@@ -150,6 +150,6 @@ mod tests {
 
     #[test]
     fn a_page_from_a_gateway_is_judged_by_its_status() {
-        assert!(S3Error::from_answer(StatusCode::BAD_GATEWAY, b"<html><p>NoSuchKey</html>").may_pass());
+        assert!(S3Error::from_answer(StatusCode::BAD_GATEWAY, b"<html><p>NoSuchKey</html>").is_transient());
     }
 }

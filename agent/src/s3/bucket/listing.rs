@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::{
     Bucket, Kind, S3Error,
-    request::{Request, nonsense},
+    request::{Request, bad_answer},
 };
 
 /// A page of any of the three listings.
@@ -58,12 +58,12 @@ struct Visited(HashSet<String>);
 
 impl Visited {
     fn reach(&mut self, place: String) -> Result<(), S3Error> {
-        if self.0.insert(place) { Ok(()) } else { Err(nonsense("its listing repeats itself")) }
+        if self.0.insert(place) { Ok(()) } else { Err(bad_answer("its listing repeats itself")) }
     }
 }
 
 fn cannot_go_on() -> S3Error {
-    nonsense("its listing is cut short, and does not say where it goes on")
+    bad_answer("its listing is cut short, and does not say where it goes on")
 }
 
 fn list_objects(prefix: &str) -> Request {

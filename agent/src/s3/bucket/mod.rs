@@ -34,7 +34,7 @@ use super::{
     credentials::{Credentials, Source},
     http_client,
 };
-use crate::{Settings, settings::variable};
+use crate::settings::{Settings, variable};
 
 /// Requests at once for one batch.
 pub const REQUESTS: usize = 16;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use super::{
     Bucket, Kind, Payload, S3Error,
-    request::{CHECKSUM, Request, header, nonsense},
+    request::{CHECKSUM, Request, bad_answer, header},
 };
 
 /// What S3 wants back of a part, to complete its upload. The names here are those in stored ledgers.
@@ -74,7 +74,7 @@ impl Bucket {
         let request = Request::new(Method::PUT, key).query("partNumber", &(index + 1).to_string());
         let headers = self.send_content(request.query("uploadId", upload), payload).await?;
         Ok(Receipt {
-            e_tag: header(&headers, "etag").ok_or_else(|| nonsense("a part has no ETag"))?.into(),
+            e_tag: header(&headers, "etag").ok_or_else(|| bad_answer("a part has no ETag"))?.into(),
             checksum_sha256: header(&headers, CHECKSUM).map(String::from),
         })
     }

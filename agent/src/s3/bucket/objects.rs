@@ -4,7 +4,7 @@ use http::{HeaderMap, Method};
 
 use super::{
     Bucket, Kind, Payload, S3Error,
-    request::{Request, header, nonsense},
+    request::{Request, bad_answer, header},
 };
 
 pub struct Head {
@@ -45,7 +45,7 @@ impl Bucket {
         let headers = self.send(&Request::new(Method::HEAD, key)).await?;
         let size = header(&headers, "content-length").and_then(|size| size.parse().ok());
         Ok(Head {
-            size: size.ok_or_else(|| nonsense("it has no size"))?,
+            size: size.ok_or_else(|| bad_answer("it has no size"))?,
             etag: header(&headers, "etag").map(String::from),
             archive: archive(&headers).map(String::from),
         })

@@ -1,4 +1,4 @@
-//! Signs a request, sends it, and repeats it while its failure may pass. Every request here is safe to repeat.
+//! Signs a request, sends it, and repeats it while its failure is transient. Every request here is safe to repeat.
 
 use std::{
     sync::atomic::Ordering::Relaxed,
@@ -6,6 +6,7 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+use drover_background::Backoff;
 use futures::StreamExt;
 use http::{HeaderMap, Method, StatusCode, header::CONTENT_LENGTH};
 use object_store::{
@@ -23,7 +24,7 @@ const RETRIES: u32 = 6;
 const RETRY_TIME: Duration = Duration::from_secs(120);
 /// Fewer for a server that does not answer, so that a reader soon turns to another copy.
 const RETRIES_UNANSWERED: u32 = 4;
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const PAUSES: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_millis(3200));
 /// Of an answer that is read whole. A page of the longest keys has about a tenth of this.
 const MOST_ANSWER_BYTES: usize = 32 << 20;
 
@@ -68,23 +69,25 @@ pub(super) struct Retries {
     began: Instant,
     failures: u32,
     unanswered: u32,
+    backoff: Backoff,
 }
 
 impl Retries {
     pub fn new() -> Self {
-        Self { began: Instant::now(), failures: 0, unanswered: 0 }
+        Self { began: Instant::now(), failures: 0, unanswered: 0, backoff: PAUSES }
     }
 
     /// Gives the error back if there is to be no other try.
     pub async fn pause_after(&mut self, error: S3Error) -> Result<(), S3Error> {
-        self.unanswered += u32::from(error.kind == Kind::NoAnswer);
+        if error.kind == Kind::NoAnswer {
+            self.unanswered += 1;
+        }
         let is_late = self.failures > 0 && self.began.elapsed() > RETRY_TIME;
-        if !error.may_pass() || self.failures >= RETRIES || self.unanswered > RETRIES_UNANSWERED || is_late {
+        if !error.is_transient() || self.failures >= RETRIES || self.unanswered > RETRIES_UNANSWERED || is_late {
             return Err(error);
         }
-        let pause = FIRST_PAUSE * (1 << self.failures);
         self.failures += 1;
-        tokio::time::sleep(pause.mul_f64(rand::random_range(0.5..1.0))).await;
+        self.backoff.pause().await;
         Ok(())
     }
 }
@@ -93,7 +96,7 @@ pub(super) fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> 
     headers.get(name)?.to_str().ok()
 }
 
-pub(super) fn nonsense(what: impl std::fmt::Display) -> S3Error {
+pub(super) fn bad_answer(what: impl std::fmt::Display) -> S3Error {
     S3Error::new(Kind::ServerFailed, format!("S3 gave an answer that makes no sense: {what}"))
 }
 
@@ -103,7 +106,7 @@ async fn read_whole(body: HttpResponseBody) -> Result<Bytes, S3Error> {
     while let Some(chunk) = chunks.next().await {
         whole.extend_from_slice(&chunk.map_err(|error| S3Error::from_connection(&error))?);
         if whole.len() > MOST_ANSWER_BYTES {
-            return Err(nonsense("it does not end"));
+            return Err(bad_answer("it does not end"));
         }
     }
     Ok(whole.freeze())
@@ -127,8 +130,8 @@ fn root_element(xml: &[u8]) -> Option<String> {
 fn parse<T: DeserializeOwned>(xml: &[u8], root: &str) -> Result<T, S3Error> {
     match root_element(xml) {
         Some(found) if found == "Error" => Err(S3Error::from_answer(StatusCode::OK, xml)),
-        Some(found) if found.starts_with(root) => quick_xml::de::from_reader(xml).map_err(nonsense),
-        _ => Err(nonsense(format_args!("it is not a {root} result"))),
+        Some(found) if found.starts_with(root) => quick_xml::de::from_reader(xml).map_err(bad_answer),
+        _ => Err(bad_answer(format_args!("it is not a {root} result"))),
     }
 }
 

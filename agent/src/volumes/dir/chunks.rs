@@ -3,7 +3,7 @@
 use std::{collections::HashSet, path::Path, sync::Arc};
 
 use bytes::Bytes;
-use drover_proto::{Algorithm, Digest, Fault, Result, units::Time};
+use drover_proto::{Algorithm, Code, Digest, Fault, Result, units::Time};
 use parking_lot::Mutex;
 
 use crate::{
@@ -16,6 +16,7 @@ const GUID: [u8; 16] = *b"drover snapshots";
 /// What is written and synced together, and so the most that a kill loses of a transfer.
 pub const BATCH_BYTES: usize = 4 << 20;
 const BATCH_CHUNKS: usize = 4096;
+const SWEPT_AT_A_TIME: usize = 20_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, prost::Message)]
 pub struct Chunk {
@@ -33,7 +34,7 @@ pub struct Chunks {
 }
 
 /// Gathers new chunks into batches.
-pub struct Intake<'a> {
+pub struct ChunkWriter<'a> {
     chunks: &'a Chunks,
     waiting: Vec<(Chunk, Bytes)>,
     digests: HashSet<Digest>,
@@ -42,7 +43,8 @@ pub struct Intake<'a> {
 
 impl Chunks {
     pub fn open(dir: &Path) -> Result<Self> {
-        let (root, database) = (dir.join("store"), dir.join("index.redb"));
+        let root = dir.join("store");
+        let database = dir.join("index.redb");
         if !root.join("servers").join(hex::encode(GUID)).exists() {
             store::prepare(&root, &GUID)?;
         }
@@ -74,12 +76,18 @@ impl Chunks {
         Ok(!self.has_each(chunks)?.contains(&false))
     }
 
+    /// Makes it cheaper to read these chunks next.
+    pub fn look_ahead(&self, chunks: &[Chunk], open_pack: &mut OpenPack) -> Result<()> {
+        let digests: Vec<_> = chunks.iter().map(|chunk| chunk.digest).collect();
+        self.store.look_ahead(&digests, open_pack)
+    }
+
     /// Verified bytes, or DATA_LOSS.
     pub fn read(&self, chunk: &Chunk, open_pack: &mut OpenPack) -> Result<Bytes> {
         let item = Item { id: 0, digest: chunk.digest, size: chunk.size.into() };
         match self.store.content(&item, open_pack).and_then(|mut content| content.next_bytes(usize::MAX)) {
             Ok(bytes) if chunk.digest.matches(&bytes) => Ok(bytes),
-            Err(fault) if ![tonic::Code::NotFound, tonic::Code::DataLoss].contains(&fault.code) => Err(fault),
+            Err(fault) if !matches!(fault.code, Code::NotFound | Code::DataLoss) => Err(fault),
             _ => {
                 self.store.check_present()?;
                 self.bad.lock().insert(chunk.digest);
@@ -88,8 +96,16 @@ impl Chunks {
         }
     }
 
-    pub fn intake(&self) -> Intake<'_> {
-        Intake { chunks: self, waiting: Vec::new(), digests: HashSet::new(), bytes: 0 }
+    pub fn writer(&self) -> ChunkWriter<'_> {
+        ChunkWriter { chunks: self, waiting: Vec::new(), digests: HashSet::new(), bytes: 0 }
+    }
+
+    /// Returns the first of `count` ids that no chunk has had, also before a restart.
+    fn take_ids(&self, count: u64) -> u64 {
+        let mut last = self.last_id.lock();
+        let first = (*last + 1).max((Time::now().0 as u64) << 16 | u64::from(rand::random::<u16>()));
+        *last = first + count;
+        first
     }
 
     /// Verifies chunks and makes them durable.
@@ -97,12 +113,7 @@ impl Chunks {
         if chunks.is_empty() {
             return Ok(());
         }
-        let first = {
-            let mut last = self.last_id.lock();
-            let first = (*last + 1).max((Time::now().0 as u64) << 16 | u64::from(rand::random::<u16>()));
-            *last = first + chunks.len() as u64;
-            first
-        };
+        let first = self.take_ids(chunks.len() as u64);
         let items: Vec<_> = (first..)
             .zip(&chunks)
             .map(|(id, (chunk, _))| Item { id, digest: chunk.digest, size: chunk.size.into() })
@@ -115,10 +126,9 @@ impl Chunks {
         for (index, (_, bytes)) in chunks.iter().enumerate() {
             batch.write(index, bytes)?;
         }
-        batch
-            .commit()?
-            .into_iter()
-            .try_for_each(|result| result.unwrap_or_else(|| Err(Fault::unavailable("a chunk fails its digest"))))?;
+        for result in batch.commit()? {
+            result.unwrap_or_else(|| Err(Fault::unavailable("a chunk fails its digest")))?;
+        }
         self.bad.lock().retain(|digest| !items.iter().any(|item| item.digest == *digest));
         Ok(())
     }
@@ -127,11 +137,10 @@ impl Chunks {
     pub fn sweep(&self, live: &HashSet<Digest>, progress: &Progress) -> Result<()> {
         let mut next = Some(0);
         while let Some(first) = next {
-            let items = self.store.items_from(first, 20_000)?;
+            let items = self.store.items_from(first, SWEPT_AT_A_TIME)?;
             next = items.last().map(|item| item.id + 1);
-            self.store.remove(
-                &items.iter().filter(|item| !live.contains(&item.digest)).map(|item| item.id).collect::<Vec<_>>(),
-            )?;
+            let dead: Vec<_> = items.iter().filter(|item| !live.contains(&item.digest)).map(|item| item.id).collect();
+            self.store.remove(&dead)?;
             progress.add(1);
         }
         // Rewriting packs needs room, and without it the rest has still been freed.
@@ -142,7 +151,7 @@ impl Chunks {
     }
 }
 
-impl Intake<'_> {
+impl ChunkWriter<'_> {
     pub fn add(&mut self, bytes: Bytes) -> Result<Chunk> {
         let chunk = Chunk { digest: Digest::of(Algorithm::Blake3, &bytes), size: bytes.len() as u32 };
         if !self.chunks.has_all(&[chunk])? && self.digests.insert(chunk.digest) {

@@ -23,20 +23,24 @@ use crate::{meter::Progress, volumes::diverged};
 pub type Paths = BTreeSet<Vec<u8>>;
 
 /// What a resolve has set aside inside a volume, and the filesystem's own directory, are no part of it.
-pub fn ours() -> Result<Excludes> {
+pub fn reserved_paths() -> Result<Excludes> {
     Excludes::new(&["/.drover_diverged_*/".into(), "/lost+found/".into()])
 }
 
 /// A missing directory is an empty one.
 pub fn scan(root: &Path) -> Result<Scan> {
-    if root.try_exists().about(Escaped::path(root))? { drover_tree::scan(root, &ours()?) } else { Ok(Scan::default()) }
+    if root.try_exists().about(Escaped::path(root))? {
+        drover_tree::scan(root, &reserved_paths()?)
+    } else {
+        Ok(Scan::default())
+    }
 }
 
 /// Lists all of a target. A directory whose mode, copied from the source, shuts out the agent is opened first.
 pub fn scan_target(root: &Path) -> Result<Scan> {
-    let is_shut = |mode: u32| mode & 0o500 != 0o500;
+    let shuts_out_owner = |mode: u32| mode & 0o500 != 0o500;
     if let Ok(mode) = root.metadata().map(|meta| meta.permissions().mode())
-        && is_shut(mode)
+        && shuts_out_owner(mode)
     {
         let _ = fs::set_permissions(root, Permissions::from_mode(mode | 0o700));
     }
@@ -45,8 +49,12 @@ pub fn scan_target(root: &Path) -> Result<Scan> {
         let scan = scan(root)?;
         let Some((path, why)) = scan.skipped.first() else { return Ok(scan) };
         let directories = scan.entries.iter().filter(|entry| entry.kind == FileKind::Directory);
-        let shut: Vec<_> =
-            directories.filter(|entry| is_shut(entry.mode.into()) && tried.insert(entry.path.to_vec())).collect();
+        let mut shut = Vec::new();
+        for entry in directories {
+            if shuts_out_owner(entry.mode.into()) && tried.insert(entry.path.to_vec()) {
+                shut.push(entry);
+            }
+        }
         if shut.is_empty() {
             return Err(match why.code {
                 Code::InvalidArgument | Code::PermissionDenied => {
@@ -76,13 +84,13 @@ pub fn fingerprint(scan: &Scan) -> Vec<u8> {
 pub fn check_mounted(scan: &Scan, history: &History) -> Result<()> {
     match history.mount_points.iter().find(|path| scan.absent_disk(path).is_some()) {
         Some(path) => {
-            Err(diverged(format_args!("{} is no longer a mount point there; is its disk mounted?", shown(path))))
+            Err(diverged(format_args!("{} is no longer a mount point there; is its disk mounted?", describe(path))))
         }
         None => Ok(()),
     }
 }
 
-fn shown(path: &[u8]) -> Escaped<'_> {
+fn describe(path: &[u8]) -> Escaped<'_> {
     Escaped(if path.is_empty() { b"the directory" } else { path })
 }
 
@@ -94,7 +102,7 @@ pub struct Known<'a> {
 
 impl<'a> Known<'a> {
     pub fn new(ledger: &Ledger, chunks: &'a Chunks, history: &'a History) -> Result<Self> {
-        let guids = history.shown.iter().chain(&history.half_shown);
+        let guids = history.materialized.iter().chain(&history.half_materialized);
         let manifests = guids.map(|guid| Ok(Reader::new(chunks, ledger.root(*guid)?.pages))).collect::<Result<_>>()?;
         Ok(Self { manifests, leftovers: &history.leftovers })
     }
@@ -120,10 +128,10 @@ pub struct Inspector<'a> {
 
 impl Inspector<'_> {
     fn was_cut(&self) -> bool {
-        !self.history.half_shown.is_empty()
+        !self.history.half_materialized.is_empty()
     }
 
-    /// Anybody's write would have changed it.
+    /// True if the file has the node's modification time, which any write by somebody else would have changed.
     fn has_its_mtime(&self, node: &Node) -> bool {
         let meta = self.root.join(OsStr::from_bytes(&node.path)).symlink_metadata();
         meta.is_ok_and(|meta| Attributes::from(&meta).mtime == node.attributes().mtime)
@@ -131,14 +139,14 @@ impl Inspector<'_> {
 
     fn has_its_mode(&self, entry: &Entry, node: &Node) -> bool {
         // Whether the file system keeps modes is known only once a step has ended there.
-        let may_ignore_modes = self.history.ignores_modes || self.history.shown.is_none();
+        let may_ignore_modes = self.history.ignores_modes || self.history.materialized.is_none();
         may_ignore_modes || (u32::from(entry.mode) ^ node.attributes().mode) & 0o777 == 0
     }
 
     /// Whether what is on disk is this node, by its content.
     fn is_on_disk(&self, entry: &Entry, node: &Node) -> Result<bool> {
         let path = self.root.join(OsStr::from_bytes(&entry.path));
-        if (entry.kind, entry.size) != (node.kind(), node.size()) {
+        if entry.kind != node.kind() || entry.size != node.size() {
             return Ok(false);
         }
         match entry.kind {
@@ -182,21 +190,21 @@ impl Inspector<'_> {
     /// leaves a target empty only if no path was to stay.
     fn check_nothing_removed(&self, scan: &Scan, mut known: Known) -> Result<()> {
         let is_empty = scan.entries.iter().all(|entry| entry.path.is_empty());
-        if self.history.shown.is_none() || (self.was_cut() && !is_empty) {
+        if self.history.materialized.is_none() || (self.was_cut() && !is_empty) {
             return Ok(());
         }
-        let Some((shown_whole, half_shown)) = known.manifests.split_first_mut() else { return Ok(()) };
-        while let Some(node) = shown_whole.next_if(|_| true)? {
+        let Some((whole, half_materialized)) = known.manifests.split_first_mut() else { return Ok(()) };
+        while let Some(node) = whole.next_node()? {
             if scan.has(&node.path) || self.history.could_not_write(&node.path) {
                 continue;
             }
             let mut was_to_stay = true;
-            for manifest in half_shown.iter_mut() {
+            for manifest in half_materialized.iter_mut() {
                 was_to_stay &= manifest.seek(&node.path)?.is_some();
             }
             if was_to_stay {
                 let question = if is_empty { "; is its disk mounted?" } else { "" };
-                return Err(diverged(format_args!("{} has been removed there{question}", shown(&node.path))));
+                return Err(diverged(format_args!("{} has been removed there{question}", describe(&node.path))));
             }
         }
         Ok(())
@@ -215,7 +223,7 @@ impl Inspector<'_> {
                 if entry.path.is_empty() || Destination::is_temporary(&entry.path) {
                     continue;
                 }
-                return Err(diverged(format_args!("{} has been added there", shown(&entry.path))));
+                return Err(diverged(format_args!("{} has been added there", describe(&entry.path))));
             }
             let is_as_written = |node: &Node| entry.kind == node.kind() && self.has_its_mtime(node);
             let may_rewrite = match self.find_on_disk(entry, &nodes) {
@@ -226,7 +234,7 @@ impl Inspector<'_> {
                 Err(fault) => return Err(fault),
             };
             if !may_rewrite {
-                return Err(diverged(format_args!("{} has been changed there", shown(&entry.path))));
+                return Err(diverged(format_args!("{} has been changed there", describe(&entry.path))));
             }
             torn.insert(entry.path.to_vec());
         }

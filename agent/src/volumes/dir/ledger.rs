@@ -1,6 +1,6 @@
 //! What the `dir` driver remembers of one volume: its snapshots, holds, bookmarks and resume state. It blocks.
 
-use std::path::Path;
+use std::{collections::HashSet, path::Path};
 
 use drover_localdb::{LocalDb, decode};
 use drover_proto::{
@@ -40,16 +40,16 @@ pub struct History {
     pub receiving: Option<u64>,
     /// The snapshot that the target path holds, and a digest of its files' stamps from when it was written.
     #[prost(uint64, optional, tag = "5")]
-    pub shown: Option<u64>,
+    pub materialized: Option<u64>,
     #[prost(bytes = "vec", tag = "6")]
     pub fingerprint: Vec<u8>,
     /// Snapshots whose writing to the target path was cut, so that some of their files may be there.
     #[prost(uint64, repeated, tag = "7")]
-    pub half_shown: Vec<u64>,
+    pub half_materialized: Vec<u64>,
     /// Something has been dropped since the store was last swept.
     #[prost(bool, tag = "8")]
     pub has_garbage: bool,
-    /// The paths of `shown` that could not be written or removed, in order and without final slashes.
+    /// The paths of `materialized` that could not be written or removed, in order and without final slashes.
     #[prost(bytes = "vec", repeated, tag = "9")]
     pub unwritten_paths: Vec<Vec<u8>>,
     /// The same, as it is reported.
@@ -67,24 +67,60 @@ pub struct History {
 }
 
 /// A path and the directories that it lies in, each without a final slash.
-pub fn and_those_above(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn path_and_ancestors(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     (1..=path.len()).filter(|end| matches!(path.get(*end), None | Some(b'/'))).map(|end| &path[..end])
+}
+
+fn is_same(one: &Version, other: &Version) -> bool {
+    one.name == other.name && one.guid == other.guid && one.bookmark == other.bookmark
 }
 
 impl History {
     pub fn find(&mut self, version: &Version) -> Option<&mut Version> {
-        let key = |version: &Version| (version.name.clone(), version.guid, version.bookmark);
-        self.entries.iter_mut().map(|entry| &mut entry.version).find(|other| key(other) == key(version))
+        self.entries.iter_mut().map(|entry| &mut entry.version).find(|other| is_same(other, version))
+    }
+
+    /// Returns false if there is no such snapshot.
+    pub fn hold(&mut self, snapshot: &Version, tag: &str) -> bool {
+        let Some(found) = self.find(snapshot) else { return false };
+        if !found.holds.iter().any(|held| held == tag) {
+            found.holds.push(tag.into());
+        }
+        true
+    }
+
+    pub fn release(&mut self, snapshot: &Version, tag: &str) {
+        if let Some(found) = self.find(snapshot) {
+            found.holds.retain(|held| held != tag);
+        }
+    }
+
+    /// Returns false if there is neither that bookmark nor what it is to be made of.
+    pub fn bookmark(&mut self, of: &Version, name: &str) -> bool {
+        let version =
+            Version { name: name.into(), bookmark: true, hold_count: 0, holds: Vec::new(), set_aside: false, ..*of };
+        if self.find(&version).is_some() {
+            return true;
+        }
+        let is_source = |entry: &Entry| entry.version.name == of.name && entry.version.guid == of.guid;
+        let Some(position) = self.entries.iter().position(is_source) else { return false };
+        self.entries.insert(position + 1, Entry { version, lineage: self.entries[position].lineage });
+        true
+    }
+
+    /// A snapshot that is held stays.
+    pub fn destroy(&mut self, version: &Version) {
+        self.entries.retain(|entry| !is_same(&entry.version, version) || !entry.version.holds.is_empty());
     }
 
     /// Whether the last step left this path, or a directory above it, as it was.
     pub fn could_not_write(&self, path: &[u8]) -> bool {
         let is_listed = |path: &[u8]| self.unwritten_paths.binary_search_by(|other| other[..].cmp(path)).is_ok();
-        !self.unwritten_paths.is_empty() && and_those_above(path).any(is_listed)
+        !self.unwritten_paths.is_empty() && path_and_ancestors(path).any(is_listed)
     }
 
     /// Forgets what the target path holds, once that has been moved away.
-    pub fn forget_shown(&mut self) {
+    pub fn forget_materialized(&mut self) {
         *self = Self {
             format: self.format,
             entries: std::mem::take(&mut self.entries),
@@ -103,7 +139,7 @@ impl History {
     /// The snapshots whose manifests and contents must be kept.
     pub fn live(&self) -> Vec<u64> {
         let snapshots = self.entries.iter().filter(|entry| !entry.version.bookmark).map(|entry| entry.version.guid);
-        snapshots.chain(self.receiving).chain(self.shown).chain(self.half_shown.iter().copied()).collect()
+        snapshots.chain(self.receiving).chain(self.materialized).chain(self.half_materialized.iter().copied()).collect()
     }
 }
 
@@ -125,24 +161,28 @@ impl Ledger {
     }
 
     pub fn root(&self, guid: u64) -> Result<Root> {
-        let root = self
-            .0
-            .read(|transaction| transaction.open_table(ROOTS)?.get(guid)?.map(|row| decode(row.value())).transpose())?;
+        let root = self.0.read(|transaction| {
+            let roots = transaction.open_table(ROOTS)?;
+            roots.get(guid)?.map(|row| decode(row.value())).transpose()
+        })?;
         root.ok_or_else(|| Fault::not_found("the snapshot has been destroyed"))
     }
 
     /// Changes the history, adds `root`, and drops the roots that are no longer live, in one transaction.
     pub fn update<T>(&self, root: Option<&Root>, change: impl Fn(&mut History) -> T) -> Result<T> {
         Ok(self.0.write(|transaction| {
-            let (mut table, mut roots) = (transaction.open_table(HISTORY)?, transaction.open_table(ROOTS)?);
-            let mut history = table
-                .get(())?
-                .map_or(Ok(History { format: FORMAT, ..History::default() }), |row| decode(row.value()))?;
-            let (before, value) = (history.live(), change(&mut history));
+            let mut table = transaction.open_table(HISTORY)?;
+            let mut roots = transaction.open_table(ROOTS)?;
+            let mut history = match table.get(())? {
+                Some(row) => decode(row.value())?,
+                None => History { format: FORMAT, ..History::default() },
+            };
+            let before = history.live();
+            let value = change(&mut history);
             if let Some(root) = root {
                 roots.insert(root.guid, &*root.encode_to_vec())?;
             }
-            let live: std::collections::HashSet<_> = history.live().into_iter().collect();
+            let live: HashSet<_> = history.live().into_iter().collect();
             for gone in before.iter().filter(|guid| !live.contains(guid)) {
                 roots.remove(gone)?;
                 history.has_garbage = true;

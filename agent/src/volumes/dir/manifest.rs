@@ -10,10 +10,13 @@ use drover_proto::{
 use drover_tree::Attributes;
 use prost::Message;
 
-use super::chunks::{Chunk, Chunks, Intake};
+use super::chunks::{Chunk, ChunkWriter, Chunks};
 use crate::store::OpenPack;
 
 const MOST_PAGE_BYTES: usize = 1 << 20;
+const USUAL_ROWS_IN_A_PAGE: u32 = 128;
+/// A file with no more chunks than this has one row.
+const USUAL_CHUNKS_IN_A_ROW: usize = 256;
 const MOST_CHUNKS_IN_A_ROW: usize = 4096;
 
 #[derive(Clone, PartialEq, Message)]
@@ -67,8 +70,9 @@ struct Page {
 
 impl Node {
     pub fn new(path: &[u8], kind: FileKind, attributes: Attributes, stamp: u64, chunks: Vec<Chunk>) -> Self {
-        let (Attributes { mode, mtime: (mtime_seconds, mtime_nanos), .. }, (uid, gid)) =
-            (attributes, attributes.owner.unwrap_or_default());
+        let mode = attributes.mode;
+        let (mtime_seconds, mtime_nanos) = attributes.mtime;
+        let (uid, gid) = attributes.owner.unwrap_or_default();
         Self { path: path.into(), kind: kind.into(), mode, mtime_seconds, mtime_nanos, uid, gid, stamp, chunks }
     }
 
@@ -86,7 +90,7 @@ impl Node {
 
     /// Whether both would be written the same.
     pub fn is_like(&self, other: &Self) -> bool {
-        (self.kind, self.attributes(), &self.chunks) == (other.kind, other.attributes(), &other.chunks)
+        self.kind == other.kind && self.attributes() == other.attributes() && self.chunks == other.chunks
     }
 }
 
@@ -99,6 +103,15 @@ pub fn contents(chunks: &Chunks, page: &Chunk, open_pack: &mut OpenPack) -> Resu
     Ok(rows(chunks, page, open_pack)?.into_iter().flat_map(|row| row.chunks).collect())
 }
 
+/// There is at least one row. A large file's rows end at one chunk in 256, chosen by its digest.
+fn split_into_rows(chunks: &[Chunk]) -> Vec<&[Chunk]> {
+    if chunks.len() <= USUAL_CHUNKS_IN_A_ROW {
+        return vec![chunks];
+    }
+    let runs = chunks.split_inclusive(|chunk| chunk.digest.hash()[0] == 0);
+    runs.flat_map(|run| run.chunks(MOST_CHUNKS_IN_A_ROW)).collect()
+}
+
 #[derive(Default)]
 pub struct Writer {
     page: Vec<u8>,
@@ -106,28 +119,26 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn add(&mut self, mut node: Node, intake: &mut Intake) -> Result<()> {
+    pub fn add(&mut self, mut node: Node, chunk_writer: &mut ChunkWriter) -> Result<()> {
         let all = std::mem::take(&mut node.chunks);
-        let runs = all
-            .split_inclusive(|chunk| all.len() > 256 && chunk.digest.hash()[0] == 0)
-            .flat_map(|run| run.chunks(MOST_CHUNKS_IN_A_ROW));
-        let mut runs = runs.chain(all.is_empty().then_some(&[][..])).peekable();
-        while let Some(run) = runs.next() {
-            node.chunks = run.into();
+        let rows = split_into_rows(&all);
+        for (nth, row) in rows.iter().enumerate() {
+            node.chunks = row.to_vec();
+            // It is appended as the first field of a `Page`.
             prost::encoding::message::encode(1, &node, &mut self.page);
-            if runs.peek().is_some()
-                || self.page.len() >= MOST_PAGE_BYTES
-                || crc32c::crc32c(&node.path).is_multiple_of(128)
-            {
-                self.pages.push(intake.add(std::mem::take(&mut self.page).into())?);
+            let has_more_rows = nth + 1 < rows.len();
+            let path_ends_page = crc32c::crc32c(&node.path).is_multiple_of(USUAL_ROWS_IN_A_PAGE);
+            if has_more_rows || path_ends_page || self.page.len() >= MOST_PAGE_BYTES {
+                self.pages.push(chunk_writer.add(std::mem::take(&mut self.page).into())?);
             }
         }
         Ok(())
     }
 
-    pub fn finish(mut self, intake: &mut Intake) -> Result<Vec<Chunk>> {
-        self.pages.push(intake.add(self.page.into())?);
-        intake.flush().map(|()| self.pages)
+    pub fn finish(mut self, chunk_writer: &mut ChunkWriter) -> Result<Vec<Chunk>> {
+        self.pages.push(chunk_writer.add(self.page.into())?);
+        chunk_writer.flush()?;
+        Ok(self.pages)
     }
 }
 
@@ -150,7 +161,13 @@ impl<'a> Reader<'a> {
         {
             self.rows = rows(self.chunks, &page, &mut self.open_pack)?.into_iter();
         }
-        Ok(self.rows.as_slice().first().is_some_and(wanted).then(|| self.rows.next()).flatten())
+        let is_wanted = self.rows.as_slice().first().is_some_and(wanted);
+        Ok(if is_wanted { self.rows.next() } else { None })
+    }
+
+    /// The next node, whole.
+    pub fn next_node(&mut self) -> Result<Option<Node>> {
+        self.next_if(|_| true)
     }
 
     /// The next node, whole, if its path is `wanted`.

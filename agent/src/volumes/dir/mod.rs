@@ -1,15 +1,15 @@
 //! The `dir` driver: snapshots of any directory.
 //!
 //! A snapshot is a [`manifest`] whose contents are [`chunks`] in a dedup store, and the [`ledger`] lists them with
-//! their holds and bookmarks. [`source`] decides on one, [`take`] reads it, [`transfer`] moves it, and [`show`] writes
-//! it out as files, unless [`drift`] finds that somebody has changed the target.
+//! their holds and bookmarks. [`source`] decides on one, [`take`] reads it, [`transfer`] moves it, and [`materialize`]
+//! writes it out as files, unless [`drift`] finds that somebody has changed the target.
 
 mod chunks;
 mod drift;
 mod identity;
 mod ledger;
 mod manifest;
-mod show;
+mod materialize;
 mod source;
 mod take;
 #[cfg(test)]
@@ -19,7 +19,7 @@ mod transfer;
 use std::{
     collections::HashSet,
     fs,
-    os::unix::ffi::OsStrExt,
+    os::unix::{ffi::OsStrExt, fs::DirBuilderExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -37,20 +37,51 @@ use manifest::Root;
 use tokio::sync::Mutex;
 use tonic::Code;
 
-use super::{Driver, line::Line};
-use crate::{Allowed, meter::Progress, store::OpenPack};
+use super::{Driver, stream::Stream};
+use crate::{allow::Allowed, meter::Progress, store::OpenPack};
 
 /// How many of the paths that are left out are named.
-const SKIPPED_SHOWN: usize = 100;
+const MOST_SKIPPED_NAMED: usize = 100;
 
+/// What the driver keeps of one volume.
 #[derive(Clone)]
-struct Kept {
+struct Snapshots {
     ledger: Arc<Ledger>,
     chunks: Arc<Chunks>,
 }
 
 /// These block, and nothing may be adding chunks meanwhile.
-impl Kept {
+impl Snapshots {
+    fn exist_in(home: &Path) -> bool {
+        home.join("path").exists()
+    }
+
+    fn open_or_create(home: &Path, root: &Path) -> Result<Self> {
+        if !Self::exist_in(home) {
+            // The snapshots have the files' contents without their modes.
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(home)?;
+            drover_trust::files::write_private(&home.join("path"), root.as_os_str().as_bytes())?;
+        }
+        Ok(Self { ledger: Arc::new(Ledger::open(&home.join("ledger.redb"))?), chunks: Arc::new(Chunks::open(home)?) })
+    }
+
+    /// Writes a snapshot that has arrived to `path`, and enters it in the history.
+    fn materialize(&self, path: &Path, snapshot: &Root, progress: &Progress) -> Result<()> {
+        let materialized = materialize::materialize(path, &self.ledger, &self.chunks, snapshot, progress)?;
+        let failure = materialized.transient_failure();
+        self.ledger.update(None, |history| {
+            materialized.record(snapshot.guid, history);
+            if failure.is_none() {
+                history.receiving = None;
+                history.entries.retain(|entry| entry.version.guid != snapshot.guid);
+                history.push(version_of(snapshot), 0);
+            }
+        })?;
+        let Some(fault) = failure else { return Ok(()) };
+        self.make_room_after(&fault, progress);
+        Err(fault.about(Escaped::path(path)))
+    }
+
     /// Deletes the chunks that no snapshot names.
     fn sweep(&self, progress: &Progress) -> Result<()> {
         let before = self.ledger.history()?.live();
@@ -78,7 +109,7 @@ impl Kept {
         })
     }
 
-    /// What an attempt that did not fit has left would keep a smaller snapshot from fitting too.
+    /// If the disk was full, deletes what the failed attempt has left, so that a smaller snapshot can still fit.
     fn make_room_after(&self, fault: &Fault, progress: &Progress) {
         if fault.code == Code::ResourceExhausted
             && self.ledger.history().is_ok_and(|history| history.has_garbage)
@@ -91,8 +122,8 @@ impl Kept {
 
 /// Whether there is anything that a first step would write over.
 fn has_data(root: &Path) -> Result<bool> {
-    let ours = drift::ours()?;
-    let is_data = |entry: fs::DirEntry| !ours.covers(&[entry.file_name().as_bytes(), b"/"].concat());
+    let reserved = drift::reserved_paths()?;
+    let is_data = |entry: fs::DirEntry| !reserved.covers(&[entry.file_name().as_bytes(), b"/"].concat());
     match fs::read_dir(root) {
         Ok(inside) => Ok(inside.flatten().any(is_data)),
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(false),
@@ -105,7 +136,7 @@ pub struct Directory {
     /// Where its ledger and store are, once it has had a snapshot.
     home: PathBuf,
     allowed: Arc<Allowed>,
-    kept: Mutex<Option<Kept>>,
+    snapshots: Mutex<Option<Snapshots>>,
     /// Held while chunks are added that no snapshot names yet, and while those that none names are deleted. Blocking
     /// work takes the guard with it, because it goes on when its task is cancelled.
     adding: Arc<Mutex<()>>,
@@ -122,41 +153,35 @@ fn gone() -> Fault {
 impl Directory {
     pub fn new(root: PathBuf, snapshots_dir: &Path, allowed: Arc<Allowed>) -> Self {
         let home = snapshots_dir.join(hex::encode(&blake3::hash(root.as_os_str().as_bytes()).as_bytes()[..12]));
-        Self { root, home, allowed, kept: Mutex::new(None), adding: Arc::default() }
+        Self { root, home, allowed, snapshots: Mutex::new(None), adding: Arc::default() }
     }
 
-    /// Without `make`, there is nothing for a volume that has never had a snapshot.
-    async fn open(&self, make: bool) -> Result<Option<Kept>> {
-        let (mut kept, home, root) = (self.kept.lock().await, self.home.clone(), self.root.clone());
-        kept.take_if(|kept| kept.chunks.must_reopen());
-        if kept.is_none() {
-            *kept = blocking(move || {
-                if !home.join("path").exists() {
-                    if !make {
-                        return Ok(None);
-                    }
-                    // The snapshots have the files' contents without their modes.
-                    std::os::unix::fs::DirBuilderExt::mode(fs::DirBuilder::new().recursive(true), 0o700)
-                        .create(&home)?;
-                    drover_trust::files::write_private(&home.join("path"), root.as_os_str().as_bytes())?;
-                }
-                Ok::<_, Fault>(Some(Kept {
-                    ledger: Arc::new(Ledger::open(&home.join("ledger.redb"))?),
-                    chunks: Arc::new(Chunks::open(&home)?),
-                }))
-            })
-            .await?;
+    /// Gives `None` for a volume that has never had a snapshot.
+    async fn open_existing(&self) -> Result<Option<Snapshots>> {
+        self.open_if(Snapshots::exist_in).await
+    }
+
+    async fn open_or_create(&self) -> Result<Snapshots> {
+        self.open_if(|_| true).await?.ok_or_else(gone)
+    }
+
+    /// Gives what is open already, or else opens it if `should_open` says so of its home.
+    async fn open_if(&self, should_open: fn(&Path) -> bool) -> Result<Option<Snapshots>> {
+        let mut snapshots = self.snapshots.lock().await;
+        snapshots.take_if(|snapshots| snapshots.chunks.must_reopen());
+        if snapshots.is_none() {
+            let home = self.home.clone();
+            let root = self.root.clone();
+            *snapshots =
+                blocking(move || should_open(&home).then(|| Snapshots::open_or_create(&home, &root)).transpose())
+                    .await?;
         }
-        Ok(kept.clone())
-    }
-
-    async fn kept(&self) -> Result<Kept> {
-        self.open(true).await?.ok_or_else(gone)
+        Ok(snapshots.clone())
     }
 
     async fn history(&self) -> Result<History> {
-        let Some(kept) = self.open(false).await? else { return Ok(History::default()) };
-        blocking(move || kept.ledger.history()).await
+        let Some(snapshots) = self.open_existing().await? else { return Ok(History::default()) };
+        blocking(move || snapshots.ledger.history()).await
     }
 
     /// Applies `change` to the history, and writes it only if that makes a difference.
@@ -167,8 +192,8 @@ impl Directory {
         if after == before {
             return Ok(value);
         }
-        let kept = self.kept().await?;
-        blocking(move || kept.ledger.update(None, change)).await
+        let snapshots = self.open_or_create().await?;
+        blocking(move || snapshots.ledger.update(None, change)).await
     }
 }
 
@@ -176,8 +201,8 @@ impl Directory {
 impl Driver for Directory {
     async fn list(&self, holds_of: &[String]) -> Result<VolumeListing> {
         let history = self.history().await?;
-        let is_new = history.shown.is_none()
-            && history.half_shown.is_empty()
+        let is_new = history.materialized.is_none()
+            && history.half_materialized.is_empty()
             && history.entries.iter().all(|entry| entry.version.set_aside);
         let root = self.root.clone();
         let look = move || {
@@ -195,7 +220,9 @@ impl Driver for Directory {
         let versions = history.entries.into_iter().map(|ledger::Entry { mut version, lineage }| {
             version.set_aside |= lineage != 0 && Some(lineage) != current;
             version.hold_count = version.holds.len() as u32;
-            version.holds.retain(|_| !holds_of.is_empty());
+            if holds_of.is_empty() {
+                version.holds.clear();
+            }
             version
         });
         Ok(VolumeListing { versions: versions.collect(), partial: history.receiving.is_some(), ..listing })
@@ -203,85 +230,61 @@ impl Driver for Directory {
 
     async fn snapshot(&self, order: &SnapshotOrder, progress: &Progress) -> Result<SnapshotResult> {
         let adding = self.adding.clone().lock_owned().await;
-        let kept = self.kept().await?;
+        let snapshots = self.open_or_create().await?;
         let root = self.root.clone();
         let order = order.clone();
         let progress = progress.clone();
         blocking(move || {
             let _adding = adding;
-            let taken = source::snapshot(&root, &kept.ledger, &kept.chunks, &order, &progress);
-            taken.inspect_err(|fault| kept.make_room_after(fault, &progress))
+            let taken = source::snapshot(&root, &snapshots.ledger, &snapshots.chunks, &order, &progress);
+            taken.inspect_err(|fault| snapshots.make_room_after(fault, &progress))
         })
         .await
     }
 
     async fn hold(&self, snapshot: &Version, tag: &str) -> Result<()> {
-        let (snapshot, tag) = (snapshot.clone(), tag.to_owned());
-        let hold = move |history: &mut History| {
-            history.find(&snapshot).map(|found| found.holds.extend((!found.holds.contains(&tag)).then(|| tag.clone())))
-        };
-        self.update(hold).await?.ok_or_else(gone)
+        let snapshot = snapshot.clone();
+        let tag = tag.to_owned();
+        let is_held = self.update(move |history| history.hold(&snapshot, &tag)).await?;
+        if is_held { Ok(()) } else { Err(gone()) }
     }
 
     async fn release(&self, snapshot: &Version, tag: &str) -> Result<()> {
-        let (snapshot, tag) = (snapshot.clone(), tag.to_owned());
-        self.update(move |history| history.find(&snapshot).map(|found| found.holds.retain(|other| *other != tag)))
-            .await
-            .map(drop)
+        let snapshot = snapshot.clone();
+        let tag = tag.to_owned();
+        self.update(move |history| history.release(&snapshot, &tag)).await
     }
 
     async fn bookmark(&self, of: &Version, name: &str) -> Result<bool> {
-        let (of, new) = (
-            of.clone(),
-            Version {
-                name: name.into(),
-                bookmark: true,
-                hold_count: 0,
-                holds: Vec::new(),
-                set_aside: false,
-                ..of.clone()
-            },
-        );
-        let add = move |history: &mut History| {
-            if history.find(&new).is_none() {
-                let at = history
-                    .entries
-                    .iter()
-                    .position(|entry| (&entry.version.name, entry.version.guid) == (&of.name, of.guid))?;
-                history
-                    .entries
-                    .insert(at + 1, ledger::Entry { version: new.clone(), lineage: history.entries[at].lineage });
-            }
-            Some(true)
-        };
-        self.update(add).await?.ok_or_else(gone)
+        let of = of.clone();
+        let name = name.to_owned();
+        let is_made = self.update(move |history| history.bookmark(&of, &name)).await?;
+        if is_made { Ok(true) } else { Err(gone()) }
     }
 
     async fn destroy(&self, version: &Version) -> Result<()> {
-        let doomed = version.clone();
-        let goes = move |version: &Version| {
-            (&version.name, version.guid, version.bookmark) == (&doomed.name, doomed.guid, doomed.bookmark)
-                && version.holds.is_empty()
-        };
-        self.update(move |history| history.entries.retain(|entry| !goes(&entry.version))).await
+        let version = version.clone();
+        self.update(move |history| history.destroy(&version)).await
     }
 
-    async fn tidy(&self, forget: bool, progress: &Progress) -> Result<()> {
-        let (history, progress, home) = (self.history().await?, progress.clone(), self.home.clone());
-        let unused = history.entries.is_empty() && history.half_shown.is_empty() && history.receiving.is_none();
+    async fn reclaim_space(&self, forget: bool, progress: &Progress) -> Result<()> {
+        let history = self.history().await?;
+        let unused = history.entries.is_empty() && history.half_materialized.is_empty() && history.receiving.is_none();
         if !forget && !unused && !history.has_garbage {
             return Ok(());
         }
         let adding = self.adding.clone().lock_owned().await;
-        let Some(kept) = self.open(false).await? else { return Ok(()) };
+        let Some(snapshots) = self.open_existing().await? else { return Ok(()) };
         if forget || (unused && self.history().await? == history) {
-            let mut kept = self.kept.lock().await;
-            *kept = None;
+            let mut snapshots = self.snapshots.lock().await;
+            *snapshots = None;
+            let home = self.home.clone();
             return blocking(move || fs::remove_dir_all(&home).about(Escaped::path(&home))).await;
         }
+        let progress = progress.clone();
         blocking(move || {
             let _adding = adding;
-            kept.sweep(&progress)
+            snapshots.sweep(&progress)
         })
         .await
     }
@@ -294,56 +297,49 @@ impl Driver for Directory {
         Ok(token == format!("{:016x}", plan.to))
     }
 
-    async fn send(&self, _: Option<&Version>, to: &Version, _: Option<&str>, line: &mut Line) -> Result<()> {
-        let (Kept { ledger, chunks }, guid) = (self.kept().await?, to.guid);
-        let served = transfer::serve(chunks, blocking(move || ledger.root(guid)).await?, line).await;
+    async fn send(&self, _: Option<&Version>, to: &Version, _: Option<&str>, stream: &mut Stream) -> Result<()> {
+        let Snapshots { ledger, chunks } = self.open_or_create().await?;
+        let guid = to.guid;
+        let root = blocking(move || ledger.root(guid)).await?;
+        let served = transfer::serve(chunks, root, stream).await;
         if served.as_ref().is_err_and(|fault| fault.code == Code::DataLoss) {
             // The next snapshot stores that chunk again, and steps go round this one.
             let damaged = to.clone();
-            self.update(move |history| history.find(&damaged).map(|found| found.set_aside = true)).await?;
+            let set_aside = move |history: &mut History| {
+                if let Some(found) = history.find(&damaged) {
+                    found.set_aside = true;
+                }
+            };
+            self.update(set_aside).await?;
         }
         served
     }
 
-    async fn receive(&self, plan: &StepPlan, _: bool, line: &mut Line) -> Result<()> {
+    async fn receive(&self, plan: &StepPlan, _: bool, stream: &mut Stream) -> Result<()> {
         let _adding = self.adding.lock().await;
-        let kept = self.kept().await?;
-        let snapshot = transfer::receive_root(line).await?;
+        let snapshots = self.open_or_create().await?;
+        let snapshot = transfer::receive_root(stream).await?;
         super::check_word(&snapshot.name)?;
         if snapshot.guid != plan.to {
             return Err(Fault::denied("the ticket is for another snapshot"));
         }
-        let writer = kept.ledger.clone();
+        let ledger = snapshots.ledger.clone();
         let root = snapshot.clone();
-        blocking(move || writer.update(Some(&root), |history| history.receiving = Some(root.guid))).await?;
+        blocking(move || ledger.update(Some(&root), |history| history.receiving = Some(root.guid))).await?;
         // Our own damaged chunks are asked for next time, and must not be taken for the sender's.
         let own_damage = |fault: Fault| {
             if fault.code == Code::DataLoss { Fault::unavailable(format!("at the target, {fault}")) } else { fault }
         };
-        let progress = line.progress.clone();
-        if let Err(fault) = transfer::fetch(&kept.chunks, &snapshot, line).await {
+        let progress = stream.progress().clone();
+        if let Err(fault) = transfer::fetch(&snapshots.chunks, &snapshot, stream).await {
             let cause = fault.clone();
-            line.busy_with(blocking(move || kept.make_room_after(&cause, &progress))).await;
+            stream.keep_alive_during(blocking(move || snapshots.make_room_after(&cause, &progress))).await;
             return Err(own_damage(fault));
         }
 
         let path = self.root.clone();
-        let finish = blocking(move || {
-            let shown = show::show(&path, &kept.ledger, &kept.chunks, &snapshot, &progress)?;
-            let failure = shown.passing_failure();
-            kept.ledger.update(None, |history| {
-                shown.record(snapshot.guid, history);
-                if failure.is_none() {
-                    history.receiving = None;
-                    history.entries.retain(|entry| entry.version.guid != snapshot.guid);
-                    history.push(version_of(&snapshot), 0);
-                }
-            })?;
-            let Some(fault) = failure else { return Ok(()) };
-            kept.make_room_after(&fault, &progress);
-            Err(fault.about(Escaped::path(&path)))
-        });
-        line.busy_with(finish).await.map_err(own_damage)
+        let finish = blocking(move || snapshots.materialize(&path, &snapshot, &progress));
+        stream.keep_alive_during(finish).await.map_err(own_damage)
     }
 
     async fn unwritten(&self) -> Result<Unwritten> {
@@ -356,11 +352,15 @@ impl Driver for Directory {
 
     /// The snapshots stay, so that the next step need not send their contents again.
     async fn set_aside(&self) -> Result<String> {
-        let (root, allowed, _adding) = (self.root.clone(), self.allowed.clone(), self.adding.lock().await);
+        let _adding = self.adding.lock().await;
+        let root = self.root.clone();
+        let allowed = self.allowed.clone();
         let place = blocking(move || move_aside(&root, &allowed).about(Escaped::path(&root))).await?;
         self.update(|history| {
-            history.forget_shown();
-            history.entries.iter_mut().for_each(|entry| entry.version.set_aside = true);
+            history.forget_materialized();
+            for entry in &mut history.entries {
+                entry.version.set_aside = true;
+            }
         })
         .await?;
         Ok(place.to_string_lossy().into())
@@ -378,10 +378,10 @@ fn move_aside(root: &Path, allowed: &Allowed) -> Result<PathBuf> {
         return Ok(beside.into());
     }
     let inside = root.join(format!(".{}", super::aside_suffix()));
-    let ours = drift::ours()?;
+    let reserved = drift::reserved_paths()?;
     fs::create_dir(&inside)?;
     for entry in fs::read_dir(root)?.collect::<std::io::Result<Vec<_>>>()? {
-        if !ours.covers(&[entry.file_name().as_bytes(), b"/"].concat()) {
+        if !reserved.covers(&[entry.file_name().as_bytes(), b"/"].concat()) {
             fs::rename(entry.path(), inside.join(entry.file_name()))?;
         }
     }

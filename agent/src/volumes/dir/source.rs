@@ -15,7 +15,7 @@ use super::{
     drift,
     ledger::{History, Ledger},
     manifest::{Reader, Root},
-    take::{Basis, take},
+    take::{Basis, Taken, take},
     version_of,
 };
 use crate::meter::Progress;
@@ -29,11 +29,20 @@ fn lineage(root: &Path) -> Option<u64> {
     Some((meta.ino().rotate_left(32) ^ born.as_nanos() as u64).max(1))
 }
 
-/// The newest snapshot that was taken here and whose lineage is `wanted`, with that lineage.
-fn newest(ledger: &Ledger, history: &History, wanted: impl Fn(u64) -> bool) -> Result<Option<(Root, u64)>> {
+/// A snapshot that was taken here. The default is an empty one, for when there is none.
+#[derive(Default)]
+struct Earlier {
+    root: Root,
+    lineage: u64,
+}
+
+/// The newest snapshot that was taken here and whose lineage is `wanted`.
+fn newest(ledger: &Ledger, history: &History, wanted: impl Fn(u64) -> bool) -> Result<Earlier> {
     let mut taken = history.entries.iter().filter(|entry| !entry.version.bookmark && entry.lineage != 0);
-    let newest = taken.rfind(|entry| wanted(entry.lineage));
-    newest.map(|entry| Ok((ledger.root(entry.version.guid)?, entry.lineage))).transpose()
+    match taken.rfind(|entry| wanted(entry.lineage)) {
+        Some(entry) => Ok(Earlier { root: ledger.root(entry.version.guid)?, lineage: entry.lineage }),
+        None => Ok(Earlier::default()),
+    }
 }
 
 /// What makes the whole directory look like the mount point of a disk that is away, if anything does.
@@ -47,7 +56,7 @@ fn sign_of_absence(scan: &Scan, chunks: &Chunks, last: &Root) -> Option<&'static
     }
     let mut nodes = Reader::new(chunks, last.pages.clone());
     loop {
-        let node = match nodes.next_if(|_| true) {
+        let node = match nodes.next_node() {
             Ok(node) => node?,
             Err(_) => return Some("has next to no files, and what it had cannot be told"),
         };
@@ -59,7 +68,7 @@ fn sign_of_absence(scan: &Scan, chunks: &Chunks, last: &Root) -> Option<&'static
 }
 
 /// Has the files of disks that are away kept as they were. Returns the mount points to remember.
-fn spare_absent_disks(scan: &mut Scan, former: &[Vec<u8>]) -> Vec<Vec<u8>> {
+fn keep_absent_disks(scan: &mut Scan, former: &[Vec<u8>]) -> Vec<Vec<u8>> {
     for path in former.iter().filter(|path| !path.is_empty()) {
         if let Some(top) = scan.absent_disk(path) {
             scan.leave_out(top, disk_is_away(FORCE));
@@ -74,10 +83,11 @@ fn spare_absent_disks(scan: &mut Scan, former: &[Vec<u8>]) -> Vec<Vec<u8>> {
 
 /// A directory that Drover keeps out of every snapshot is named if it has anything in it.
 fn name_reserved_directories(root: &Path, scan: &mut Scan) -> Result<()> {
-    let ours = drift::ours()?;
+    let reserved = drift::reserved_paths()?;
     for child in fs::read_dir(root)?.flatten() {
         let name = child.file_name().into_encoded_bytes();
-        let is_reserved = child.file_type().is_ok_and(|kind| kind.is_dir()) && ours.covers(&[&name[..], b"/"].concat());
+        let is_reserved =
+            child.file_type().is_ok_and(|kind| kind.is_dir()) && reserved.covers(&[&name[..], b"/"].concat());
         if is_reserved && child.path().read_dir().is_ok_and(|mut inside| inside.next().is_some()) {
             scan.leave_out(
                 name,
@@ -106,17 +116,17 @@ pub fn snapshot(
     let missing = || Fault::not_found(format!("{} is not a directory; is its disk mounted?", Escaped::path(root)));
     let own_lineage = lineage(root).ok_or_else(missing)?;
     let created_ms = Time::now().0;
-    let mut scan = drover_tree::scan(root, &drift::ours()?)?;
+    let mut scan = drover_tree::scan(root, &drift::reserved_paths()?)?;
 
-    let mut previous = newest(ledger, &history, |lineage| lineage == own_lineage)?.unwrap_or_default().0;
-    let (last, last_lineage) = newest(ledger, &history, |_| true)?.unwrap_or_default();
-    let mount_points = spare_absent_disks(&mut scan, if order.force { &[] } else { &previous.mount_points });
-    let absence = sign_of_absence(&scan, chunks, &last);
+    let mut previous = newest(ledger, &history, |lineage| lineage == own_lineage)?.root;
+    let last = newest(ledger, &history, |_| true)?;
+    let mount_points = keep_absent_disks(&mut scan, if order.force { &[] } else { &previous.mount_points });
+    let absence = sign_of_absence(&scan, chunks, &last.root);
     if let Some(sign) = absence {
         if !order.force {
             return Err(looks_absent(root, sign, FORCE));
         }
-        previous = last;
+        previous = last.root;
     }
     name_reserved_directories(root, &mut scan)?;
 
@@ -130,7 +140,14 @@ pub fn snapshot(
         }
         other => other,
     };
-    let (pages, result) = taken.inspect_err(|_| drop(ledger.update(None, |history| history.has_garbage = true)))?;
+    let Taken { pages, result } = match taken {
+        Ok(taken) => taken,
+        Err(fault) => {
+            // No snapshot names the chunks that it has stored.
+            let _ = ledger.update(None, |history| history.has_garbage = true);
+            return Err(fault);
+        }
+    };
     if lineage(root) != Some(own_lineage) {
         return Err(Fault::aborted("the directory was replaced while it was being read"));
     }
@@ -143,8 +160,10 @@ pub fn snapshot(
     let taken = Root { guid, name: order.name.clone(), created_ms, pages, mount_points, result: Some(result.clone()) };
     ledger.update(Some(&taken), |history| {
         // What was forced is the same directory, emptied, and its targets follow it.
-        for entry in history.entries.iter_mut().filter(|entry| absence.is_some() && entry.lineage == last_lineage) {
-            entry.lineage = own_lineage;
+        if absence.is_some() {
+            for entry in history.entries.iter_mut().filter(|entry| entry.lineage == last.lineage) {
+                entry.lineage = own_lineage;
+            }
         }
         history.push(version_of(&taken), own_lineage);
     })?;

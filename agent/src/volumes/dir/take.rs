@@ -12,45 +12,16 @@ use fastcdc::v2020::StreamCDC;
 use tonic::Code;
 
 use super::{
-    SKIPPED_SHOWN,
-    chunks::{Chunk, Chunks, Intake},
+    MOST_SKIPPED_NAMED,
+    chunks::{Chunk, ChunkWriter, Chunks},
     manifest::{Node, Reader, Writer},
 };
 use crate::meter::Progress;
 
-/// The least, the usual and the largest chunk. They decide where files are cut, so changing them costs a full send.
-const CHUNK_BYTES: (usize, usize, usize) = (128 << 10, 512 << 10, 2 << 20);
-
-/// Reads one entry. The inner error is the file's own, and the outer one the store's.
-fn read(root: &Path, entry: &Entry, intake: &mut Intake, progress: &Progress) -> Result<Result<Node>> {
-    let path = root.join(OsStr::from_bytes(entry.path.strip_suffix(b"/").unwrap_or(&entry.path)));
-    let (least, usual, most) = CHUNK_BYTES;
-    if entry.size < least as u64 {
-        match Source::read(&path, entry.kind, Algorithm::Blake3, least as u64) {
-            Ok(Source { attributes, stamp, body: Body::Memory(bytes), .. }) => {
-                progress.add(bytes.len() as u64);
-                let chunks = if bytes.is_empty() { Vec::new() } else { vec![intake.add(bytes)?] };
-                return Ok(Ok(Node::new(&entry.path, entry.kind, attributes, stamp, chunks)));
-            }
-            Ok(_grown) => {}
-            Err(fault) => return Ok(Err(fault)),
-        }
-    }
-    let mut store_failure = None;
-    let cut = steady(&path, |file, size| {
-        let (mut chunks, mut length) = (Vec::new(), 0);
-        for chunk in StreamCDC::new(progress.reading((&**file).take(size + 1)), least, usual, most) {
-            let chunk = chunk.map_err(std::io::Error::from)?;
-            length += chunk.length as u64;
-            chunks.push(intake.add(chunk.data.into()).inspect_err(|fault| store_failure = Some(fault.clone()))?);
-        }
-        Ok((chunks, length))
-    });
-    store_failure.map_or(
-        Ok(cut.map(|(chunks, meta, stamp)| Node::new(&entry.path, entry.kind, (&meta).into(), stamp, chunks))),
-        Err,
-    )
-}
+// These decide where files are cut, so changing them costs a full send.
+const LEAST_CHUNK_BYTES: usize = 128 << 10;
+const USUAL_CHUNK_BYTES: usize = 512 << 10;
+const MOST_CHUNK_BYTES: usize = 2 << 20;
 
 /// What a snapshot builds on.
 #[derive(Default)]
@@ -63,31 +34,51 @@ pub struct Basis {
     pub absent_disks: Vec<Vec<u8>>,
 }
 
-/// Returns the new manifest's pages. A file that cannot be read keeps the version that it has in the last one.
-pub fn take(
-    root: &Path,
-    scan: &Scan,
-    chunks: &Chunks,
-    basis: Basis,
-    progress: &Progress,
-) -> Result<(Vec<Chunk>, SnapshotResult)> {
-    let Basis { pages, rehash, absent_disks } = basis;
-    let mut previous = Reader::new(chunks, pages);
-    let mut writer = Writer::default();
-    let mut intake = chunks.intake();
-    let mut result = SnapshotResult::default();
-    let mut skipped: Vec<(Vec<u8>, Fault)> = scan.skipped.clone();
-    let mut keep = |node: Node, intake: &mut Intake| {
-        result.bytes += node.size();
-        progress.add(1);
-        writer.add(node, intake)
-    };
+pub struct Taken {
+    /// Of the new manifest.
+    pub pages: Vec<Chunk>,
+    pub result: SnapshotResult,
+}
 
-    for entry in scan.entries.iter().map(Some).chain([None]) {
-        while let Some(old) = previous.next_if(|path| entry.is_none_or(|entry| *path < *entry.path))? {
-            if scan.is_unknown(&old.path) && chunks.has_all(&old.chunks)? {
-                keep(old, &mut intake)?;
-            } else if absent_disks.iter().any(|disk| old.path.starts_with(disk)) {
+/// What came of reading one entry. A failure of the store is an error instead.
+enum Reading {
+    Read(Node),
+    Unreadable(Fault),
+}
+
+struct Taker<'a> {
+    root: &'a Path,
+    scan: &'a Scan,
+    chunks: &'a Chunks,
+    basis: &'a Basis,
+    progress: &'a Progress,
+    previous: Reader<'a>,
+    manifest: Writer,
+    chunk_writer: ChunkWriter<'a>,
+    result: SnapshotResult,
+}
+
+impl Taker<'_> {
+    fn add(&mut self, node: Node) -> Result<()> {
+        self.result.bytes += node.size();
+        self.progress.add(1);
+        self.manifest.add(node, &mut self.chunk_writer)
+    }
+
+    fn note_skipped(&mut self, path: &[u8], why: &Fault) {
+        self.result.skipped_count += 1;
+        if self.result.skipped.len() < MOST_SKIPPED_NAMED {
+            self.result.skipped.push(format!("{}: {why}", Escaped(path)));
+        }
+    }
+
+    /// Goes through the last manifest up to `end`, or to its end. The scan lacks these paths, and those that it could
+    /// not look at are kept.
+    fn carry_over_unseen(&mut self, end: Option<&[u8]>) -> Result<()> {
+        while let Some(old) = self.previous.next_if(|path| end.is_none_or(|end| path < end))? {
+            if self.scan.is_unknown(&old.path) && self.chunks.has_all(&old.chunks)? {
+                self.add(old)?;
+            } else if self.basis.absent_disks.iter().any(|disk| old.path.starts_with(disk)) {
                 // A snapshot without it would have the targets delete theirs.
                 return Err(Fault::corrupt(format!(
                     "{} is on a disk that is away, and its copy in the snapshots is damaged; mount the disk",
@@ -95,29 +86,102 @@ pub fn take(
                 )));
             }
         }
-        let Some(entry) = entry else { break };
-        let old = match previous.next_if(|path| *path == *entry.path)? {
-            Some(old) if chunks.has_all(&old.chunks)? => Some(old),
+        Ok(())
+    }
+
+    /// The node that the new manifest has for an entry, if any.
+    fn node_for(&mut self, entry: &Entry) -> Result<Option<Node>> {
+        let old = match self.previous.next_if(|path| *path == *entry.path)? {
+            Some(old) if self.chunks.has_all(&old.chunks)? => Some(old),
             _ => None,
         };
-        let node = match old {
-            Some(old) if old.stamp == entry.stamp && !rehash => Some(old),
-            // A directory that cannot be listed keeps the mode that its files were last seen under.
-            Some(old) if scan.is_unknown(&entry.path) => Some(old),
-            _ => match read(root, entry, &mut intake, progress)? {
-                Ok(node) => Some(node),
-                Err(fault) if entry.path.is_empty() => return Err(fault),
-                Err(fault) if fault.code == Code::NotFound && entry.kind != FileKind::Directory => None,
-                Err(fault) => {
-                    skipped.push((entry.path.to_vec(), fault));
-                    old
-                }
-            },
-        };
-        node.map_or(Ok(()), |node| keep(node, &mut intake))?;
+        let is_unchanged = !self.basis.rehash && old.as_ref().is_some_and(|old| old.stamp == entry.stamp);
+        // A directory that cannot be listed keeps the mode that its files were last seen under.
+        if is_unchanged || (old.is_some() && self.scan.is_unknown(&entry.path)) {
+            return Ok(old);
+        }
+        match self.read(entry)? {
+            Reading::Read(node) => Ok(Some(node)),
+            Reading::Unreadable(fault) if entry.path.is_empty() => Err(fault),
+            Reading::Unreadable(fault) if fault.code == Code::NotFound && entry.kind != FileKind::Directory => Ok(None),
+            Reading::Unreadable(fault) => {
+                self.note_skipped(&entry.path, &fault);
+                Ok(old)
+            }
+        }
     }
-    result.skipped_count = skipped.len() as u64;
-    result.skipped =
-        skipped.iter().take(SKIPPED_SHOWN).map(|(path, why)| format!("{}: {why}", Escaped(path))).collect();
-    Ok((writer.finish(&mut intake)?, result))
+
+    fn read(&mut self, entry: &Entry) -> Result<Reading> {
+        let path = self.root.join(OsStr::from_bytes(entry.path.strip_suffix(b"/").unwrap_or(&entry.path)));
+        if entry.size < LEAST_CHUNK_BYTES as u64 {
+            match Source::read(&path, entry.kind, Algorithm::Blake3, LEAST_CHUNK_BYTES as u64) {
+                Ok(Source { attributes, stamp, body: Body::Memory(bytes), .. }) => {
+                    self.progress.add(bytes.len() as u64);
+                    let chunks = if bytes.is_empty() { Vec::new() } else { vec![self.chunk_writer.add(bytes)?] };
+                    return Ok(Reading::Read(Node::new(&entry.path, entry.kind, attributes, stamp, chunks)));
+                }
+                // It has grown since the scan.
+                Ok(_) => {}
+                Err(fault) => return Ok(Reading::Unreadable(fault)),
+            }
+        }
+        self.read_in_chunks(entry, &path)
+    }
+
+    fn read_in_chunks(&mut self, entry: &Entry, path: &Path) -> Result<Reading> {
+        let mut store_failure = None;
+        let read = steady(path, |file, size| {
+            let content = self.progress.reading((&**file).take(size + 1));
+            let mut chunks = Vec::new();
+            let mut length = 0;
+            for chunk in StreamCDC::new(content, LEAST_CHUNK_BYTES, USUAL_CHUNK_BYTES, MOST_CHUNK_BYTES) {
+                let chunk = chunk.map_err(std::io::Error::from)?;
+                length += chunk.length as u64;
+                match self.chunk_writer.add(chunk.data.into()) {
+                    Ok(stored) => chunks.push(stored),
+                    Err(fault) => {
+                        store_failure = Some(fault.clone());
+                        return Err(fault);
+                    }
+                }
+            }
+            Ok((chunks, length))
+        });
+        if let Some(fault) = store_failure {
+            return Err(fault);
+        }
+        Ok(match read {
+            Ok((chunks, meta, stamp)) => {
+                Reading::Read(Node::new(&entry.path, entry.kind, (&meta).into(), stamp, chunks))
+            }
+            Err(fault) => Reading::Unreadable(fault),
+        })
+    }
+}
+
+/// A file that cannot be read keeps the version that it has in the last manifest.
+pub fn take(root: &Path, scan: &Scan, chunks: &Chunks, basis: Basis, progress: &Progress) -> Result<Taken> {
+    let mut taker = Taker {
+        root,
+        scan,
+        chunks,
+        basis: &basis,
+        progress,
+        previous: Reader::new(chunks, basis.pages.clone()),
+        manifest: Writer::default(),
+        chunk_writer: chunks.writer(),
+        result: SnapshotResult::default(),
+    };
+    for (path, why) in &scan.skipped {
+        taker.note_skipped(path, why);
+    }
+    for entry in &scan.entries {
+        taker.carry_over_unseen(Some(&entry.path))?;
+        if let Some(node) = taker.node_for(entry)? {
+            taker.add(node)?;
+        }
+    }
+    taker.carry_over_unseen(None)?;
+    let pages = taker.manifest.finish(&mut taker.chunk_writer)?;
+    Ok(Taken { pages, result: taker.result })
 }

@@ -26,19 +26,19 @@ use super::{
     drift,
     ledger::Ledger,
     manifest::{self, Node, Root, Writer},
-    show,
+    materialize,
     take::{Basis, take},
     transfer,
 };
 use crate::{
-    meter::{Progress, Throttle},
-    volumes::line::Line,
+    meter::{Bandwidth, Progress},
+    volumes::stream::Stream,
 };
 
 fn snapshot(source: &Path, chunks: &Chunks, guid: u64) -> Root {
-    let (pages, _) =
-        take(source, &drift::scan(source).unwrap(), chunks, Basis::default(), &Progress::default()).unwrap();
-    Root { guid, pages, ..Root::default() }
+    let scan = drift::scan(source).unwrap();
+    let taken = take(source, &scan, chunks, Basis::default(), &Progress::default()).unwrap();
+    Root { guid, pages: taken.pages, ..Root::default() }
 }
 
 fn describe(root: &Path) -> BTreeMap<Box<[u8]>, String> {
@@ -53,11 +53,12 @@ fn describe(root: &Path) -> BTreeMap<Box<[u8]>, String> {
 
 /// Many of these fail, as on a path below a file, and then change nothing.
 fn change(root: &Path, rng: &mut StdRng) {
-    let mut path = || -> PathBuf {
+    let mut random_path = || -> PathBuf {
         let parts = (0..rng.random_range(1..4)).map(|_| ["a", "a.b", "b"][rng.random_range(0..3)]);
         root.join(parts.collect::<PathBuf>())
     };
-    let (path, other) = (path(), path());
+    let path = random_path();
+    let other = random_path();
     let _ = match rng.random_range(0..8) {
         0 | 1 => fs::create_dir_all(path),
         2 => fs::write(path, rng.random::<u8>().to_string()),
@@ -83,8 +84,10 @@ impl Site {
     fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
         let [source, target, home] = ["source", "target", "home"].map(|name| dir.path().join(name));
-        [&source, &home].iter().for_each(|dir| fs::create_dir(dir).unwrap());
-        let (chunks, ledger) = (Chunks::open(&home).unwrap(), Ledger::open(&home.join("ledger")).unwrap());
+        fs::create_dir(&source).unwrap();
+        fs::create_dir(&home).unwrap();
+        let chunks = Chunks::open(&home).unwrap();
+        let ledger = Ledger::open(&home.join("ledger")).unwrap();
         Self { source, target, chunks, ledger, _dir: dir }
     }
 
@@ -95,22 +98,25 @@ impl Site {
     }
 
     /// Writes the files, and stops before the ledger hears of it.
-    fn show(&self, root: &Root, progress: &Progress) -> Result<show::Shown> {
-        show::show(&self.target, &self.ledger, &self.chunks, root, progress)
+    fn materialize(&self, root: &Root, progress: &Progress) -> Result<materialize::Materialized> {
+        materialize::materialize(&self.target, &self.ledger, &self.chunks, root, progress)
     }
 
     fn step(&self, root: &Root, progress: &Progress) -> Result<Vec<u8>> {
-        let shown = self.show(root, progress)?;
-        self.ledger.update(None, |history| shown.record(root.guid, history))?;
-        Ok(shown.fingerprint)
+        let materialized = self.materialize(root, progress)?;
+        self.ledger.update(None, |history| materialized.record(root.guid, history))?;
+        Ok(materialized.fingerprint)
     }
 }
 
 #[test]
 fn after_any_changes_the_target_is_the_source_and_its_fingerprint_is_that_of_a_new_scan() {
-    let (site, mut rng) = (Site::new(), StdRng::seed_from_u64(1));
+    let site = Site::new();
+    let mut rng = StdRng::seed_from_u64(1);
     for step in 0..80 {
-        (0..4).for_each(|_| change(&site.source, &mut rng));
+        for _ in 0..4 {
+            change(&site.source, &mut rng);
+        }
         let fingerprint = site.step(&site.snapshot(), &Progress::default()).unwrap();
         assert_eq!(describe(&site.target), describe(&site.source), "step {step}");
         assert_eq!(fingerprint, drift::fingerprint(&drift::scan(&site.target).unwrap()), "step {step}");
@@ -119,8 +125,11 @@ fn after_any_changes_the_target_is_the_source_and_its_fingerprint_is_that_of_a_n
 
 #[test]
 fn a_file_that_is_added_while_a_step_writes_makes_the_next_one_diverge() {
-    let (site, progress) = (Site::new(), Progress::default());
-    (0..500).for_each(|number| fs::write(site.source.join(number.to_string()), "ours").unwrap());
+    let site = Site::new();
+    let progress = Progress::default();
+    for number in 0..500 {
+        fs::write(site.source.join(number.to_string()), "ours").unwrap();
+    }
     let root = site.snapshot();
     std::thread::scope(|scope| {
         let step = scope.spawn(|| site.step(&root, &progress).unwrap());
@@ -134,10 +143,11 @@ fn a_file_that_is_added_while_a_step_writes_makes_the_next_one_diverge() {
 
 #[test]
 fn a_file_that_a_power_cut_has_torn_is_written_again_and_one_that_was_edited_is_not() {
-    let (site, progress) = (Site::new(), Progress::default());
+    let site = Site::new();
+    let progress = Progress::default();
     fs::write(site.source.join("file"), "all of its bytes").unwrap();
     let root = site.snapshot();
-    site.show(&root, &progress).unwrap();
+    site.materialize(&root, &progress).unwrap();
     let file = File::options().write(true).open(site.target.join("file")).unwrap();
     let mtime = file.metadata().unwrap().modified().unwrap();
     file.set_len(0).and_then(|()| file.set_modified(mtime + Duration::from_secs(1))).unwrap();
@@ -153,38 +163,40 @@ fn a_cut_step_goes_on_although_the_agent_may_not_read_a_file_that_it_wrote() {
         if rustix::process::geteuid().is_root() {
             rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(65534)).unwrap();
         }
-        let (site, progress) = (Site::new(), Progress::default());
-        let (mut intake, mut manifest) = (site.chunks.intake(), Writer::default());
-        let content = vec![intake.add("secret".into()).unwrap()];
+        let site = Site::new();
+        let progress = Progress::default();
+        let mut chunk_writer = site.chunks.writer();
+        let mut manifest = Writer::default();
+        let content = vec![chunk_writer.add("secret".into()).unwrap()];
         for (path, kind, mode, chunks) in
             [("", FileKind::Directory, 0o755, Vec::new()), ("shut", FileKind::Regular, 0, content)]
         {
             let attributes = drover_tree::Attributes { mode, ..Default::default() };
-            manifest.add(Node::new(path.as_bytes(), kind, attributes, 1, chunks), &mut intake).unwrap();
+            manifest.add(Node::new(path.as_bytes(), kind, attributes, 1, chunks), &mut chunk_writer).unwrap();
         }
-        let root = Root { guid: 1, pages: manifest.finish(&mut intake).unwrap(), ..Root::default() };
+        let root = Root { guid: 1, pages: manifest.finish(&mut chunk_writer).unwrap(), ..Root::default() };
         site.ledger.update(Some(&root), |history| history.receiving = Some(1)).unwrap();
-        site.show(&root, &progress).unwrap();
+        site.materialize(&root, &progress).unwrap();
         assert!(File::open(site.target.join("shut")).is_err());
         site.step(&root, &progress).unwrap();
     };
     std::thread::spawn(as_an_ordinary_user).join().unwrap();
 }
 
-fn line(outgoing: mpsc::Sender<ReceiveStepMessage>, incoming: mpsc::Receiver<ReceiveStepMessage>) -> Line {
+fn stream(outgoing: mpsc::Sender<ReceiveStepMessage>, incoming: mpsc::Receiver<ReceiveStepMessage>) -> Stream {
     let mut codec = tonic_prost::ProstCodec::<ReceiveStepMessage, ReceiveStepMessage>::new();
     let body =
         EncodeBody::new_client(codec.encoder(), futures::StreamExt::map(ReceiverStream::new(incoming), Ok), None, None);
-    let [inbound, outbound] = [0; 2].map(|rate| Arc::new(Throttle::new(rate)));
+
     let incoming = Streaming::new_request(codec.decoder(), body, None, None);
-    Line { outgoing, incoming, inbound, outbound, progress: Progress::default(), sent: 0 }
+    Stream::new(outgoing, incoming, Bandwidth::default(), Progress::default())
 }
 
 /// Fetches `root` until the answers end, and returns how many bytes are then stored.
-async fn fetch(home: &Path, root: &Root, mut line: Line) -> u64 {
+async fn fetch(home: &Path, root: &Root, mut stream: Stream) -> u64 {
     fs::create_dir(home).unwrap();
     let chunks = Arc::new(Chunks::open(home).unwrap());
-    let _ = transfer::fetch(&chunks, root, &mut line).await;
+    let _ = transfer::fetch(&chunks, root, &mut stream).await;
     let contents =
         root.pages.iter().flat_map(|page| manifest::contents(&chunks, page, &mut Default::default()).unwrap());
     contents.filter(|chunk| chunks.has_all(&[*chunk]).unwrap()).map(|chunk| u64::from(chunk.size)).sum()
@@ -192,25 +204,33 @@ async fn fetch(home: &Path, root: &Root, mut line: Line) -> u64 {
 
 #[tokio::test]
 async fn answers_that_have_arrived_are_stored_although_the_sender_has_gone() {
-    let (dir, mut content) = (tempfile::tempdir().unwrap(), vec![0; 24 << 20]);
+    let dir = tempfile::tempdir().unwrap();
+    let mut content = vec![0; 24 << 20];
     StdRng::seed_from_u64(2).fill_bytes(&mut content);
     let [source, home] = ["source", "home"].map(|name| dir.path().join(name));
-    [&source, &home].iter().for_each(|dir| fs::create_dir(dir).unwrap());
+    fs::create_dir(&source).unwrap();
+    fs::create_dir(&home).unwrap();
     fs::write(source.join("large"), &content).unwrap();
     let chunks = Arc::new(Chunks::open(&home).unwrap());
     let root = snapshot(&source, &chunks, 1);
 
     // A whole transfer, whose answers are recorded on their way.
-    let [(asks, asked), (answers, mut said), (relay, relayed), (replay, replayed)] = [99; 4].map(mpsc::channel);
-    let (mut sender, mut receiver, whole) = (line(answers, asked), line(asks, relayed), dir.path().join("whole"));
+    let (requests_out, requests_in) = mpsc::channel(99);
+    let (answers_out, mut answers_in) = mpsc::channel(99);
+    let (relay, relayed) = mpsc::channel(99);
+    let (replay, replayed) = mpsc::channel(99);
+    let mut sender = stream(answers_out, requests_in);
+    let mut receiver = stream(requests_out, relayed);
+    let whole = dir.path().join("whole");
     let serve = async {
         transfer::serve(chunks, root.clone(), &mut sender).await.unwrap();
-        sender.end().await.unwrap();
+        sender.end_data().await.unwrap();
         drop(sender);
     };
     let record = async {
-        while let Some(message) = said.recv().await {
-            relay.send(message.clone()).await.and(replay.send(message).await).unwrap();
+        while let Some(message) = answers_in.recv().await {
+            relay.send(message.clone()).await.unwrap();
+            replay.send(message).await.unwrap();
         }
         drop(replay);
     };
@@ -218,11 +238,12 @@ async fn answers_that_have_arrived_are_stored_although_the_sender_has_gone() {
         transfer::receive_root(&mut receiver).await.unwrap();
         fetch(&whole, &root, receiver).await
     };
-    assert_eq!(tokio::join!(serve, record, receive).2, content.len() as u64);
+    let ((), (), stored_bytes) = tokio::join!(serve, record, receive);
+    assert_eq!(stored_bytes, content.len() as u64);
 
-    // The same answers are waiting, and no ask can be sent.
-    let mut cut = line(mpsc::channel(1).0, replayed);
-    assert!(matches!(cut.hear().await, Ok(Part::Data(_))));
+    // The same answers are waiting, and no request can be sent.
+    let mut cut = stream(mpsc::channel(1).0, replayed);
+    assert!(matches!(cut.receive().await, Ok(Part::Data(_))));
     assert_eq!(fetch(&dir.path().join("cut"), &root, cut).await, content.len() as u64);
 }
 
@@ -249,6 +270,6 @@ fn no_snapshot_leaves_out_a_damaged_file_of_a_disk_that_is_away() {
     let mut scan = drift::scan(&source).unwrap();
     scan.leave_out(b"disk".into(), drover_tree::disk_is_away("force"));
     let basis = Basis { pages: last.pages, rehash: false, absent_disks: vec![b"disk/".into()] };
-    let refusal = take(&source, &scan, &chunks, basis, &Progress::default()).unwrap_err();
+    let refusal = take(&source, &scan, &chunks, basis, &Progress::default()).err().unwrap();
     assert!(refusal.message.contains("disk/f is on a disk that is away"), "{refusal}");
 }

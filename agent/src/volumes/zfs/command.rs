@@ -5,7 +5,7 @@ use std::process::Stdio;
 use drover_proto::{Context, Fault, Result};
 use tokio::{
     process::{Child, Command},
-    sync::{Mutex, OnceCell},
+    sync::{Mutex, MutexGuard, OnceCell},
 };
 
 use super::parse::{self, Abilities, Failure};
@@ -13,10 +13,17 @@ use super::parse::{self, Abilities, Failure};
 pub struct Zfs {
     program: String,
     abilities: OnceCell<Abilities>,
-    /// Held around every change of holds, because asking an old ZFS about one means taking it for a moment.
-    pub holding: Mutex<()>,
+
+    holding: Mutex<()>,
 }
 
+pub struct Property {
+    pub value: String,
+    /// True if it is set on the dataset itself, and not inherited or a default.
+    pub is_local: bool,
+}
+
+/// A command's failure, classified by what it printed.
 pub struct Failed {
     pub class: Failure,
     pub fault: Fault,
@@ -37,12 +44,15 @@ impl From<Fault> for Failed {
 /// Waits for a child, and returns its stdout.
 pub async fn finish(child: Child) -> Result<String, Failed> {
     let output = child.wait_with_output().await.map_err(Fault::from)?;
-    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
     if output.status.success() {
-        return Ok(stdout);
+        return Ok(String::from_utf8_lossy(&output.stdout).into_owned());
     }
-    let stderr = if stderr.trim().is_empty() { format!("it ended with {}", output.status) } else { stderr };
-    Err(Failed { class: parse::classify(&stderr), fault: parse::classify(&stderr).fault(&stderr) })
+    let mut stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    if stderr.trim().is_empty() {
+        stderr = format!("it ended with {}", output.status);
+    }
+    let class = parse::classify(&stderr);
+    Err(Failed { class, fault: class.fault(&stderr) })
 }
 
 impl Zfs {
@@ -50,7 +60,12 @@ impl Zfs {
         Self { program: program.into(), abilities: OnceCell::new(), holding: Mutex::new(()) }
     }
 
-    /// The child gets none of the agent's environment, which may hold secrets, and speaks English.
+    /// Held around every change of holds, because asking an old ZFS about one means taking it for a moment.
+    pub async fn lock_holds(&self) -> MutexGuard<'_, ()> {
+        self.holding.lock().await
+    }
+
+    /// The child gets none of the agent's environment, which may hold secrets, and prints in English.
     pub fn spawn(&self, arguments: &[&str], stdin: Stdio) -> Result<Child> {
         let mut command = Command::new(&self.program);
         let path = format!(
@@ -66,19 +81,20 @@ impl Zfs {
         finish(self.spawn(arguments, Stdio::null())?).await
     }
 
-    /// Runs a command whose failure in one of the ways `fine` means that there was nothing to do. Returns that way.
-    pub async fn ensure(&self, arguments: &[&str], fine: &[Failure]) -> Result<Option<Failure>> {
+    /// Runs a command, and returns its failure if that is one of the `harmless` ones, which leave nothing to do.
+    pub async fn ensure(&self, arguments: &[&str], harmless: &[Failure]) -> Result<Option<Failure>> {
         match self.run(arguments).await {
             Ok(_) => Ok(None),
-            Err(failed) if fine.contains(&failed.class) => Ok(Some(failed.class)),
+            Err(failed) if harmless.contains(&failed.class) => Ok(Some(failed.class)),
             Err(failed) => Err(failed.fault),
         }
     }
 
-    /// A property's value and source, or `None` if there is no such dataset, snapshot or bookmark.
-    pub async fn get(&self, property: &str, name: &str) -> Result<Option<(String, String)>> {
+    /// Gives `None` if there is no such dataset, snapshot or bookmark.
+    pub async fn get(&self, property: &str, name: &str) -> Result<Option<Property>> {
+        let parse = |(value, source): (&str, &str)| Property { value: value.into(), is_local: source == "local" };
         match self.run(&["get", "-H", "-p", "-o", "value,source", property, name]).await {
-            Ok(line) => Ok(line.trim_end().split_once('\t').map(|(value, source)| (value.into(), source.into()))),
+            Ok(line) => Ok(line.trim_end().split_once('\t').map(parse)),
             Err(failed) if failed.class == Failure::Missing => Ok(None),
             Err(failed) => Err(failed.fault),
         }

@@ -19,15 +19,22 @@ use drover_proto::{
     v1::{SnapshotOrder, SnapshotResult, StepPlan, Version, VolumeListing},
 };
 use parse::{Failure, VERSION_FIELDS};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    process::ChildStdin,
+};
 
-use super::{Driver, line::Line};
+use super::{Driver, stream::Stream};
 use crate::meter::Progress;
 
 /// Set on a parent that was made only so that a replica could be below it.
 const PLACEHOLDER: &str = "drover:placeholder";
 
 const LIST_ATTEMPTS: u32 = 3;
+const RENAME_RETRIES: u32 = 10;
+const MOST_NAME_BYTES: usize = 255;
+/// What is read of `zfs send` for one message.
+const SEND_BYTES: usize = FRAME_BYTES / 4;
 
 pub struct Dataset {
     zfs: Arc<Zfs>,
@@ -39,38 +46,48 @@ impl Dataset {
         Self { zfs, name: name.into() }
     }
 
-    fn full(&self, version: &Version) -> String {
+    fn full_name(&self, version: &Version) -> String {
         format!("{}{}{}", self.name, if version.bookmark { '#' } else { '@' }, version.name)
     }
 
     async fn guid(&self, full_name: &str) -> Result<Option<u64>> {
-        Ok(self.zfs.get("guid", full_name).await?.and_then(|(guid, _)| guid.parse().ok()))
+        Ok(self.zfs.get("guid", full_name).await?.and_then(|guid| guid.value.parse().ok()))
     }
 
     async fn is_there(&self, version: &Version) -> Result<bool> {
-        Ok(self.guid(&self.full(version)).await? == Some(version.guid))
+        Ok(self.guid(&self.full_name(version)).await? == Some(version.guid))
     }
 
-    /// Children inherit the property, so only a local value counts.
+    /// Children inherit properties, so only a local value counts.
+    async fn is_on(&self, property: &str) -> Result<bool> {
+        Ok(self.zfs.get(property, &self.name).await?.is_some_and(|found| found.is_local && found.value == "on"))
+    }
+
     async fn is_placeholder(&self) -> Result<bool> {
-        Ok(self
-            .zfs
-            .get(PLACEHOLDER, &self.name)
-            .await?
-            .is_some_and(|(value, source)| value == "on" && source == "local"))
+        self.is_on(PLACEHOLDER).await
     }
 
     async fn make_placeholder(&self, name: &str) -> Result<()> {
-        self.zfs
-            .ensure(&["create", "-o", &format!("{PLACEHOLDER}=on"), "-o", "canmount=off", name], &[Failure::Already])
-            .await
-            .map(drop)
+        let mark = format!("{PLACEHOLDER}=on");
+        self.zfs.ensure(&["create", "-o", &mark, "-o", "canmount=off", name], &[Failure::Already]).await?;
+        Ok(())
+    }
+
+    /// Makes placeholders of the datasets that are missing between the pool and this one.
+    async fn make_parents(&self) -> Result<()> {
+        for (slash, _) in self.name.match_indices('/').skip(1) {
+            let parent = &self.name[..slash];
+            if self.guid(parent).await?.is_none() {
+                self.make_placeholder(parent).await?;
+            }
+        }
+        Ok(())
     }
 
     async fn is_encrypted(&self) -> Result<bool> {
         match self.zfs.run(&["get", "-H", "-o", "value", "encryption", &self.name]).await {
             Ok(value) => Ok(!["off", "-"].contains(&value.trim())),
-            Err(failed) if failed.fault.message.contains("invalid property") => Ok(false),
+            Err(failed) if failed.class == Failure::UnknownProperty => Ok(false),
             Err(failed) => Err(failed.fault),
         }
     }
@@ -106,23 +123,23 @@ impl Dataset {
 
     /// A ZFS that cannot list holds is asked for each that these jobs could have, by taking it.
     async fn holds_on(&self, snapshot: &Version, job_ids: &[String]) -> Result<Vec<String>> {
-        let full = self.full(snapshot);
+        let full = self.full_name(snapshot);
         if self.zfs.abilities().await?.lists_holds {
-            let output = self
-                .zfs
-                .run(&["holds", "-H", &full])
-                .await
-                .or_else(|failed| if failed.class == Failure::Missing { Ok(String::new()) } else { Err(failed) })?;
-            return Ok(parse::holds(&output)
-                .map(|(_, tag)| tag.to_owned())
-                .filter(|tag| Marks::owner(tag).is_some())
-                .collect());
+            let output = match self.zfs.run(&["holds", "-H", &full]).await {
+                Err(failed) if failed.class == Failure::Missing => return Ok(Vec::new()),
+                other => other?,
+            };
+            let tags = parse::holds(&output).map(|(_snapshot, tag)| tag);
+            return Ok(tags.filter(|tag| Marks::owner(tag).is_some()).map(String::from).collect());
         }
-        let (mut found, _holding) = (Vec::new(), self.zfs.holding.lock().await);
+        let _holding = self.zfs.lock_holds().await;
+        let mut found = Vec::new();
         for tag in job_ids.iter().flat_map(|job_id| Marks(job_id).holds(snapshot.guid)) {
-            match self.zfs.ensure(&["hold", &tag, &full], &[Failure::Already, Failure::Missing]).await? {
-                Some(Failure::Already) => found.push(tag),
-                _ => drop(self.zfs.ensure(&["release", &tag, &full], &[Failure::Missing]).await?),
+            let refusal = self.zfs.ensure(&["hold", &tag, &full], &[Failure::Already, Failure::Missing]).await?;
+            if refusal == Some(Failure::Already) {
+                found.push(tag);
+            } else {
+                self.zfs.ensure(&["release", &tag, &full], &[Failure::Missing]).await?;
             }
         }
         Ok(found)
@@ -131,30 +148,51 @@ impl Dataset {
     /// zfs-fuse finds a dataset busy for a moment after it was mounted or used.
     async fn rename(&self, from: &str, to: &str) -> Result<()> {
         let mut backoff = Backoff::default();
-        for _ in 0..10 {
+        for _ in 0..RENAME_RETRIES {
             if self.zfs.ensure(&["rename", from, to], &[Failure::Busy]).await?.is_none() {
                 return Ok(());
             }
             backoff.pause().await;
         }
-        Ok(self.zfs.run(&["rename", from, to]).await.map(drop)?)
+        self.zfs.run(&["rename", from, to]).await?;
+        Ok(())
     }
+}
+
+#[derive(PartialEq)]
+enum Fed {
+    All,
+    UntilZfsStopped,
+}
+
+/// Passes the stream's data on to `zfs receive`, and then closes its input.
+async fn feed(mut stdin: ChildStdin, stream: &mut Stream) -> Result<Fed> {
+    while let Some(data) = stream.receive_data().await? {
+        if stdin.write_all(&data).await.is_err() {
+            return Ok(Fed::UntilZfsStopped);
+        }
+    }
+    Ok(Fed::All)
 }
 
 #[async_trait]
 impl Driver for Dataset {
     async fn list(&self, holds_of: &[String]) -> Result<VolumeListing> {
         let abilities = self.zfs.abilities().await?;
-        let lacks = [
-            (abilities.bookmarks, "its ZFS has no bookmarks, so the cursor is a hold"),
-            (abilities.resumes, "its ZFS cannot resume, so a step that is cut starts over"),
-        ];
-        let notes = lacks.into_iter().filter(|(has, _)| !has).map(|(_, note)| note.into()).collect();
+        let mut notes = Vec::new();
+        if !abilities.bookmarks {
+            notes.push("its ZFS has no bookmarks, so the cursor is a hold".into());
+        }
+        if !abilities.resumes {
+            notes.push("its ZFS cannot resume, so a step that is cut starts over".into());
+        }
         let Some(mut versions) = self.versions().await? else {
             return Ok(VolumeListing { notes, ..VolumeListing::default() });
         };
-        for snapshot in versions.iter_mut().filter(|version| version.hold_count > 0 && !holds_of.is_empty()) {
-            snapshot.holds = self.holds_on(snapshot, holds_of).await?;
+        if !holds_of.is_empty() {
+            for snapshot in versions.iter_mut().filter(|version| version.hold_count > 0) {
+                snapshot.holds = self.holds_on(snapshot, holds_of).await?;
+            }
         }
         let partial = self.resume_token().await?.is_some();
         let occupied = versions.iter().all(|version| version.bookmark) && !partial && !self.is_placeholder().await?;
@@ -172,7 +210,8 @@ impl Driver for Dataset {
     }
 
     async fn hold(&self, snapshot: &Version, tag: &str) -> Result<()> {
-        let (full, _holding) = (self.full(snapshot), self.zfs.holding.lock().await);
+        let full = self.full_name(snapshot);
+        let _holding = self.zfs.lock_holds().await;
         let had_it = self.zfs.ensure(&["hold", tag, &full], &[Failure::Already]).await?.is_some();
         if self.is_there(snapshot).await? {
             return Ok(());
@@ -184,24 +223,27 @@ impl Driver for Dataset {
     }
 
     async fn release(&self, snapshot: &Version, tag: &str) -> Result<()> {
-        let _holding = self.zfs.holding.lock().await;
+        let _holding = self.zfs.lock_holds().await;
         if self.is_there(snapshot).await? {
-            self.zfs.ensure(&["release", tag, &self.full(snapshot)], &[Failure::Missing]).await?;
+            self.zfs.ensure(&["release", tag, &self.full_name(snapshot)], &[Failure::Missing]).await?;
         }
         Ok(())
     }
 
     async fn bookmark(&self, of: &Version, name: &str) -> Result<bool> {
-        let (abilities, new) = (self.zfs.abilities().await?, format!("{}#{name}", self.name));
+        let abilities = self.zfs.abilities().await?;
+        let new = format!("{}#{name}", self.name);
         if abilities.bookmarks && self.guid(&new).await? == Some(of.guid) {
             return Ok(true);
         }
-        // A pool can lack the feature, and a long dataset name can leave no room for the bookmark's.
-        let able = if of.bookmark { abilities.copies_bookmarks } else { abilities.bookmarks } && new.len() <= 255;
-        if !able
-            || self.zfs.ensure(&["bookmark", &self.full(of), &new], &[Failure::Already, Failure::Unsupported]).await?
-                == Some(Failure::Unsupported)
-        {
+        let is_able = if of.bookmark { abilities.copies_bookmarks } else { abilities.bookmarks };
+        // A long dataset name can leave no room for the bookmark's.
+        if !is_able || new.len() > MOST_NAME_BYTES {
+            return Ok(false);
+        }
+        let harmless = [Failure::Already, Failure::Unsupported];
+        // A pool can lack the feature.
+        if self.zfs.ensure(&["bookmark", &self.full_name(of), &new], &harmless).await? == Some(Failure::Unsupported) {
             return Ok(false);
         }
         if self.guid(&new).await? != Some(of.guid) {
@@ -213,12 +255,12 @@ impl Driver for Dataset {
 
     async fn destroy(&self, version: &Version) -> Result<()> {
         if self.is_there(version).await? {
-            self.zfs.ensure(&["destroy", &self.full(version)], &[Failure::Missing, Failure::Busy]).await?;
+            self.zfs.ensure(&["destroy", &self.full_name(version)], &[Failure::Missing, Failure::Busy]).await?;
         }
         Ok(())
     }
 
-    async fn tidy(&self, _: bool, _: &Progress) -> Result<()> {
+    async fn reclaim_space(&self, _: bool, _: &Progress) -> Result<()> {
         Ok(())
     }
 
@@ -226,7 +268,8 @@ impl Driver for Dataset {
         if !self.zfs.abilities().await?.resumes {
             return Ok(None);
         }
-        Ok(self.zfs.get("receive_resume_token", &self.name).await?.map(|(token, _)| token).filter(|token| token != "-"))
+        let token = self.zfs.get("receive_resume_token", &self.name).await?;
+        Ok(token.map(|token| token.value).filter(|token| token != "-"))
     }
 
     /// A token names what to send and how, and it comes from the other side. So all of that is checked.
@@ -243,65 +286,66 @@ impl Driver for Dataset {
         }
     }
 
-    async fn send(&self, from: Option<&Version>, to: &Version, token: Option<&str>, line: &mut Line) -> Result<()> {
-        let (abilities, encrypted) = (self.zfs.abilities().await?, self.is_encrypted().await?);
+    async fn send(&self, from: Option<&Version>, to: &Version, token: Option<&str>, stream: &mut Stream) -> Result<()> {
+        let abilities = self.zfs.abilities().await?;
+        let encrypted = self.is_encrypted().await?;
         if encrypted && !abilities.sends_raw {
             return Err(Fault::refused("the dataset is encrypted, and this ZFS cannot send it without decrypting it"));
         }
-        let (from, to, mut arguments) = (from.map(|from| self.full(from)), self.full(to), vec!["send"]);
-        match token {
-            Some(token) => arguments.extend(["-t", token]),
-            None => {
-                arguments.extend(encrypted.then_some("-w"));
-                arguments.extend(from.iter().flat_map(|from| ["-i", from]).chain([&*to]));
+        let from = from.map(|from| self.full_name(from));
+        let to = self.full_name(to);
+        let mut arguments = vec!["send"];
+        if let Some(token) = token {
+            arguments.extend(["-t", token]);
+        } else {
+            if encrypted {
+                arguments.push("-w");
             }
+            if let Some(from) = &from {
+                arguments.extend(["-i", from]);
+            }
+            arguments.push(&to);
         }
         let mut child = self.zfs.spawn(&arguments, Stdio::null())?;
-        let mut stream = child.stdout.take().ok_or_else(|| Fault::internal("zfs has no stdout"))?;
+        let mut stdout = child.stdout.take().ok_or_else(|| Fault::internal("zfs has no stdout"))?;
         loop {
-            let mut frame = BytesMut::with_capacity(FRAME_BYTES / 4);
-            while frame.len() < FRAME_BYTES / 4 && stream.read_buf(&mut frame).await? > 0 {}
+            let mut frame = BytesMut::with_capacity(SEND_BYTES);
+            while frame.len() < SEND_BYTES && stdout.read_buf(&mut frame).await? > 0 {}
             if frame.is_empty() {
-                return Ok(command::finish(child).await.map(drop)?);
+                command::finish(child).await?;
+                return Ok(());
             }
-            line.send(frame.freeze()).await?;
+            stream.send_data(frame.freeze()).await?;
         }
     }
 
-    async fn receive(&self, plan: &StepPlan, resumed: bool, line: &mut Line) -> Result<()> {
+    async fn receive(&self, plan: &StepPlan, resumed: bool, stream: &mut Stream) -> Result<()> {
         if !resumed && self.resume_token().await?.is_some() {
             self.zfs.ensure(&["receive", "-A", &self.name], &[Failure::Missing]).await?;
         }
-        for (slash, _) in self.name.match_indices('/').skip(1).filter(|_| plan.from.is_none()) {
-            if self.guid(&self.name[..slash]).await?.is_none() {
-                self.make_placeholder(&self.name[..slash]).await?;
+        let mut arguments = vec!["receive", "-u"];
+        if self.zfs.abilities().await?.resumes {
+            arguments.push("-s");
+        }
+        if plan.from.is_none() {
+            self.make_parents().await?;
+            // The only thing that is ever overwritten is a placeholder, which cannot be mounted and so holds no files.
+            if self.is_placeholder().await? {
+                arguments.push("-F");
             }
         }
-        // The only thing that is ever overwritten is a placeholder, which cannot be mounted and so holds no files.
-        let force = plan.from.is_none() && self.is_placeholder().await?;
-        let flags = [Some("-u"), self.zfs.abilities().await?.resumes.then_some("-s"), force.then_some("-F")];
-        let arguments: Vec<_> =
-            ["receive"].into_iter().chain(flags.into_iter().flatten()).chain([&*self.name]).collect();
+        arguments.push(&self.name);
         let mut child = self.zfs.spawn(&arguments, Stdio::piped())?;
-        let mut stdin = child.stdin.take().ok_or_else(|| Fault::internal("zfs has no stdin"))?;
-        let feed = async {
-            while let Some(data) = line.receive().await? {
-                if stdin.write_all(&data).await.is_err() {
-                    return Ok(false);
-                }
-            }
-            Ok::<_, Fault>(true)
-        };
-        let fed = feed.await;
-        drop(stdin);
+        let stdin = child.stdin.take().ok_or_else(|| Fault::internal("zfs has no stdin"))?;
+        let fed = feed(stdin, stream).await;
         // It is waited for also after a cut, so that it saves its partial state.
         if let Err(failed) = command::finish(child).await {
             fed?;
             return Err(failed.fault);
         }
         // The snapshot has arrived and needs its hold, also if the connection has been cut since its last byte.
-        if fed == Ok(false) {
-            while let Ok(Some(_)) = line.receive().await {}
+        if fed == Ok(Fed::UntilZfsStopped) {
+            while let Ok(Some(_)) = stream.receive_data().await {}
         }
         Ok(())
     }
@@ -314,7 +358,7 @@ impl Driver for Dataset {
         if restore {
             // A volume cannot be mounted, and only root may mount.
             let _ = self.zfs.run(&["mount", &self.name]).await;
-        } else if self.zfs.get("readonly", &self.name).await? != Some(("on".into(), "local".into())) {
+        } else if !self.is_on("readonly").await? {
             self.zfs.run(&["set", "readonly=on", &self.name]).await?;
         }
         Ok(())
@@ -329,9 +373,8 @@ impl Driver for Dataset {
         let listed =
             self.zfs.run(&["list", "-H", "-o", "name", "-t", "filesystem,volume", "-d", "1", &self.name]).await?;
         self.rename(&self.name, &aside).await?;
-        for child in
-            listed.lines().filter_map(|name| name.strip_prefix(&self.name)).filter(|child| child.starts_with('/'))
-        {
+        let suffixes = listed.lines().filter_map(|name| name.strip_prefix(&self.name));
+        for child in suffixes.filter(|suffix| suffix.starts_with('/')) {
             self.make_placeholder(&self.name).await?;
             self.rename(&format!("{aside}{child}"), &format!("{}{child}", self.name)).await?;
         }
@@ -348,7 +391,7 @@ mod tests {
     const ZFS_THAT_ROUNDS: &str = "#!/bin/sh\nprintf 'receive\\npool/a@1\\tguid\\t6.2E\\n'\n";
 
     #[tokio::test]
-    async fn a_listing_that_cannot_be_read_is_not_taken_for_a_passing_fault() {
+    async fn a_listing_that_cannot_be_read_is_not_taken_for_a_transient_fault() {
         let dir = tempfile::tempdir().unwrap();
         let program = dir.path().join("zfs");
         fs::write(&program, ZFS_THAT_ROUNDS).unwrap();

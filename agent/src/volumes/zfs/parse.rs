@@ -14,16 +14,16 @@ pub struct Abilities {
     pub lists_holds: bool,
 }
 
+/// Whether a line of the usage text has the flag in a group such as `[-Rw]`.
+fn offers_flag(line: &str, flag: char) -> bool {
+    let mut groups = line.split("[-").skip(1).filter_map(|rest| rest.split([']', ' ']).next());
+    groups.any(|flags| flags.contains(flag))
+}
+
 impl Abilities {
     pub fn from_usage(usage: &str) -> Self {
         let lines = |command: &'static str| usage.lines().map(str::trim).filter(move |line| line.starts_with(command));
-        let has_flag = |command, flag: char| {
-            lines(command).any(|line| {
-                line.split("[-")
-                    .skip(1)
-                    .any(|group| group.split([']', ' ']).next().is_some_and(|flags| flags.contains(flag)))
-            })
-        };
+        let has_flag = |command, flag| lines(command).any(|line| offers_flag(line, flag));
         Self {
             bookmarks: lines("bookmark ").next().is_some(),
             copies_bookmarks: lines("bookmark <snapshot|bookmark>").next().is_some(),
@@ -48,10 +48,13 @@ pub enum Failure {
     BadToken,
     /// The partial state has moved on, or is in the way. Asking the receiver again cures it.
     StaleToken,
+    /// The stream ended early, or is damaged.
     Cut,
     Full,
     Denied,
     Unsupported,
+    /// This ZFS is too old to have the property.
+    UnknownProperty,
     Other,
 }
 
@@ -106,6 +109,7 @@ pub fn classify(stderr: &str) -> Failure {
         ),
         (Failure::Denied, &["permission denied", "Permission denied"]),
         (Failure::Unsupported, &["pool must be upgraded", "feature not enabled", "operation not supported"]),
+        (Failure::UnknownProperty, &["invalid property"]),
     ];
     let message = message(stderr);
     WORDINGS
@@ -129,7 +133,7 @@ impl Failure {
             Self::Full => Code::ResourceExhausted,
             Self::Denied => Code::PermissionDenied,
             Self::Busy | Self::BadToken | Self::StaleToken | Self::Cut => Code::Unavailable,
-            Self::Already | Self::Unsupported | Self::Other => Code::Internal,
+            Self::Already | Self::Unsupported | Self::UnknownProperty | Self::Other => Code::Internal,
         };
         Fault { code, message: format!("zfs: {}", message(stderr)) }
     }
@@ -137,25 +141,22 @@ impl Failure {
 
 pub const VERSION_FIELDS: &str = "guid,createtxg,creation,userrefs";
 
+/// Takes a full name and the [`VERSION_FIELDS`]. Gives `None` unless it is a snapshot or a bookmark of `dataset`.
 fn version(dataset: &str, [name, guid, order, created, holds]: [&str; 5]) -> Option<Result<Version>> {
     let short = name.strip_prefix(dataset)?;
-    let bookmark = short.starts_with('#');
-    let name = short.strip_prefix(['@', '#'])?.to_owned();
-    let numbers = || Some((guid.parse().ok()?, order.parse().ok()?, created.parse::<i64>().ok()?.checked_mul(1000)?));
-    let version = |(guid, order, created_ms)| Version {
-        name,
-        guid,
-        order,
-        created_ms,
-        bookmark,
-        hold_count: holds.parse().unwrap_or(0),
-        ..Version::default()
+    let name = short.strip_prefix(['@', '#'])?;
+    let parse = || {
+        Some(Version {
+            name: name.into(),
+            guid: guid.parse().ok()?,
+            order: order.parse().ok()?,
+            created_ms: created.parse::<i64>().ok()?.checked_mul(1000)?,
+            bookmark: short.starts_with('#'),
+            hold_count: holds.parse().unwrap_or(0),
+            ..Version::default()
+        })
     };
-    Some(
-        numbers()
-            .map(version)
-            .ok_or_else(|| Fault::internal(format!("zfs listed {short} with numbers that cannot be read"))),
-    )
+    Some(parse().ok_or_else(|| Fault::internal(format!("zfs listed {short} with numbers that cannot be read"))))
 }
 
 fn oldest_first(versions: impl Iterator<Item = Result<Version>>) -> Result<Vec<Version>> {
@@ -166,9 +167,8 @@ fn oldest_first(versions: impl Iterator<Item = Result<Version>>) -> Result<Vec<V
 
 /// From `zfs list -H -p -o name,FIELDS`.
 pub fn versions_from_list(dataset: &str, output: &str) -> Result<Vec<Version>> {
-    oldest_first(
-        output.lines().filter_map(|line| version(dataset, line.split('\t').collect::<Vec<_>>().try_into().ok()?)),
-    )
+    let rows = output.lines().filter_map(|line| line.split('\t').collect::<Vec<_>>().try_into().ok());
+    oldest_first(rows.filter_map(|row| version(dataset, row)))
 }
 
 /// From `zfs get -H -p -o name,property,value FIELDS`, for a ZFS whose `list` rounds its numbers.
@@ -213,24 +213,42 @@ pub fn token(output: &str) -> Option<Token> {
 mod tests {
     use super::*;
 
-    /// What OpenZFS 2.4.4 printed: each command, and its stdout and stderr.
-    fn transcript() -> Vec<(&'static str, String, String)> {
-        let entries = include_str!("openzfs-transcript.txt").split("\n$ ").skip(1);
-        let stream = |entry: &str, prefix| {
-            entry.lines().filter_map(|line| line.strip_prefix(prefix)).map(|line| format!("{line}\n")).collect()
-        };
-        entries
-            .map(|entry| (entry.lines().next().unwrap(), stream(entry, "stdout|"), stream(entry, "stderr|")))
-            .collect()
+    /// A command that was run on OpenZFS 2.4.4, and what it printed.
+    struct Run {
+        command: &'static str,
+        stdout: String,
+        stderr: String,
     }
 
-    /// The outputs of the last run of a command that printed something on the stream of interest.
-    fn last(command: &str, on_stderr: bool) -> String {
-        let outputs = transcript()
-            .into_iter()
-            .filter(|(run, _, _)| *run == command)
-            .map(|(_, out, err)| if on_stderr { err } else { out });
+    fn transcript() -> Vec<Run> {
+        let printed = |entry: &str, prefix| {
+            entry.lines().filter_map(|line| line.strip_prefix(prefix)).map(|line| format!("{line}\n")).collect()
+        };
+        let parse = |entry: &'static str| Run {
+            command: entry.lines().next().unwrap(),
+            stdout: printed(entry, "stdout|"),
+            stderr: printed(entry, "stderr|"),
+        };
+        include_str!("openzfs-transcript.txt").split("\n$ ").skip(1).map(parse).collect()
+    }
+
+    /// The last `output` of a command that is not empty.
+    fn last_output(command: &str, output: fn(Run) -> String) -> String {
+        let outputs = transcript().into_iter().filter(|run| run.command == command).map(output);
         outputs.rev().find(|output| !output.is_empty()).unwrap_or_else(|| panic!("{command} is not in the transcript"))
+    }
+
+    fn stdout_of(command: &str) -> String {
+        last_output(command, |run| run.stdout)
+    }
+
+    fn stderr_of(command: &str) -> String {
+        last_output(command, |run| run.stderr)
+    }
+
+    #[test]
+    fn a_property_that_an_old_zfs_lacks_has_a_class_of_its_own() {
+        assert_eq!(classify("bad property list: invalid property 'encryption'\nusage:\n"), Failure::UnknownProperty);
     }
 
     #[test]
@@ -267,40 +285,38 @@ mod tests {
             ("zfs send src/big@1 | zfs receive -s -u tiny/big; echo \"${PIPESTATUS[@]}\"", Full),
             ("zfs send src/enc@1 > /tmp/x", Other),
         ] {
-            assert_eq!(classify(&last(command, true)), class, "{command}");
+            assert_eq!(classify(&stderr_of(command)), class, "{command}");
         }
     }
 
     #[test]
     fn no_message_carries_usage_text_or_a_token() {
-        assert!(
-            transcript()
-                .iter()
-                .map(|(_, _, stderr)| message(stderr))
-                .all(|text| !text.contains("usage") && !text.contains("send -t 1-"))
-        );
+        for run in transcript() {
+            let text = message(&run.stderr);
+            assert!(!text.contains("usage") && !text.contains("send -t 1-"), "{}", run.command);
+        }
     }
 
     #[test]
     fn listings_give_exact_guids_and_tell_bookmarks_from_snapshots() {
-        let listed = last(
+        let listed = stdout_of(
             "zfs list -H -p -t snapshot,bookmark -o name,guid,createtxg,creation,userrefs -s createtxg -d 1 src/fs",
-            false,
         );
         let versions = versions_from_list("src/fs", &listed).unwrap();
-        let shown: Vec<_> = versions.iter().map(|version| (&*version.name, version.bookmark, version.order)).collect();
-        assert_eq!(shown, [("a", false, 9), ("a", true, 9), ("a_copy", true, 9), ("b", false, 10), ("c", false, 11)]);
+        let found: Vec<_> = versions.iter().map(|version| (&*version.name, version.bookmark, version.order)).collect();
+        assert_eq!(found, [("a", false, 9), ("a", true, 9), ("a_copy", true, 9), ("b", false, 10), ("c", false, 11)]);
         let got =
-            last("zfs get -H -p -o name,property,value,source guid,createtxg,creation src/fs@a src/fs#a_copy", false);
+            stdout_of("zfs get -H -p -o name,property,value,source guid,createtxg,creation src/fs@a src/fs#a_copy");
         assert_eq!(versions_from_get("src/fs", &got).unwrap(), [versions[0].clone(), versions[2].clone()]);
-        assert_eq!((versions[0].guid, versions_from_list("src/f", &listed)), (6212344804618741702, Ok(Vec::new())));
-        assert!(holds(&last("zfs holds -H -p src/fs@a", false)).any(|hold| hold == ("src/fs@a", "zrepl_STEP_J_job2")));
+        assert_eq!(versions[0].guid, 6212344804618741702);
+        assert_eq!(versions_from_list("src/f", &listed), Ok(Vec::new()));
+        assert!(holds(&stdout_of("zfs holds -H -p src/fs@a")).any(|hold| hold == ("src/fs@a", "zrepl_STEP_J_job2")));
     }
 
     #[test]
     fn a_token_gives_its_step_its_dataset_and_whether_it_is_raw() {
         let of = |dataset: &str| {
-            token(&last(&format!("TOKEN=$(zfs get -H {dataset}); zfs send -nvP -t \"$TOKEN\""), false)).unwrap()
+            token(&stdout_of(&format!("TOKEN=$(zfs get -H {dataset}); zfs send -nvP -t \"$TOKEN\""))).unwrap()
         };
         let plain =
             Token { from: Some(0x5636aeaf758b27c6), to: 0x62a63def21c55d0e, raw: false, dataset: "src/fs".into() };
@@ -313,7 +329,7 @@ mod tests {
 
     #[test]
     fn usage_text_tells_what_zfs_can_do() {
-        let usage = last("zfs bookmark src/fs@nope src/fs#n", true) + &last("zfs receive -A dst/nope", true);
+        let usage = stderr_of("zfs bookmark src/fs@nope src/fs#n") + &stderr_of("zfs receive -A dst/nope");
         assert_eq!(
             Abilities::from_usage(&usage),
             Abilities { bookmarks: true, copies_bookmarks: true, resumes: true, ..Abilities::default() }

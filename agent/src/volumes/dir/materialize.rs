@@ -13,21 +13,23 @@ use drover_text::Escaped;
 use drover_tree::{Destination, Entry, Scan, side_by_side};
 
 use super::{
-    SKIPPED_SHOWN,
+    MOST_SKIPPED_NAMED,
     chunks::Chunks,
     drift::{self, Inspector, Known, Paths},
-    ledger::{History, Ledger, and_those_above},
+    ledger::{History, Ledger, path_and_ancestors},
     manifest::{Node, Reader, Root},
 };
 use crate::{meter::Progress, store::OpenPack};
 
 const FILES_AT_A_TIME: usize = 4096;
+/// Into how many runs those are split for the threads.
+const RUNS: usize = 32;
 /// Linux refuses a longer path, so the next step could not look at what is there.
 const LONGEST_PATH: usize = 4095;
 
 /// What a target holds after a step. It is durable.
 #[derive(Debug)]
-pub struct Shown {
+pub struct Materialized {
     pub fingerprint: Vec<u8>,
     /// By path, without a final slash. What lies below one is not written either.
     failures: BTreeMap<Vec<u8>, Fault>,
@@ -36,25 +38,26 @@ pub struct Shown {
     ignores_modes: bool,
 }
 
-impl Shown {
+impl Materialized {
     pub fn record(&self, guid: u64, history: &mut History) {
-        history.shown = Some(guid);
-        history.half_shown.clear();
+        history.materialized = Some(guid);
+        history.half_materialized.clear();
         history.fingerprint.clone_from(&self.fingerprint);
         history.unwritten_paths = self.failures.keys().cloned().collect();
-        let lines = self.failures.iter().take(SKIPPED_SHOWN).map(|(path, why)| format!("{}: {why}", Escaped(path)));
+        let lines =
+            self.failures.iter().take(MOST_SKIPPED_NAMED).map(|(path, why)| format!("{}: {why}", Escaped(path)));
         history.unwritten = Some(Unwritten { lines: lines.collect(), count: self.failures.len() as u64 });
         history.leftovers.clone_from(&self.leftovers);
         history.mount_points.clone_from(&self.mount_points);
         history.ignores_modes |= self.ignores_modes;
     }
 
-    /// A failure that is the disk's and not the path's, so that the step is worth another try.
-    pub fn passing_failure(&self) -> Option<Fault> {
-        let is_the_paths = |code| {
+    /// The first failure that the disk caused, and not the path, so that another try may succeed.
+    pub fn transient_failure(&self) -> Option<Fault> {
+        let is_caused_by_path = |code| {
             matches!(code, Code::FailedPrecondition | Code::AlreadyExists | Code::PermissionDenied | Code::NotFound)
         };
-        let (path, fault) = self.failures.iter().find(|(_, fault)| !is_the_paths(fault.code))?;
+        let (path, fault) = self.failures.iter().find(|(_, fault)| !is_caused_by_path(fault.code))?;
         Some(fault.clone().about(Escaped(path)))
     }
 }
@@ -93,7 +96,7 @@ impl Writer<'_> {
     }
 
     fn has_failed(&self, path: &[u8]) -> bool {
-        !self.failures.is_empty() && and_those_above(path).any(|path| self.failures.contains_key(path))
+        !self.failures.is_empty() && path_and_ancestors(path).any(|path| self.failures.contains_key(path))
     }
 
     fn check_can_add(&self, destination: &mut Destination, path: &[u8]) -> Result<()> {
@@ -111,8 +114,8 @@ impl Writer<'_> {
         let mut changed = Paths::new();
         let mut gone = Vec::new();
         for entry in &before.entries {
-            let is_shut = entry.kind == FileKind::Directory && entry.mode & 0o700 != 0o700;
-            if is_shut && self.destination.open_to_owner(&entry.path).is_ok() {
+            let shuts_out_owner = entry.kind == FileKind::Directory && entry.mode & 0o700 != 0o700;
+            if shuts_out_owner && self.destination.open_to_owner(&entry.path).is_ok() {
                 changed.insert(entry.path.to_vec());
             }
             if new.seek(&entry.path)?.is_none() {
@@ -122,7 +125,9 @@ impl Writer<'_> {
         for path in gone.into_iter().rev() {
             changed.insert(parent_of(path).into());
             match self.destination.remove(path) {
-                Ok(()) => drop(self.removed.insert(path.to_vec())),
+                Ok(()) => {
+                    self.removed.insert(path.to_vec());
+                }
                 Err(why) => self.fail(path, why),
             }
         }
@@ -160,10 +165,13 @@ impl Writer<'_> {
 
     /// A thread takes a run of neighbours, which mostly share a directory and a pack.
     fn write_files(&mut self, files: Vec<Wanted>) -> Result<()> {
-        let runs: Vec<_> = files.chunks(files.len() / 32 + 1).collect();
+        let runs: Vec<_> = files.chunks(files.len() / RUNS + 1).collect();
         let write_run = |at: usize| {
             let mut destination = self.destination.clone();
             let mut open_pack = OpenPack::default();
+            let first_chunks: Vec<_> =
+                runs[at].iter().filter_map(|wanted| wanted.node.chunks.first().copied()).collect();
+            self.chunks.look_ahead(&first_chunks, &mut open_pack)?;
             let results = runs[at].iter().map(|wanted| self.write_file(&mut destination, wanted, &mut open_pack));
             Result::<Vec<_>>::Ok(results.collect())
         };
@@ -201,7 +209,13 @@ impl Writer<'_> {
 }
 
 /// All of the snapshot's chunks must be in the store.
-pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, progress: &Progress) -> Result<Shown> {
+pub fn materialize(
+    root: &Path,
+    ledger: &Ledger,
+    chunks: &Chunks,
+    snapshot: &Root,
+    progress: &Progress,
+) -> Result<Materialized> {
     let history = ledger.history()?;
     let inspector = Inspector { root, history: &history, progress };
     let mut before = drift::scan_target(root)?;
@@ -209,8 +223,8 @@ pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, prog
     let untouched = drift::fingerprint(&before) == history.fingerprint;
     let torn = if untouched { Paths::new() } else { inspector.check_unchanged(&before, ledger, chunks)? };
     ledger.update(None, |history| {
-        if !history.half_shown.contains(&snapshot.guid) {
-            history.half_shown.push(snapshot.guid);
+        if !history.half_materialized.contains(&snapshot.guid) {
+            history.half_materialized.push(snapshot.guid);
         }
     })?;
 
@@ -227,12 +241,12 @@ pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, prog
     let mut unfinished = writer.remove_what_is_gone(&before, Reader::new(chunks, snapshot.pages.clone()))?;
 
     // If the target is just as the last step left it, a directory that is alike in both snapshots needs no work.
-    let is_exact = untouched && history.shown.is_some() && history.half_shown.is_empty();
+    let is_exact = untouched && history.materialized.is_some() && history.half_materialized.is_empty();
     let mut new = Reader::new(chunks, snapshot.pages.clone());
     let mut known = Known::new(ledger, chunks, &history)?;
     let mut directories = Vec::new();
     let mut files = Vec::new();
-    while let Some(node) = new.next_if(|_| true)? {
+    while let Some(node) = new.next_node()? {
         progress.add(1);
         if writer.has_failed(&node.path) {
             continue;
@@ -268,7 +282,7 @@ pub fn show(root: &Path, ledger: &Ledger, chunks: &Chunks, snapshot: &Root, prog
     writer.destination.sync()?;
     before.amend(&writer.removed, writer.written);
     let mount_points = before.entries.iter().filter(|entry| entry.is_mount_point).map(|entry| entry.path.to_vec());
-    Ok(Shown {
+    Ok(Materialized {
         fingerprint: drift::fingerprint(&before),
         failures: writer.failures,
         leftovers,
