@@ -58,6 +58,11 @@ impl Digest {
         &self.0[1..]
     }
 
+    /// The first 64 bits of the hash.
+    pub fn fingerprint(&self) -> u64 {
+        self.hash().first_chunk().map_or(0, |first| u64::from_le_bytes(*first))
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }

@@ -1,0 +1,209 @@
+//! All that the catalogue keeps under one name.
+
+use drover_values::{Digest, Name};
+use prost::Message;
+
+use crate::{
+    content::Content,
+    error::Corrupt,
+    ids::{CommitNumber, ContentId, ReplicaId},
+    version::{Link, Moment, Version},
+};
+
+/// The stored part of an entry.
+#[derive(Clone, PartialEq, Message)]
+struct Body {
+    /// Oldest first. Only the last can be live.
+    #[prost(message, repeated, tag = "1")]
+    versions: Vec<Version>,
+    #[prost(message, repeated, tag = "2")]
+    contents: Vec<Content>,
+}
+
+/// A name's versions, and the contents that were first stored under it. It is a working copy: nothing changes until it
+/// is given to [`Catalog::put`](crate::Catalog::put).
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    name: Name,
+    body: Body,
+}
+
+impl Entry {
+    pub fn new(name: Name) -> Self {
+        Self { name, body: Body::default() }
+    }
+
+    pub(crate) fn decode(name: Name, bytes: &[u8]) -> Result<Self, Corrupt> {
+        Ok(Self { name, body: Body::decode(bytes)? })
+    }
+
+    pub(crate) fn body(&self) -> &impl Message {
+        &self.body
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.name
+    }
+
+    /// An empty entry is not stored.
+    pub fn is_empty(&self) -> bool {
+        self.body.versions.is_empty() && self.body.contents.is_empty()
+    }
+
+    /// Oldest first.
+    pub fn versions(&self) -> &[Version] {
+        &self.body.versions
+    }
+
+    /// The current version. A name that has been removed has none.
+    pub fn live(&self) -> Option<&Version> {
+        self.body.versions.last().filter(|version| version.ended.is_none())
+    }
+
+    pub fn live_mut(&mut self) -> Option<&mut Version> {
+        self.body.versions.last_mut().filter(|version| version.ended.is_none())
+    }
+
+    /// The version that was current just after `commit`, if it is still kept.
+    pub fn version_at(&self, commit: CommitNumber) -> Option<&Version> {
+        self.body.versions.iter().find(|version| version.was_live_at(commit))
+    }
+
+    /// Makes `version` the live one, and ends the one before it.
+    pub fn begin_version(&mut self, version: Version) {
+        self.end_version(version.began);
+        self.body.versions.push(version);
+    }
+
+    /// Removes the name. Its version is kept as history until it is forgotten.
+    pub fn end_version(&mut self, moment: Moment) {
+        if let Some(live) = self.live_mut() {
+            live.ended = Some(moment);
+        }
+    }
+
+    /// Forgets the ended versions that have expired. Returns the links that this name no longer needs, each of which
+    /// the caller takes to its origin's [`Entry::remove_link`].
+    #[must_use]
+    pub fn forget_versions(&mut self, mut has_expired: impl FnMut(&Version) -> bool) -> Vec<Link> {
+        let goes = |version: &mut Version| version.ended.is_some() && has_expired(version);
+        let forgotten: Vec<_> = self.body.versions.extract_if(.., goes).collect();
+        let links = forgotten.into_iter().filter_map(|version| version.link);
+        links.filter(|link| self.versions_of(link.content).next().is_none()).map(|link| *link).collect()
+    }
+
+    /// This name's versions that have the content.
+    pub fn versions_of(&self, content: ContentId) -> impl Iterator<Item = &Version> {
+        self.body.versions.iter().filter(move |version| version.content == content)
+    }
+
+    pub fn contents(&self) -> &[Content] {
+        &self.body.contents
+    }
+
+    pub fn content(&self, id: ContentId) -> Option<&Content> {
+        self.body.contents.iter().find(|content| content.id == id)
+    }
+
+    pub fn content_mut(&mut self, id: ContentId) -> Option<&mut Content> {
+        self.body.contents.iter_mut().find(|content| content.id == id)
+    }
+
+    /// The content that has this replica.
+    pub fn content_of(&self, replica: ReplicaId) -> Option<&Content> {
+        self.body.contents.iter().find(|content| content.replica(replica).is_some())
+    }
+
+    /// Adds a content, or replaces the one with its id.
+    pub fn set_content(&mut self, content: Content) {
+        match self.content_mut(content.id) {
+            Some(stored) => *stored = content,
+            None => self.body.contents.push(content),
+        }
+    }
+
+    /// Lets another name use one of these contents, which then stays until that name gives up the link.
+    pub fn add_link(&mut self, content: ContentId, from: &Name) -> Option<Link> {
+        let origin = self.name.clone();
+        let stored = self.content_mut(content)?;
+        if !stored.linked_from.contains(from) {
+            stored.linked_from.push(from.clone());
+        }
+        Some(Link { origin, content, size: stored.size, digest: stored.digest })
+    }
+
+    pub fn remove_link(&mut self, content: ContentId, from: &Name) {
+        if let Some(stored) = self.content_mut(content) {
+            stored.linked_from.retain(|name| name != from);
+        }
+    }
+
+    /// Takes out the contents that no version of any name uses. It is the only way for a content to leave the
+    /// catalogue. Their replicas' bytes stay where they are until the caller has them deleted.
+    #[must_use]
+    pub fn take_unused_contents(&mut self) -> Vec<Content> {
+        let Body { versions, contents } = &mut self.body;
+        let is_unused = |content: &mut Content| {
+            content.linked_from.is_empty() && !versions.iter().any(|version| version.content == content.id)
+        };
+        contents.extract_if(.., is_unused).collect()
+    }
+
+    /// The size of one of its versions.
+    pub fn size_of(&self, version: &Version) -> u64 {
+        match &version.link {
+            Some(link) => link.size,
+            None => self.content(version.content).map_or(0, Content::size),
+        }
+    }
+
+    /// Its live version, with the content that `find_linked` gives if that is kept under another name.
+    pub(crate) fn into_file(mut self, find_linked: impl FnOnce(&Link) -> Option<Content>) -> Option<File> {
+        let version = self.body.versions.pop_if(|version| version.ended.is_none())?;
+        let content = match &version.link {
+            Some(link) => find_linked(link),
+            None => self.body.contents.into_iter().find(|content| content.id == version.content),
+        };
+        Some(File { name: self.name, version, content })
+    }
+}
+
+/// What a reader sees under a name: one version, with its content.
+#[derive(Clone, Debug, PartialEq)]
+pub struct File {
+    name: Name,
+    version: Version,
+    content: Option<Content>,
+}
+
+impl File {
+    pub fn name(&self) -> &Name {
+        &self.name
+    }
+
+    pub fn version(&self) -> &Version {
+        &self.version
+    }
+
+    /// A directory has none.
+    pub fn content(&self) -> Option<&Content> {
+        self.content.as_ref()
+    }
+
+    /// The name under which its content is kept.
+    pub fn origin(&self) -> &Name {
+        self.version.link().map_or(&self.name, Link::origin)
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.version.is_directory()
+    }
+
+    pub fn size(&self) -> u64 {
+        self.content().map_or(0, Content::size)
+    }
+
+    pub fn digest(&self) -> Option<Digest> {
+        self.content().map(Content::digest)
+    }
+}

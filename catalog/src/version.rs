@@ -1,0 +1,161 @@
+//! One state of a name: what describes it, which content it has, and from which commit to which it was the current one.
+
+use drover_values::{Digest, Name, units::Time};
+
+use crate::ids::{CollectionId, CommitNumber, ContentId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+#[repr(i32)]
+pub enum Kind {
+    Regular = 1,
+    /// Its content is its target.
+    Symlink = 2,
+    /// Its name ends in a slash, and it has no content.
+    Directory = 3,
+}
+
+/// What a reader gets back beside the bytes. A change to any of it makes a new version.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Attributes {
+    #[prost(enumeration = "Kind", tag = "1")]
+    pub kind: i32,
+    #[prost(uint32, tag = "2")]
+    pub mode: u32,
+    #[prost(int64, tag = "3")]
+    pub mtime_seconds: i64,
+    #[prost(uint32, tag = "4")]
+    pub mtime_nanos: u32,
+}
+
+/// A point in the catalogue's history. Its time is 0 for a version that was migrated from format 1.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Moment {
+    #[prost(message, required, tag = "1")]
+    pub commit: CommitNumber,
+    #[prost(message, required, tag = "2")]
+    pub time: Time,
+}
+
+/// The way to a content that is kept under another name.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Link {
+    #[prost(message, required, tag = "1")]
+    pub(crate) origin: Name,
+    #[prost(message, required, tag = "2")]
+    pub(crate) content: ContentId,
+    /// It is repeated here so that an entry can be counted without a look at another.
+    #[prost(uint64, tag = "3")]
+    pub(crate) size: u64,
+    #[prost(message, required, tag = "4")]
+    pub(crate) digest: Digest,
+}
+
+impl Link {
+    pub fn origin(&self) -> &Name {
+        &self.origin
+    }
+
+    pub fn content(&self) -> ContentId {
+        self.content
+    }
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Version {
+    #[prost(message, required, tag = "1")]
+    pub(crate) began: Moment,
+    #[prost(message, optional, tag = "2")]
+    pub(crate) ended: Option<Moment>,
+    #[prost(string, tag = "3")]
+    pub(crate) account: String,
+    #[prost(message, repeated, tag = "4")]
+    pub(crate) datasets: Vec<CollectionId>,
+    #[prost(message, required, tag = "5")]
+    pub(crate) attributes: Attributes,
+    #[prost(fixed64, tag = "6")]
+    pub(crate) stamp: u64,
+    #[prost(fixed64, tag = "7")]
+    pub(crate) mounted_in: u64,
+    #[prost(message, required, tag = "8")]
+    pub(crate) content: ContentId,
+    #[prost(message, optional, boxed, tag = "9")]
+    pub(crate) link: Option<Box<Link>>,
+}
+
+impl Version {
+    /// A version whose content is in its own entry. A directory has an id in `content` too, and no record behind it.
+    pub fn new(began: Moment, account: &str, attributes: Attributes, content: ContentId) -> Self {
+        Self { began, account: account.into(), attributes, content, ..Self::default() }
+    }
+
+    /// A version that shares the content of another name.
+    pub fn linked(began: Moment, account: &str, attributes: Attributes, link: Link) -> Self {
+        let content = link.content;
+        Self { link: Some(Box::new(link)), ..Self::new(began, account, attributes, content) }
+    }
+
+    /// The next version of the same content.
+    pub fn with_attributes(&self, began: Moment, account: &str, attributes: Attributes) -> Self {
+        Self { began, ended: None, account: account.into(), attributes, ..self.clone() }
+    }
+
+    pub fn began(&self) -> Moment {
+        self.began
+    }
+
+    /// When it was overwritten or removed. The live version has no end.
+    pub fn ended(&self) -> Option<Moment> {
+        self.ended
+    }
+
+    /// Who made it. It is empty for a version that was migrated from format 1.
+    pub fn account(&self) -> &str {
+        &self.account
+    }
+
+    pub fn attributes(&self) -> &Attributes {
+        &self.attributes
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.attributes.kind() == Kind::Directory
+    }
+
+    pub fn content(&self) -> ContentId {
+        self.content
+    }
+
+    pub fn link(&self) -> Option<&Link> {
+        self.link.as_deref()
+    }
+
+    /// The datasets that it is in, in the order in which it joined them. This is the only record of membership.
+    pub fn datasets(&self) -> &[CollectionId] {
+        &self.datasets
+    }
+
+    pub fn set_datasets(&mut self, datasets: Vec<CollectionId>) {
+        self.datasets = datasets;
+    }
+
+    /// The writer's own fingerprint of its source. 0 is none.
+    pub fn stamp(&self) -> u64 {
+        self.stamp
+    }
+
+    /// For a directory on which the writer had a file system mounted, a hash of the path that was put. Otherwise 0.
+    pub fn mounted_in(&self) -> u64 {
+        self.mounted_in
+    }
+
+    /// Keeps the writer's notes for its next put. They are no part of the file, so they make no new version.
+    pub fn set_writer_notes(&mut self, stamp: u64, mounted_in: u64) {
+        self.stamp = stamp;
+        self.mounted_in = mounted_in;
+    }
+
+    /// Whether it was the current version just after `commit`.
+    pub fn was_live_at(&self, commit: CommitNumber) -> bool {
+        self.began.commit <= commit && self.ended.is_none_or(|ended| commit < ended.commit)
+    }
+}
