@@ -74,6 +74,7 @@ impl Heartbeat {
             address: self.address.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             incarnation: self.incarnation,
+            release: drover_proto::RELEASE,
             term: leader.newest_term().await,
             tasks: runner.progress(),
             slots: runner.slots().map(|(kind, slots)| (kind.to_string(), slots.size() as u32)).collect(),

@@ -42,7 +42,7 @@ use std::{
 };
 
 pub use allow::Allowed;
-use api::{Access, DataApi, Services, WorkerApi};
+use api::{DataApi, Gate, Services, WorkerApi};
 use copies::Copies;
 use drover_net::{Coordinators, Dialer, Identity, Listener, Roots};
 use drover_proto::{Code, Fault, Result, check_label, units::Time};
@@ -80,7 +80,7 @@ pub struct Agent {
     listener: Listener,
     roots: Roots,
     identity: Arc<Identity>,
-    access: Access,
+    gate: Gate,
     services: Services,
     heartbeat: Arc<Heartbeat>,
     renewal: Renewal,
@@ -192,7 +192,7 @@ impl Agent {
                 volumes,
             },
         };
-        Ok(Self { listener, roots, identity, access: Access(settings), services, heartbeat, renewal, ended })
+        Ok(Self { listener, roots, identity, gate: Gate(settings), services, heartbeat, renewal, ended })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -205,7 +205,7 @@ impl Agent {
         let (_health, routes) = drover_net::standard_routes()?;
         let routes = self.services.add_to(routes);
         tokio::select! {
-            result = self.listener.serve(routes, Arc::new(self.access), &self.roots, self.identity) => result,
+            result = self.listener.serve(routes, Arc::new(self.gate), &self.roots, self.identity) => result,
             result = drover_background::run(HeartbeatWorker::new(self.heartbeat)) => result,
             result = drover_background::run(self.renewal) => result,
             () = stop.cancelled() => Ok(()),

@@ -9,7 +9,7 @@ use crate::store::MOST_PACKED_BYTES;
 
 drover_settings::settings! {
     pub struct Limits {
-        /// Dedup tasks at once on this agent
+        /// Dedup tasks, which make copies, at once on this agent
         dedup_slots: usize = "slots.dedup", "4";
         /// Collect tasks at once on this agent
         collect_slots: usize = "slots.collect", "2";

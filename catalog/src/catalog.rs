@@ -1,21 +1,22 @@
 //! The catalogue: every entry and every collection, and the ways to read and change them.
 
-use std::ops::Bound;
+use std::{collections::BTreeSet, ops::Bound};
 
 use bytes::Bytes;
 use drover_values::Name;
 
 use crate::{
-    counters::{Totals, difference},
+    counters::{Counter, Totals, difference},
     cursor::{Budget, Filter, Rows, Step},
     entry::{Entry, File},
     error::Corrupt,
     holdings::Holdings,
-    ids::CommitNumber,
+    ids::{CollectionId, CommitNumber},
     log::{Boundary, Commit},
-    namespace::Collections,
+    namespace::{Collection, Collections},
     shard::{Loaded, Reshape, Row, ShardRange, Shards, shard_key},
     table::StoredTable,
+    version::Version,
 };
 
 #[derive(Clone, Default)]
@@ -77,6 +78,10 @@ impl Catalog {
         self.file_of(self.entry(name)?)
     }
 
+    pub fn has_file(&self, name: &[u8]) -> bool {
+        self.entry(name).is_some_and(|entry| entry.live().is_some())
+    }
+
     pub fn file_of(&self, entry: Entry) -> Option<File> {
         entry.into_file(|link| self.entry(link.origin().as_bytes())?.content(link.content()).cloned())
     }
@@ -86,9 +91,33 @@ impl Catalog {
         Rows::new(&self.shards, filter, from).filter_map(move |row| filter.select(&row))
     }
 
+    /// The entries after `after` whose live version is in any of these datasets.
+    pub fn entries_in_any(
+        &self,
+        datasets: BTreeSet<CollectionId>,
+        after: &[u8],
+    ) -> impl Iterator<Item = Entry> + use<'_> {
+        let counters = datasets.iter().copied().map(Counter::Members).collect();
+        let is_member = move |version: &Version| version.datasets().iter().any(|id| datasets.contains(id));
+        let entries = Rows::with_any(&self.shards, counters, Bound::Excluded(after)).map(|row| row.decode());
+        entries.filter(move |entry| entry.live().is_some_and(&is_member))
+    }
+
+    /// How many files and directories a dataset has, or how many collections a container has.
+    pub fn members(&self, collection: &Collection) -> u64 {
+        self.totals().members(collection.id()) + self.collections.child_count(collection.id())
+    }
+
     /// The live files and directories among [`Catalog::entries`].
     pub fn files(&self, filter: Filter, from: Bound<&[u8]>) -> impl Iterator<Item = File> + use<'_> {
         self.entries(filter, from).filter_map(|entry| self.file_of(entry))
+    }
+
+    /// The same from the first name on, until the budget is spent. So it may be for a transaction.
+    pub fn files_within<'a>(&'a self, filter: Filter, budget: &'a mut Budget) -> impl Iterator<Item = File> {
+        let mut rows = (!budget.is_spent()).then(|| Rows::new(&self.shards, filter, Bound::Unbounded));
+        let entries = std::iter::from_fn(move || rows.as_mut()?.find_within(filter, budget));
+        entries.filter_map(|entry| self.file_of(entry))
     }
 
     /// The live files and directories whose names begin with `prefix` and come after `after`.

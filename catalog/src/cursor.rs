@@ -1,7 +1,7 @@
 //! Going through entries in the order of their names: all at once on a snapshot, or a bounded step at a time in a
 //! transaction.
 
-use std::{ops::Bound, sync::Arc};
+use std::{collections::BTreeSet, ops::Bound, sync::Arc};
 
 use drover_values::Name;
 
@@ -59,6 +59,16 @@ impl Filter {
         }
     }
 
+    fn select_within(self, row: &Row, budget: &mut Budget) -> Option<Entry> {
+        let entry = self.select(row);
+        if entry.is_some() {
+            budget.spend(1);
+        } else {
+            budget.pass_over();
+        }
+        entry
+    }
+
     pub(crate) fn select(self, row: &Row) -> Option<Entry> {
         let wants_unsettled = matches!(self, Self::PendingAt(_) | Self::Stuck(_) | Self::Collectable);
         if wants_unsettled && row.is_settled() {
@@ -108,7 +118,8 @@ pub struct Step {
 /// The rows of the shards that a filter may find something in.
 pub(crate) struct Rows<'a> {
     shards: &'a Shards,
-    counter: Option<Counter>,
+    /// For each counter that is searched by, the next shard that has it. `None` takes every shard.
+    wanted: Option<BTreeSet<(&'a Name, Counter)>>,
     page: Arc<Page>,
     position: usize,
     /// The start of the shard after the one that `page` is of.
@@ -117,12 +128,23 @@ pub(crate) struct Rows<'a> {
 
 impl<'a> Rows<'a> {
     pub fn new(shards: &'a Shards, filter: Filter, from: Bound<&[u8]>) -> Self {
+        Self::starting(shards, filter.counter().map(|counter| vec![counter]), from)
+    }
+
+    /// The rows of the shards in which any of the counters is not 0.
+    pub fn with_any(shards: &'a Shards, counters: Vec<Counter>, from: Bound<&[u8]>) -> Self {
+        Self::starting(shards, Some(counters), from)
+    }
+
+    fn starting(shards: &'a Shards, counters: Option<Vec<Counter>>, from: Bound<&[u8]>) -> Self {
         let name = match from {
             Bound::Included(name) | Bound::Excluded(name) => name,
             Bound::Unbounded => b"",
         };
-        let next_start = Some(shards.start_of(name));
-        let mut rows = Self { shards, counter: filter.counter(), page: Arc::default(), position: 0, next_start };
+        let start = shards.start_of(name);
+        let first_with = |counter: Counter| Some((shards.next_with(&counter, start)?, counter));
+        let wanted = counters.map(|counters| counters.into_iter().filter_map(first_with).collect());
+        let mut rows = Self { shards, wanted, page: Arc::default(), position: 0, next_start: Some(start) };
         rows.turn_page();
         let is_before = |row: &Row| match from {
             Bound::Excluded(_) => row.name() <= name,
@@ -134,15 +156,30 @@ impl<'a> Rows<'a> {
 
     /// Returns false at the end.
     fn turn_page(&mut self) -> bool {
-        let start = match (self.next_start.take(), &self.counter) {
-            (Some(start), Some(counter)) => self.shards.next_with(counter, start),
-            (start, _) => start,
-        };
-        let Some(start) = start else { return false };
+        let Some(mut start) = self.next_start.take() else { return false };
+        if let Some(wanted) = &mut self.wanted {
+            while wanted.first().is_some_and(|(next, _)| *next < start)
+                && let Some((_, counter)) = wanted.pop_first()
+            {
+                wanted.extend(self.shards.next_with(&counter, start).map(|next| (next, counter)));
+            }
+            let Some((next, _)) = wanted.first() else { return false };
+            start = next;
+        }
         self.page = self.shards.page(start.as_bytes());
         self.position = 0;
         self.next_start = self.shards.start_after(start.as_bytes());
         true
+    }
+
+    /// The next entry that `filter` finds, unless the budget is spent first.
+    pub fn find_within(&mut self, filter: Filter, budget: &mut Budget) -> Option<Entry> {
+        while !budget.is_spent() {
+            if let Some(entry) = filter.select_within(&self.next()?, budget) {
+                return Some(entry);
+            }
+        }
+        None
     }
 
     /// Takes what `filter` finds before the name `end`, until the budget is spent.
@@ -152,13 +189,7 @@ impl<'a> Rows<'a> {
             if budget.is_spent() {
                 return Step { entries, next: Some(Name::unchecked(row.name())) };
             }
-            match filter.select(&row) {
-                Some(entry) => {
-                    budget.spend(1);
-                    entries.push(entry);
-                }
-                None => budget.pass_over(),
-            }
+            entries.extend(filter.select_within(&row, budget));
         }
         Step { entries, next: None }
     }

@@ -4,7 +4,7 @@
 use std::{collections::BTreeSet, ops::Bound};
 
 use drover_values::Name;
-use imbl::OrdSet;
+use imbl::{OrdMap, OrdSet};
 
 use crate::{
     ids::CollectionId,
@@ -70,6 +70,7 @@ pub struct Graph {
     names: OrdSet<(CollectionId, Name)>,
     /// A container, and the name of a collection in it.
     children: OrdSet<(CollectionId, Name)>,
+    child_counts: OrdMap<CollectionId, u64>,
 }
 
 impl Record for Collection {
@@ -85,6 +86,7 @@ impl Record for Collection {
         direction.mark(&mut graph.names, (self.id, self.name.clone()));
         for parent in &self.parents {
             direction.mark(&mut graph.children, (*parent, self.name.clone()));
+            direction.count(&mut graph.child_counts, *parent, 1);
         }
     }
 }
@@ -123,6 +125,10 @@ impl Collections {
         };
         let children = self.0.index().children.range((start, Bound::Unbounded));
         children.take_while(move |(parent, _)| *parent == container).filter_map(|(_, name)| self.0.get(name))
+    }
+
+    pub(crate) fn child_count(&self, container: CollectionId) -> u64 {
+        self.0.index().child_counts.get(&container).copied().unwrap_or(0)
     }
 
     /// The collections `ids` and all that contain them, each once.

@@ -35,6 +35,17 @@ macro_rules! keys_stored_as_text {
 
 keys_stored_as_text!(String, u64, CollectionId, FailureId, LocationId, ReviewId, RuleId, TaskId, UploadId);
 
+/// For a table of one record.
+impl Key for () {
+    fn to_stored(&self) -> Vec<u8> {
+        Vec::new()
+    }
+
+    fn from_stored(bytes: &[u8]) -> Option<Self> {
+        bytes.is_empty().then_some(())
+    }
+}
+
 impl Key for Name {
     fn to_stored(&self) -> Vec<u8> {
         self.as_bytes().into()
@@ -239,6 +250,20 @@ impl<R: Record> Table<R> {
     }
 }
 
+/// A table of one record reads as the default until that is set.
+impl<R: Record<Key = ()>> Table<R> {
+    pub fn value(&self) -> R {
+        self.get(&()).cloned().unwrap_or_default()
+    }
+
+    pub fn update_value<T>(&mut self, change: impl FnOnce(&mut R) -> T) -> T {
+        let mut record = self.value();
+        let result = change(&mut record);
+        self.insert(record);
+        result
+    }
+}
+
 /// A table of any kind of record, as the log and checkpoints see it.
 pub trait StoredTable {
     fn prefix(&self) -> &'static str;
@@ -290,4 +315,29 @@ impl<R: Record> StoredTable for Table<R> {
         }
         index == self.index
     }
+}
+
+/// Implements [`Record`] for a type with no index, whose key is one field or which is the only record of its table.
+#[macro_export]
+macro_rules! record {
+    ($type:ty, $prefix:literal) => {
+        impl $crate::Record for $type {
+            type Key = ();
+            type Index = ();
+            const PREFIX: &'static str = $prefix;
+
+            fn key(&self) {}
+        }
+    };
+    ($type:ty, $prefix:literal, $field:ident: $key:ty) => {
+        impl $crate::Record for $type {
+            type Key = $key;
+            type Index = ();
+            const PREFIX: &'static str = $prefix;
+
+            fn key(&self) -> $key {
+                self.$field.clone()
+            }
+        }
+    };
 }

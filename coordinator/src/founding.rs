@@ -3,36 +3,31 @@
 //! Two things show that a cluster has existed: the directory remembers its metadata, or an agent calls with a
 //! certificate that this cluster's CA has issued. The second covers a directory that was copied or restored.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use drover_proto::{Fault, Result, v1::Role};
+use drover_catalog::{Record, transact};
+use drover_proto::{Context, Fault, Result, units::Time};
 use drover_text::Escaped;
 use tokio::sync::watch;
 
 use crate::{
-    Home,
-    accounts::{Account, TokenRecord},
-    duties::TICK,
-    home::Past,
-    leader::Leader,
-    metadata::{self, Metadata, Place, journal::HEAD_KEY},
-    state::{Cluster, State, table::Record},
+    base::Base,
+    context::{Cluster, Origin},
+    home::{Home, Past},
+    metadata::{
+        Metadata, Place,
+        layout::{HEAD_KEY, state_key},
+    },
+    recovery,
+    state::State,
 };
+
+/// In the coordinator's directory. It has the metadata as it was before its migration from format 1.
+const OLD_EXPORT: &str = "metadata-format-1.export";
 
 /// Longer than an agent's longest pause between two heartbeats that fail.
 const LISTEN_FOR_AGENTS: Duration = Duration::from_secs(4);
 const FIRST_LOOK_TIME: Duration = Duration::from_secs(2);
-
-/// Whether the cluster in the metadata is the one that the directory's files were made for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-pub enum Origin {
-    /// An agent has joined it, or the operator has asked for it.
-    Confirmed = 0,
-    /// A coordinator has founded it in empty metadata, and no agent has joined yet.
-    Assumed = 1,
-    /// It was assumed, and then an agent from before it has called.
-    Refuted = 2,
-}
 
 pub struct Founding {
     home: Arc<Home>,
@@ -41,30 +36,23 @@ pub struct Founding {
     first_caller: watch::Sender<Option<String>>,
 }
 
-impl State {
-    /// Makes the cluster and its first admin.
-    pub fn found(&mut self, home: &Home, origin: Origin) {
-        self.cluster.id = home.cluster_id.clone();
-        self.cluster.secret = rand::random::<[u8; 32]>().into();
-        self.cluster.set_origin(origin);
-        self.accounts.insert(Account { name: "admin".into(), role: Role::Admin.into(), ..Account::default() });
-        self.tokens.insert(TokenRecord {
-            id: home.admin_token_id.clone(),
-            hash: home.admin_token_hash.clone(),
-            account: "admin".into(),
-            label: "first admin".into(),
-            created: self.now,
-            ..TokenRecord::default()
-        });
-    }
+/// Makes the cluster and its first admin.
+fn found(base: &mut Base, home: &Home, origin: Origin) {
+    let secret = rand::random::<[u8; 32]>().into();
+    base.cx.set_cluster(Cluster { id: home.cluster_id.clone(), secret, origin: origin.into() });
+    base.accounts.add_first_admin(&home.admin_token_id, &home.admin_token_hash, base.cx.now());
 }
 
 /// Founds an empty cluster on purpose, in metadata that holds no agent, location or file.
 pub async fn found_anew(store: Arc<dyn Metadata>, home: &Home) -> Result<()> {
-    let mut state = State::load(Vec::new(), Arc::default(), 0)?;
-    state.found(home, Origin::Confirmed);
-    state.settle();
-    metadata::export::fill(store, state.export()).await
+    let mut state = State::empty(Arc::default());
+    let make = |state: &mut State| {
+        state.advance(Time::now(), Duration::ZERO);
+        found(&mut state.data.base, home, Origin::Confirmed);
+        Ok::<_, Fault>(())
+    };
+    transact(&mut state, make)?;
+    recovery::fill(store, state).await
 }
 
 impl Founding {
@@ -82,7 +70,7 @@ impl Founding {
     }
 
     /// Refuses metadata that is plainly lost, before anything is written there. It does not wait for an etcd that is
-    /// away, since [`Founding::adopt`] has the last word.
+    /// away, since [`Founding::admit`] has the last word.
     pub async fn look_before_start(&self, store: &dyn Metadata) -> Result<()> {
         if let Past::Used(last) = self.home.past()
             && let Ok(Ok(None)) = tokio::time::timeout(FIRST_LOOK_TIME, store.get(HEAD_KEY)).await
@@ -99,37 +87,56 @@ impl Founding {
         }
     }
 
-    /// Accepts this cluster's metadata, founds the cluster if it is new, and refuses anything else.
-    pub async fn adopt(&self, state: &mut State) -> Result<()> {
-        if !state.cluster.id.is_empty() {
-            self.check_id(&state.cluster.id)?;
-            if state.cluster.origin() == Origin::Refuted {
+    pub async fn wait_for_caller(&self) {
+        let _ = self.first_caller.subscribe().wait_for(Option::is_some).await;
+    }
+
+    /// Accepts this cluster's metadata, and empty metadata for a cluster that is new. Returns whether it is new.
+    pub async fn admit(&self, state: &State) -> Result<bool> {
+        if let Some(cluster) = state.base().cx.cluster() {
+            self.check_id(&cluster.id)?;
+            if cluster.origin() == Origin::Refuted {
                 return Err(self.lost("an agent has called with a certificate from before"));
             }
-            return Ok(());
+            return Ok(false);
         }
         match self.home.past() {
             Past::Used(last) => return Err(self.lost(&format!("it was last {last}"))),
             Past::Unknown if self.home.authority.is_some() => {
                 tracing::info!("the metadata is empty; listening for this cluster's agents before founding it");
-                let mut caller = self.first_caller.subscribe();
-                let _ = tokio::time::timeout(LISTEN_FOR_AGENTS, caller.wait_for(Option::is_some)).await;
+                let _nobody_called = tokio::time::timeout(LISTEN_FOR_AGENTS, self.wait_for_caller()).await;
             }
             Past::Unknown | Past::Unused => {}
         }
-        if let Some(fault) = self.lost_by_caller() {
-            return Err(fault);
+        self.lost_by_caller().map_or(Ok(true), Err)
+    }
+
+    /// Founds a cluster that [`Founding::admit`] has taken to be new.
+    pub fn found(&self, base: &mut Base) {
+        found(base, &self.home, Origin::Assumed);
+    }
+
+    /// Keeps the export that precedes a migration. Another cluster's metadata is refused, and so left as it is.
+    pub fn keep_export(&self, state: &State, export: Vec<u8>) -> Result<()> {
+        if let Some(cluster) = state.base().cx.cluster() {
+            self.check_id(&cluster.id)?;
         }
-        state.found(&self.home, Origin::Assumed);
+        let path = self.home.dir().join(OLD_EXPORT);
+        drover_trust::files::write_private(&path, export)
+            .about("the metadata is not migrated until it has been exported")?;
+        tracing::info!("migrating the metadata; {} has it as it was", Escaped::path(&path));
         Ok(())
     }
 
-    /// Whether the metadata holds this cluster yet, for a coordinator that does not lead.
+    /// Whether the metadata holds this cluster yet, in either format, for a coordinator that does not lead.
     pub async fn is_founded(&self, store: &dyn Metadata) -> Result<bool> {
-        let records = store.scan(Cluster::PREFIX.as_bytes()).await?;
-        let Some((key, _)) = records.first() else { return Ok(false) };
-        self.check_id(&Escaped(&key[Cluster::PREFIX.len()..]).to_string())?;
-        Ok(true)
+        for prefix in [state_key(Cluster::PREFIX.as_bytes()), Cluster::PREFIX.into()] {
+            if let Some((key, _)) = store.scan(&prefix).await?.first() {
+                self.check_id(&Escaped(&key[prefix.len()..]).to_string())?;
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Has the directory remember that the cluster is in this metadata.
@@ -137,23 +144,17 @@ impl Founding {
         self.home.remember_metadata(&self.place);
     }
 
-    /// Ends the term if a cluster that was assumed to be new turns out not to be.
-    pub async fn verify(&self, leader: &Leader) -> Result<Infallible> {
-        let mut caller = self.first_caller.subscribe();
-        while leader.peek(|state| state.cluster.origin())? == Origin::Assumed {
-            let _ = tokio::time::timeout(TICK, caller.changed()).await;
-            let judge = |state: &mut State| {
-                if !state.agents.is_empty() {
-                    state.cluster.set_origin(Origin::Confirmed);
-                } else if let Some(fault) = self.lost_by_caller() {
-                    state.cluster.set_origin(Origin::Refuted);
-                    return Err(fault);
-                }
-                Ok(())
-            };
-            leader.access(judge).await?;
+    /// Confirms a cluster that was assumed to be new once an agent has joined it. If one from before has called, this
+    /// marks it as refuted and returns why the coordinator must stop.
+    pub fn settle_origin(&self, base: &mut Base) -> Option<Fault> {
+        let cluster = base.cx.cluster()?.clone();
+        if !base.fleet.agents().is_empty() {
+            base.cx.set_cluster(Cluster { origin: Origin::Confirmed.into(), ..cluster });
+            return None;
         }
-        std::future::pending().await
+        let fault = self.lost_by_caller()?;
+        base.cx.set_cluster(Cluster { origin: Origin::Refuted.into(), ..cluster });
+        Some(fault)
     }
 
     fn check_id(&self, stored: &str) -> Result<()> {

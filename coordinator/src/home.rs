@@ -6,6 +6,7 @@
 //! | `ca.pem`, `ca.key` | the CA. Without the key, operators bring their own certificates |
 //! | `cert.pem`, `key.pem` | this coordinator's certificate, if the operator brings it |
 //! | `last-metadata` | `embedded`, or `etcd` and its address: where the metadata last was. Empty before the first start |
+//! | `metadata-format-1.export` | the metadata as it was before this coordinator migrated it |
 
 use std::path::{Path, PathBuf};
 
@@ -15,8 +16,8 @@ use drover_trust::{Authority, COORDINATOR_NAME, Certificate, Holder, KeyPair, To
 use parking_lot::Mutex;
 
 use crate::{
-    Settings,
     metadata::{EMBEDDED_FILE, Place},
+    settings::Settings,
 };
 
 const LAST_METADATA: &str = "last-metadata";
@@ -64,7 +65,8 @@ impl Home {
         if Self::exists(dir) {
             return Err(Fault::exists(format!("{} already holds a cluster", Escaped::path(dir))));
         }
-        let (id, token) = (uuid::Uuid::new_v4().simple().to_string(), Token::generate());
+        let id = uuid::Uuid::new_v4().simple().to_string();
+        let token = Token::generate();
         let ca = match own_ca {
             Some(ca) => Certificate::from_pem(&ca).map(|_| ca)?,
             None => {

@@ -1,13 +1,11 @@
 //! What the leader has seen of its own surroundings, and shows in status.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
-use drover_proto::units::{Span, Time};
+use drover_proto::units::Span;
+use imbl::OrdMap;
 
-use crate::state::State;
-
-/// Far more than a heartbeat's way takes, and far less than what makes certificates fail.
-const CLOCK_TOLERANCE: Span = Span(Duration::from_secs(300));
+use crate::{context::Context, fleet::Fleet};
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
@@ -21,6 +19,7 @@ pub enum Topic {
     AgentCertificate(String),
 }
 
+#[derive(Clone)]
 struct Notice {
     text: String,
     /// The leader's uptime when the topic came up.
@@ -28,56 +27,33 @@ struct Notice {
 }
 
 /// A sentence for each topic that needs an operator. They last only for this term.
-#[derive(Default)]
-pub struct Notices(BTreeMap<Topic, Notice>);
+#[derive(Clone, Default)]
+pub struct Notices(OrdMap<Topic, Notice>);
 
-impl State {
-    pub fn notices(&self) -> Vec<String> {
-        let mut lines = Vec::new();
-        for (topic, notice) in &self.live.notices.0 {
-            if matches!(topic, Topic::AgentCertificate(agent) if !self.agents.contains_key(agent)) {
-                continue;
-            }
-            lines.push(format!("{} (for {})", notice.text, Span(self.live.uptime - notice.since)));
-        }
-        lines.extend(self.agents.keys().filter_map(|agent| self.clock_notice(agent)));
-        lines
+impl Notices {
+    pub fn lines(&self, cx: &Context, fleet: &Fleet) -> Vec<String> {
+        let is_of_removed_agent =
+            |topic: &Topic| matches!(topic, Topic::AgentCertificate(agent) if !fleet.agents().contains(agent));
+        let current = self.0.iter().filter(|(topic, _)| !is_of_removed_agent(topic));
+        current.map(|(_, notice)| format!("{} (for {})", notice.text, Span(cx.uptime() - notice.since))).collect()
     }
 
     /// Sets what is said of a topic, or with `None` drops it.
-    pub fn set_notice(&mut self, topic: Topic, text: Option<String>) {
-        let earlier = self.live.notices.0.remove(&topic);
+    pub fn set(&mut self, cx: &Context, topic: Topic, text: Option<String>) {
+        let earlier = self.0.remove(&topic);
         if let Some(text) = text {
-            let since = earlier.map_or(self.live.uptime, |notice| notice.since);
-            self.live.notices.0.insert(topic, Notice { text, since });
+            self.0.insert(topic, Notice { text, since: earlier.map_or(cx.uptime(), |notice| notice.since) });
         }
     }
 
     /// Makes `notices` the only ones of their kind.
-    pub fn replace_notices(&mut self, is_of_kind: impl Fn(&Topic) -> bool, notices: Vec<(Topic, String)>) {
-        self.live.notices.0.retain(|topic, _| !is_of_kind(topic) || notices.iter().any(|(kept, _)| kept == topic));
+    pub fn replace(&mut self, cx: &Context, is_of_kind: impl Fn(&Topic) -> bool, notices: Vec<(Topic, String)>) {
+        let is_over = |topic: &&Topic| is_of_kind(topic) && !notices.iter().any(|(kept, _)| kept == *topic);
+        for topic in self.0.keys().filter(is_over).cloned().collect::<Vec<_>>() {
+            self.0.remove(&topic);
+        }
         for (topic, text) in notices {
-            self.set_notice(topic, Some(text));
+            self.set(cx, topic, Some(text));
         }
-    }
-
-    fn clock_notice(&self, agent: &str) -> Option<String> {
-        let contact = self.live.fleet.contact(agent)?;
-        // An older agent does not send its time.
-        if contact.said.time_ms == 0 {
-            return None;
-        }
-        let theirs = Time(contact.said.time_ms);
-        let (difference, direction) = if theirs > contact.heard_at {
-            (theirs.since(contact.heard_at), "ahead of")
-        } else {
-            (contact.heard_at.since(theirs), "behind")
-        };
-        if difference <= CLOCK_TOLERANCE {
-            return None;
-        }
-        // To the nearest minute, so that the heartbeat's way does not make 2d into 1d23h.
-        let rounded = Span::from_millis((difference.millis() + 30_000) / 60_000 * 60_000);
-        Some(format!("agent {agent}: its clock is {rounded} {direction} the leader's; correct the one that is wrong"))
     }
 }

@@ -23,7 +23,7 @@ drover_settings::settings! {
         retry_in_place: usize = "retry.in_place", "5";
         /// How long a task may make no progress before it is cancelled and tried again
         task_stall: Span = "task.stall", "10m";
-        /// Dedup tasks at once in the cluster
+        /// Dedup tasks, which make copies, at once in the cluster
         dedup_parallelism: usize = "dedup.parallelism", "256";
         /// Collect tasks at once in the cluster
         collect_parallelism: usize = "collect.parallelism", "64";
@@ -69,6 +69,6 @@ drover_settings::settings! {
 impl Settings {
     /// The pause after `attempts` failures.
     pub(crate) fn backoff(&self, attempts: u32) -> Span {
-        Span(self.retry_first.0.saturating_mul(1 << attempts.min(20))).min(self.retry_most)
+        Span(drover_background::Backoff::new(self.retry_first.0, self.retry_most.0).after(attempts))
     }
 }

@@ -273,7 +273,7 @@ impl Cluster {
         trees::make(&self.path(relative), files);
     }
 
-    fn coordinator_command(&self, number: usize, etcd: &[String]) -> Command {
+    pub fn coordinator_command(&self, number: usize, etcd: &[String]) -> Command {
         let mut command = self.command(&format!("coordinator --dir coordinator --listen {}", self.addresses[number]));
         command.args(etcd.iter().map(|url| format!("--etcd={url}")));
         command.args(self.settings.iter().map(|setting| format!("--set={setting}")));

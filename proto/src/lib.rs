@@ -29,5 +29,8 @@ include!(concat!(env!("OUT_DIR"), "/client_macros.rs"));
 /// The API as an encoded `FileDescriptorSet`.
 pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 
+/// Counts Drover's releases. Agents send it, so that status can name those that are yet to be upgraded.
+pub const RELEASE: u32 = 2;
+
 /// The metadata key under which a caller names a request that it may repeat.
 pub const REQUEST_ID: &str = "drover-request-id";

@@ -34,6 +34,14 @@ pub struct Method {
 /// Every rpc of `drover.v1`. The standard health and reflection services are not in it.
 pub const ALL: &[Method] = include!(concat!(env!("OUT_DIR"), "/methods.rs"));
 
+/// Those standard services. They tell nothing of the cluster, so every process answers them for anyone.
+pub const OPEN_PATHS: [&str; 4] = [
+    "/grpc.health.v1.Health/Check",
+    "/grpc.health.v1.Health/Watch",
+    "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo",
+    "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
+];
+
 /// Looks up the rpc that is called at the path `/SERVICE/NAME`.
 pub fn find(service: &str, name: &str) -> Option<&'static Method> {
     ALL.iter().find(|method| method.name == name && method.service == service)

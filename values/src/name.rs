@@ -76,6 +76,12 @@ impl Name {
         if self.is_directory() { self.0.to_vec() } else { [&self.0[..], b"/"].concat() }
     }
 
+    /// The first key after all the names that begin with [`Name::prefix`].
+    pub fn after_all_below(&self) -> Vec<u8> {
+        // A zero follows the slash in ASCII.
+        [self.0.strip_suffix(b"/").unwrap_or(&self.0), b"0"].concat()
+    }
+
     /// The names that this one lies below, outermost first: `s:a` and `s:a/b` for `s:a/b/c` and for `s:a/b/`.
     pub fn ancestors(&self) -> impl Iterator<Item = &[u8]> {
         self.0.iter().enumerate().filter(|(_, b)| **b == b'/').map(|(i, _)| &self.0[..i])

@@ -1,4 +1,4 @@
-//! The agent's gRPC services, and who may call them. A method that is not listed here is refused.
+//! The agent's gRPC services, and the gate that holds each caller to the access that the `.proto` file states.
 
 mod data;
 mod worker;
@@ -10,6 +10,7 @@ pub use data::DataApi;
 use drover_net::{Peer, Policy, bearer, sized};
 use drover_proto::{
     Fault, Result,
+    methods::{self, Access},
     v1::{data_server::DataServer, worker_server::WorkerServer},
 };
 use drover_trust::Holder;
@@ -41,34 +42,37 @@ impl Services {
     }
 }
 
-pub struct Access(pub Arc<Settings>);
+pub struct Gate(pub Arc<Settings>);
+
+impl Gate {
+    fn admit_to_metrics(&self, request: &Parts) -> Result<()> {
+        let given = bearer(&request.headers).unwrap_or_default();
+        let wanted = &self.0.limits.metrics_token.0;
+        // Hashes compare in constant time.
+        if !wanted.is_empty() && blake3::hash(given.as_bytes()) == blake3::hash(wanted.as_bytes()) {
+            return Ok(());
+        }
+        Err(Fault::unauthenticated("send the agent's metrics.token as a bearer token"))
+    }
+}
 
 #[async_trait]
-impl Policy for Access {
+impl Policy for Gate {
     async fn admit(&self, request: &mut Parts, peer: &Peer) -> Result<()> {
-        match request.uri.path().trim_start_matches('/').split_once('/').unwrap_or_default() {
-            ("grpc.health.v1.Health", "Check" | "Watch") => Ok(()),
-            (
-                "grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection",
-                "ServerReflectionInfo",
-            ) => Ok(()),
+        let path = request.uri.path();
+        if methods::OPEN_PATHS.contains(&path) {
+            return Ok(());
+        }
+        if path == METRICS {
+            return self.admit_to_metrics(request);
+        }
+        let (service, name) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
+        let holder = peer.certificate.as_ref().map(|certificate| &certificate.holder);
+        match methods::find(service, name).map(|method| method.access) {
             // The first thing that these handlers do is to check the ticket in the request.
-            ("drover.v1.Data", "Upload" | "Download" | "ReceiveStep") => Ok(()),
-            ("drover.v1.Worker", "Wake" | "Prepare" | "Dedup" | "Collect" | "Scrub" | "Inspect" | "Inventory")
-            | ("drover.v1.Worker", "ListVolume" | "Snapshot" | "Step" | "Prune" | "SetAside")
-            | ("drover.v1.Worker", "TryRoot" | "Dump" | "Load") => {
-                match peer.certificate.as_ref().map(|certificate| &certificate.holder) {
-                    Some(Holder::Coordinator) => Ok(()),
-                    _ => Err(Fault::unauthenticated("an agent takes orders only from a coordinator")),
-                }
-            }
-            _ if request.uri.path() == METRICS => {
-                let (given, wanted) = (bearer(&request.headers).unwrap_or_default(), &self.0.limits.metrics_token.0);
-                // Hashes compare in constant time.
-                let good = !wanted.is_empty() && blake3::hash(given.as_bytes()) == blake3::hash(wanted.as_bytes());
-                good.then_some(())
-                    .ok_or_else(|| Fault::unauthenticated("send the agent's metrics.token as a bearer token"))
-            }
+            Some(Access::Ticket) => Ok(()),
+            Some(Access::Coordinator) if matches!(holder, Some(Holder::Coordinator)) => Ok(()),
+            Some(Access::Coordinator) => Err(Fault::unauthenticated("an agent takes orders only from a coordinator")),
             _ => Err(Fault::unimplemented("an agent offers no such method")),
         }
     }

@@ -53,6 +53,7 @@ fn agent_json(agent: &AgentInfo) -> Value {
         "address": optional(&agent.address),
         "last_seen": time(agent.last_seen_ms),
         "version": optional(&agent.version),
+        "outdated": agent.outdated,
         "bandwidth": (agent.bandwidth > 0).then_some(agent.bandwidth),
         "locations": agent.locations,
     })

@@ -4,15 +4,20 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use drover_coordinator::{
-    Home, Settings, found_anew,
+    Home, Settings, count_records, found_anew, import,
     metadata::{self, Place},
 };
 use drover_proto::{Context, Fault, Result, v1::ExportMetadataRequest};
 use drover_text::Escaped;
 use serde_json::json;
 
-use super::{Outcome, Session};
-use crate::{Exit, args::Global, config, output::Output};
+use crate::{
+    args::Global,
+    config,
+    exit::{Exit, Outcome},
+    output::Output,
+    session::Session,
+};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -76,13 +81,13 @@ impl Command {
         match self {
             Self::Export { file } => {
                 let mut session = Session::open(global)?;
-                let (mut parts, mut whole) =
-                    (session.client.export_metadata(ExportMetadataRequest {}).await?, Vec::new());
+                let mut parts = session.client.export_metadata(ExportMetadataRequest {}).await?;
+                let mut whole = Vec::new();
                 while let Some(part) = parts.message().await.map_err(Fault::from)? {
                     whole.extend(part.data);
                 }
                 let whole = prost::bytes::Bytes::from(whole);
-                let records = metadata::export::decode(whole.clone())?.len();
+                let records = count_records(whole.clone())?;
                 drover_trust::files::write_private(&file, whole)?;
                 session.done(
                     json!({ "records": records }),
@@ -103,7 +108,7 @@ impl Command {
                 // An import into etcd needs no directory.
                 let home = if etcd.is_empty() { Some(Home::open(&dir)?) } else { None };
                 let content = std::fs::read(&file).about(Escaped::path(&file))?;
-                let records = metadata::export::import(metadata::open(&dir, &etcd, &settings).await?, content.into())
+                let records = import(metadata::open(&dir, &etcd, &settings).await?, content.into())
                     .await
                     .about(Escaped::path(&file))?;
                 if let Some(home) = home {

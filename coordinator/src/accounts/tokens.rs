@@ -1,38 +1,40 @@
 //! Tokens of accounts, and tokens with which agents join.
 
+use std::time::Duration;
+
+use drover_catalog::{Direction, Record};
 use drover_proto::{
     Fault, Result, limits,
     units::{Span, Time},
     v1::*,
 };
 use drover_trust::{JoinToken, Token};
+use imbl::OrdSet;
 
-use super::Caller;
-use crate::{
-    page,
-    state::{State, table::record},
-};
+use super::{Account, Accounts, Caller};
+use crate::{context::Context, page};
 
 const JOIN_LIFETIME_MILLIS: u64 = 3_600_000;
 /// An expired token is remembered this long, so that its bearer is told why it fails.
-const REMEMBER_MILLIS: u64 = 7 * 86_400_000;
+const REMEMBERED: Span = Span(Duration::from_secs(7 * 86_400));
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct TokenRecord {
     #[prost(string, tag = "1")]
-    pub id: String,
+    id: String,
     #[prost(bytes = "vec", tag = "2")]
-    pub hash: Vec<u8>,
+    hash: Vec<u8>,
     #[prost(string, tag = "3")]
-    pub account: String,
+    pub(super) account: String,
     #[prost(string, tag = "4")]
-    pub label: String,
+    label: String,
     #[prost(message, required, tag = "5")]
-    pub created: Time,
+    created: Time,
     #[prost(message, optional, tag = "6")]
-    pub expires: Option<Time>,
+    expires: Option<Time>,
     #[prost(bool, tag = "7")]
     pub join: bool,
+    /// The agent whose name a join token may take over.
     #[prost(string, tag = "8")]
     pub replace_agent: String,
     /// The agent that has joined with it.
@@ -40,61 +42,82 @@ pub struct TokenRecord {
     pub spent_on: String,
     /// The request that made it.
     #[prost(string, optional, tag = "10")]
-    pub request: Option<String>,
+    request: Option<String>,
 }
-record!(TokenRecord, "tokens/", id: String);
 
-impl TokenRecord {
-    pub fn is_long_expired(&self, now: Time) -> bool {
-        self.expires.is_some_and(|expires| expires + Span::from_millis(REMEMBER_MILLIS) < now)
+impl Record for TokenRecord {
+    type Key = String;
+    /// The tokens that expire, by when they are forgotten.
+    type Index = OrdSet<(Time, String)>;
+    const PREFIX: &'static str = "tokens/";
+
+    fn key(&self) -> String {
+        self.id.clone()
     }
 
-    fn info(&self) -> TokenInfo {
-        let Self { id, account, label, join, .. } = self.clone();
-        TokenInfo {
-            id,
-            account,
-            label,
-            created_ms: self.created.0,
-            expires_ms: self.expires.map_or(0, |at| at.0),
-            join,
+    fn index(&self, expiring: &mut Self::Index, direction: Direction) {
+        if let Some(expires) = self.expires {
+            direction.mark(expiring, (expires + REMEMBERED, self.id.clone()));
         }
     }
 }
 
-impl State {
-    pub fn token_record(&self, token: &Token) -> Result<&TokenRecord> {
-        self.if_current(self.tokens.get(&token.id()).filter(|record| token.has_hash(&record.hash)))
+impl TokenRecord {
+    fn info(&self) -> TokenInfo {
+        let Self { id, account, label, join, .. } = self.clone();
+        let expires_ms = self.expires.map_or(0, |time| time.0);
+        TokenInfo { id, account, label, created_ms: self.created.0, expires_ms, join }
+    }
+}
+
+fn if_current(record: Option<&TokenRecord>, now: Time) -> Result<&TokenRecord> {
+    let record = record.ok_or_else(|| Fault::unauthenticated("the token is revoked, or is not this cluster's"))?;
+    match record.expires {
+        Some(expires) if expires <= now => Err(Fault::unauthenticated(format!("the token expired at {expires}"))),
+        _ => Ok(record),
+    }
+}
+
+impl Accounts {
+    /// Makes the account `admin`, with the token that `drover init` has made.
+    pub fn add_first_admin(&mut self, token_id: &str, token_hash: &[u8], now: Time) {
+        self.accounts.insert(Account { name: "admin".into(), role: Role::Admin.into(), ..Account::default() });
+        self.tokens.insert(TokenRecord {
+            id: token_id.into(),
+            hash: token_hash.into(),
+            account: "admin".into(),
+            label: "first admin".into(),
+            created: now,
+            ..TokenRecord::default()
+        });
+    }
+
+    pub fn token_record(&self, token: &Token, now: Time) -> Result<&TokenRecord> {
+        if_current(self.tokens.get(&token.id()).filter(|record| token.has_hash(&record.hash)), now)
+    }
+
+    pub fn authenticate(&self, token: &Token, now: Time) -> Result<Caller> {
+        let account = &self.token_record(token, now)?.account;
+        self.caller(account).ok_or_else(|| Fault::unauthenticated("a join token is only for joining"))
     }
 
     /// Lets in the bearer of an account's token, or of its view key.
-    pub fn authenticate_viewer(&self, key: &str) -> Result<()> {
-        let Some((id, secret)) = key.split_once('.') else { return self.authenticate(&key.parse()?).map(drop) };
-        let is_its = |record: &&TokenRecord| !record.join && Token::is_view_secret(secret, &record.hash);
-        self.if_current(self.tokens.get(id).filter(is_its).filter(|record| self.accounts.contains_key(&record.account)))
-            .map(drop)
+    pub fn authenticate_viewer(&self, key: &str, now: Time) -> Result<()> {
+        let Some((id, secret)) = key.split_once('.') else {
+            self.authenticate(&key.parse()?, now)?;
+            return Ok(());
+        };
+        let is_its_key = |record: &&TokenRecord| {
+            !record.join && Token::is_view_secret(secret, &record.hash) && self.accounts.contains(&record.account)
+        };
+        if_current(self.tokens.get(id).filter(is_its_key), now)?;
+        Ok(())
     }
 
-    fn if_current<'a>(&self, record: Option<&'a TokenRecord>) -> Result<&'a TokenRecord> {
-        let record = record.ok_or_else(|| Fault::unauthenticated("the token is revoked, or is not this cluster's"))?;
-        match record.expires {
-            Some(expires) if expires <= self.now => {
-                Err(Fault::unauthenticated(format!("the token expired at {expires}")))
-            }
-            _ => Ok(record),
-        }
-    }
-
-    pub fn authenticate(&self, token: &Token) -> Result<Caller> {
-        self.caller(&self.token_record(token)?.account)
-            .ok_or_else(|| Fault::unauthenticated("a join token is only for joining"))
-    }
-
-    /// Refuses to take away the last token with which an admin can get in for good.
-    pub(super) fn check_keeps_an_admin(&self, goes: impl Fn(&TokenRecord) -> bool) -> Result<()> {
-        let is_admin =
-            |token: &&TokenRecord| self.caller(&token.account).is_some_and(|caller| caller.role == Role::Admin);
-        if self.tokens.values().filter(is_admin).any(|token| token.expires.is_none() && !goes(token)) {
+    /// Refuses a change that has taken away the last token with which an admin can get in for good.
+    pub(super) fn check_has_an_admin(&self) -> Result<()> {
+        let is_admin = |account: &str| self.caller(account).is_some_and(|caller| caller.role == Role::Admin);
+        if self.tokens.iter().any(|token| token.expires.is_none() && is_admin(&token.account)) {
             return Ok(());
         }
         Err(Fault::refused(
@@ -102,26 +125,28 @@ impl State {
         ))
     }
 
+    /// The caller has made sure that the agent to replace exists.
     pub fn add_token(
         &mut self,
+        cx: &mut Context,
         caller: &Caller,
         request: AddTokenRequest,
         ca_fingerprint: [u8; 32],
     ) -> Result<AddTokenResponse> {
-        let AddTokenRequest { account, label, lifetime_millis, join, replace_agent } = request;
+        let AddTokenRequest { mut account, label, lifetime_millis, join, replace_agent } = request;
         limits::at_most("bytes in a label", label.len(), limits::TEXT_BYTES)?;
-        let account = match (join, &*account) {
-            (true, "") => String::new(),
-            (true, _) => return Err(Fault::invalid("a join token belongs to no account")),
-            (false, _) if !replace_agent.is_empty() => {
-                return Err(Fault::invalid("only a join token can replace an agent"));
-            }
-            (false, "") => caller.account.clone(),
-            (false, _) => self.account(&account)?.name.clone(),
-        };
-        if !replace_agent.is_empty() {
-            self.agent(&replace_agent)?;
+        if join && !account.is_empty() {
+            return Err(Fault::invalid("a join token belongs to no account"));
         }
+        if !join && !replace_agent.is_empty() {
+            return Err(Fault::invalid("only a join token can replace an agent"));
+        }
+        if !join && account.is_empty() {
+            account = caller.account.clone();
+        } else if !join {
+            self.check_exists(&account)?;
+        }
+
         let lifetime = if lifetime_millis == 0 && join { JOIN_LIFETIME_MILLIS } else { lifetime_millis };
         let token = Token::generate();
         let record = TokenRecord {
@@ -129,44 +154,80 @@ impl State {
             hash: token.hash().into(),
             account,
             label,
-            created: self.now,
-            expires: (lifetime > 0).then(|| self.now + Span::from_millis(lifetime)),
+            created: cx.now(),
+            expires: (lifetime > 0).then(|| cx.now() + Span::from_millis(lifetime)),
             join,
             replace_agent,
             spent_on: String::new(),
             request: caller.request.clone(),
         };
         self.tokens.remove_where(|earlier| earlier.request.is_some() && earlier.request == caller.request);
-        self.audit(format_args!("token {} for {}", record.id, if join { "joining" } else { &record.account }));
+        cx.audit(format_args!("token {} for {}", record.id, if join { "joining" } else { &record.account }));
         let info = Some(record.info());
         self.tokens.insert(record);
-        Ok(AddTokenResponse {
-            info,
-            token: if join { JoinToken { token, ca_fingerprint }.reveal() } else { token.reveal() },
-        })
+        let token = if join { JoinToken { token, ca_fingerprint }.reveal() } else { token.reveal() };
+        Ok(AddTokenResponse { info, token })
     }
 
-    pub fn list_tokens(&mut self, caller: &Caller, request: ListTokensRequest) -> Result<ListTokensResponse> {
-        let (tokens, next_page_token) =
-            page::of_table(&self.tokens, request.page_size, &request.page_token, |token| {
-                (token.spent_on.is_empty() && caller.check_owns(&token.account, "").is_ok()).then(|| token.info())
-            })?;
-        Ok(ListTokensResponse { tokens, next_page_token })
+    pub fn spend_join_token(&mut self, token: &Token, agent: &str) {
+        self.tokens.update(&token.id(), |record| record.spent_on = agent.into());
     }
 
-    pub fn revoke_token(&mut self, caller: &Caller, request: RevokeTokenRequest) -> Result<RevokeTokenResponse> {
+    /// Revokes the join tokens that were spent on an agent, or could replace it.
+    pub fn revoke_join_tokens(&mut self, agent: &str) {
+        self.tokens.remove_where(|token| token.spent_on == agent || token.replace_agent == agent);
+    }
+
+    pub fn list_tokens(&self, caller: &Caller, request: ListTokensRequest) -> Result<ListTokensResponse> {
+        let show = |token: &TokenRecord| {
+            let is_shown = token.spent_on.is_empty() && caller.check_owns(&token.account, "").is_ok();
+            is_shown.then(|| token.info())
+        };
+        let page = page::of_table(&self.tokens, request.page_size, &request.page_token, show)?;
+        Ok(ListTokensResponse { tokens: page.items, next_page_token: page.next_token })
+    }
+
+    pub fn revoke_token(
+        &mut self,
+        cx: &mut Context,
+        caller: &Caller,
+        request: RevokeTokenRequest,
+    ) -> Result<RevokeTokenResponse> {
         // Someone may paste the token itself, which must not come back in an error.
-        let token = self
-            .tokens
-            .get(&request.id)
-            .ok_or_else(|| Fault::not_found("there is no token with that id; `drover token ls` lists them"))?;
-        caller
-            .check_owns(if token.join { "the admins" } else { &token.account }, format_args!("token {}", token.id))?;
-        self.check_keeps_an_admin(|token| token.id == request.id)?;
+        let missing = || Fault::not_found("there is no token with that id; `drover token ls` lists them");
+        let token = self.tokens.get(&request.id).ok_or_else(missing)?;
+        let owner = if token.join { "the admins" } else { &token.account };
+        caller.check_owns(owner, format_args!("token {}", token.id))?;
+
+        let mut after = self.clone();
+        after.tokens.remove(&request.id);
+        after.check_has_an_admin()?;
         if !request.dry_run {
-            self.tokens.remove(&request.id);
-            self.audit(format_args!("token {}", request.id));
+            *self = after;
+            cx.audit(format_args!("token {}", request.id));
         }
         Ok(RevokeTokenResponse {})
+    }
+
+    /// The tokens of accounts that expire, each with the time at which it is forgotten.
+    fn expiring_tokens(&self) -> impl Iterator<Item = Time> {
+        let is_of_account = |id: &String| self.tokens.get(id).is_some_and(|token| !token.join);
+        self.tokens.index().iter().filter(move |(_, id)| is_of_account(id)).map(|(forgotten, _)| *forgotten)
+    }
+
+    pub fn has_expiring_tokens(&self) -> bool {
+        self.expiring_tokens().next().is_some()
+    }
+
+    /// Whether an account's token would be forgotten at the time `later`, and not yet at `earlier`.
+    pub fn forgets_a_token_between(&self, earlier: Time, later: Time) -> bool {
+        self.expiring_tokens().any(|forgotten| (earlier..later).contains(&forgotten))
+    }
+
+    pub fn forget_expired_tokens(&mut self, now: Time) {
+        let expired = self.tokens.index().iter().take_while(|(forgotten, _)| *forgotten < now);
+        for id in expired.map(|(_, id)| id.clone()).collect::<Vec<_>>() {
+            self.tokens.remove(&id);
+        }
     }
 }

@@ -1,233 +1,267 @@
 //! Cuts a dump's range into tasks, and hands out their batches.
 
 use std::{
-    collections::{BTreeMap, HashMap},
-    ops::Bound::{Excluded, Included, Unbounded},
+    collections::{BTreeMap, BTreeSet, HashMap},
+    ops::Bound::Included,
 };
 
-use bytes::Bytes;
+use drover_catalog::{Collection, Content, File, Filter, ids::CollectionId};
 use drover_proto::{
-    Fault, Name, Result, limits,
+    Fault, Result, limits,
     v1::{dump_entry::Record, *},
 };
 use drover_text::Escaped;
+use drover_values::Name;
 use prost::Message;
 
-use super::{BulkJob, BulkWork, Part};
+use super::{
+    BulkJob, BulkWork, Dumps, Part,
+    tasks::{Attempt, add_task},
+};
 use crate::{
-    files::File,
-    state::{State, ids::*},
-    tasks::Work,
+    base::{Base, Download},
+    context::Answer,
+    data::Data,
+    files::{collection_kind_to_wire, to_spec, why_no_replica},
+    scheduler::Kind,
 };
 
 /// Of a batch's names, parents and rules, which travel in one message.
 const ENTRY_BYTES: usize = 4 << 20;
 const PAGE_PARTS: usize = 1000;
 
-impl State {
-    pub(super) fn files_between<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = (&'a Name, &'a File)> {
-        self.catalogue.from(Included(&range.begin)).take_while(|(name, _)| name.as_bytes() < &range.end[..])
+fn files_between<'a>(base: &'a Base, range: &'a KeyRange) -> impl Iterator<Item = File> {
+    base.catalog().files(Filter::All, Included(&range.begin)).take_while(|file| range.contains(file.name().as_bytes()))
+}
+
+/// The size of the files in a range. It reads them all, so it is for a snapshot.
+pub fn bytes_between(base: &Base, range: &KeyRange) -> u64 {
+    files_between(base, range).map(|file| file.size()).sum()
+}
+
+/// `range` up to the end of the shard that it begins in.
+pub(super) fn within_shard(base: &Base, range: &KeyRange) -> KeyRange {
+    let shard_end = base.catalog().shard_range(&range.begin).end.map(|end| end.to_wire());
+    KeyRange::new(range.begin.clone(), shard_end.filter(|end| *end < range.end).unwrap_or_else(|| range.end.clone()))
+}
+
+/// How much of a range each agent has on its disks.
+pub(super) fn held_by_agents(base: &Base, range: &KeyRange) -> HashMap<String, u64> {
+    let mut held = HashMap::<&str, u64>::new();
+    for file in files_between(base, range) {
+        let readable = file.content().into_iter().flat_map(Content::replicas).filter(|replica| base.can_read(replica));
+        let disks = readable.filter_map(|replica| base.locations.get(replica.location())).filter(|at| !at.is_s3());
+        for agent in disks.map(|location| &*location.agent).collect::<BTreeSet<_>>() {
+            *held.entry(agent).or_default() += file.size() + 1;
+        }
+    }
+    held.into_iter().map(|(agent, bytes)| (agent.into(), bytes)).collect()
+}
+
+fn dump_entry(Data { base, rules }: &Data, name: &Name, record: Record, parents: &[CollectionId]) -> DumpEntry {
+    let parents = parents.iter().filter_map(|id| base.catalog().collections().by_id(*id));
+    let mut parents: Vec<_> = parents.map(|parent| parent.name().to_wire()).collect();
+    parents.sort();
+    let rules = rules.on(name).filter_map(|id| rules.get(id)).map(|rule| dump_entry::Rule {
+        spec: Some(RuleSpec { name: Default::default(), lifetime_millis: 0, ..rule.spec(base.cx.now()) }),
+        account: rule.account.clone(),
+        expires_ms: rule.expires.unwrap_or_default().0,
+        suspended: rule.suspended,
+    });
+    DumpEntry { record: Some(record), name: name.to_wire(), parents, rules: rules.collect() }
+}
+
+/// What has a name in a dump.
+enum Named<'a> {
+    File(Box<File>),
+    Collection(&'a Collection),
+}
+
+impl Named<'_> {
+    /// Its content, if that has any bytes.
+    fn bytes_to_read(&self) -> Option<&Content> {
+        match self {
+            Self::File(file) => file.content().filter(|content| content.size() > 0),
+            Self::Collection(_) => None,
+        }
     }
 
-    /// `range` up to the end of the shard that it begins in.
-    pub(super) fn within_shard(&self, range: &KeyRange) -> KeyRange {
-        let end = self.catalogue.next_shard(&range.begin).filter(|end| *end < &range.end[..]);
-        KeyRange::new(range.begin.clone(), end.map_or(range.end.clone(), Bytes::copy_from_slice))
+    fn to_entry(&self, data: &Data) -> DumpEntry {
+        match self {
+            Self::File(file) => {
+                let spec = FileSpec { name: Default::default(), stamp: 0, mounted_in: 0, ..to_spec(file) };
+                dump_entry(data, file.name(), Record::File(spec), file.version().datasets())
+            }
+            Self::Collection(collection) => {
+                let kind = collection_kind_to_wire(collection.kind());
+                let record = Record::Collection(dump_entry::Collection { kind, closed: collection.is_closed() });
+                dump_entry(data, collection.name(), record, collection.parents())
+            }
+        }
     }
+}
 
-    pub(super) fn next_to_dump(&mut self) -> Option<DumpPart> {
-        let job = self.running_job().filter(|job| job.cursor < job.range.end)?;
-        let range = self.within_shard(&KeyRange::new(job.cursor.clone(), job.range.end.clone()));
-        self.edit_job(|job| job.cursor = range.end.clone());
+/// The first names of a range: one more than a batch can have, if there are so many.
+fn first_names<'a>(base: &'a Base, range: &KeyRange) -> BTreeMap<Name, Named<'a>> {
+    let most = limits::BATCH_ITEMS + 1;
+    let collections = base.catalog().collections().from(Included(&range.begin));
+    let collections = collections.take_while(|collection| range.contains(collection.name().as_bytes())).take(most);
+    let mut names: BTreeMap<_, _> = collections.map(|found| (found.name().clone(), Named::Collection(found))).collect();
+    names.extend(files_between(base, range).take(most).map(|file| (file.name().clone(), Named::File(Box::new(file)))));
+    names
+}
+
+/// Where an agent is to read a file from: its own disks first.
+fn download_for(base: &Base, index: usize, file: &File, content: &Content, agent: &str, salt: u64) -> Result<Download> {
+    let mut replicas = base.best_replicas(content, salt);
+    if replicas.is_empty() {
+        let why = why_no_replica(content);
+        return Err(Fault::refused(format!(
+            "{} has {why}; a dump with --skip-unreadable goes on without it",
+            file.name()
+        )));
+    }
+    let is_own = |id| base.locations.get(id).is_some_and(|location| location.agent == agent && !location.is_s3());
+    replicas.sort_by_key(|replica| !is_own(replica.location()));
+    Ok(base.download(index, file.origin(), content, &replicas))
+}
+
+/// The first names of a range, up to a batch's worth. Its part has only the names that are skipped.
+fn read_batch(data: &Data, job: &BulkJob, range: &KeyRange, agent: &str, salt: u64) -> Result<NextBatchResponse> {
+    let base = &data.base;
+    // A location that has not been heard from yet is waited for.
+    let is_beyond_reach =
+        |content: &Content| content.complete_replicas().all(|replica| base.locations.is_offline(replica.location()));
+    let mut batch = NextBatchResponse::default();
+    let mut downloads = Vec::new();
+    let mut content_bytes = 0;
+    let mut entry_bytes = 0;
+    for (position, (name, named)) in first_names(base, range).into_iter().enumerate() {
+        let is_skipped = job.skip_unreadable && named.bytes_to_read().is_some_and(is_beyond_reach);
+        if !is_skipped {
+            content_bytes += named.bytes_to_read().map_or(0, Content::size);
+        }
+        let is_full = content_bytes > base.cx.settings.dump_batch.0 || entry_bytes > ENTRY_BYTES;
+        if position == limits::BATCH_ITEMS || (position > 0 && is_full) {
+            batch.cut_short = true;
+            break;
+        }
+        if is_skipped {
+            entry_bytes += name.as_bytes().len();
+            batch.part.get_or_insert_default().skipped.push(name.to_wire());
+            continue;
+        }
+        if let (Named::File(file), Some(content)) = (&named, named.bytes_to_read()) {
+            downloads.push(download_for(base, batch.entries.len(), file, content, agent, salt)?);
+        }
+        let entry = named.to_entry(data);
+        drover_proto::dump::check_fits(&entry)?;
+        entry_bytes += entry.encoded_len();
+        batch.entries.push(entry);
+    }
+    batch.sources = base.sources(downloads);
+    Ok(batch)
+}
+
+impl Dumps {
+    pub(super) fn next_to_dump(&mut self, base: &Base) -> Option<DumpPart> {
+        let job = self.running().filter(|job| job.cursor < job.range.end)?;
+        let range = within_shard(base, &KeyRange::new(job.cursor.clone(), job.range.end.clone()));
+        self.update_job(|job| job.cursor = range.end.clone());
         Some(DumpPart { range: Some(range), ..DumpPart::default() })
     }
 
-    /// How much of a range each agent has on its disks.
-    pub(super) fn held_by_agents(&self, range: &KeyRange) -> HashMap<String, u64> {
-        let mut held = HashMap::<&str, u64>::new();
-        for (_, file) in self.files_between(range) {
-            let places = file.copies.iter().filter(|copy| copy.is_complete() && self.is_online(copy.location));
-            let disks = places.filter_map(|copy| self.locations.get(&copy.location)).filter(|at| !at.is_s3());
-            let mut agents: Vec<_> = disks.map(|at| &*at.agent).collect();
-            agents.sort_unstable();
-            agents.dedup();
-            agents.into_iter().for_each(|agent| *held.entry(agent).or_default() += file.size + 1);
-        }
-        held.into_iter().map(|(agent, bytes)| (agent.into(), bytes)).collect()
-    }
-
-    /// Whether a batch that is being written may read copies which left the catalogue before `moment`, an id.
-    pub fn is_dump_reading(&self, moment: u64) -> bool {
-        let mut dumps = self.bulk_tasks().filter(|(task, work)| task.running && !work.load);
-        dumps.any(|(_, work)| work.part.as_ref().is_some_and(|part| (1..moment).contains(&part.version)))
-    }
-
-    fn dump_entry(&self, name: &Name, record: Record, parents: &[CollectionId]) -> DumpEntry {
-        let mut parents: Vec<_> =
-            parents.iter().filter_map(|id| Some(self.collection_by_id(*id)?.name.to_wire())).collect();
-        parents.sort();
-        let rules = self.index.rules_on(name.as_bytes()).iter().filter_map(|id| self.rules.get(id));
-        let rules = rules.filter(|rule| !rule.removed).cloned().map(|rule| dump_entry::Rule {
-            spec: Some(RuleSpec {
-                copies: rule.copies,
-                expression: rule.expression,
-                grouping: rule.grouping,
-                weight: rule.weight,
-                spread: rule.spread,
-                prefer: rule.prefer,
-                locked: rule.locked,
-                ..RuleSpec::default()
-            }),
-            account: rule.account,
-            expires_ms: rule.expires.unwrap_or_default().0,
-            suspended: rule.suspended,
-        });
-        DumpEntry { record: Some(record), name: name.to_wire(), parents, rules: rules.collect() }
-    }
-
-    /// Whether a dump that may leave files out leaves out this one. It waits for a location that is not heard from yet.
-    fn is_beyond_reach(&self, file: &File) -> bool {
-        file.size > 0 && file.copies.iter().all(|copy| !copy.is_complete() || self.is_offline(copy.location))
-    }
-
-    /// The first names of a range, up to a batch's worth. Its part has only the names that are skipped.
-    fn read_batch(&self, job: &BulkJob, range: &KeyRange, agent: &str, salt: u64) -> Result<NextBatchResponse> {
-        let most = limits::BATCH_ITEMS + 1;
-        let collections = self.collections.range::<[u8], _>((Included(&range.begin[..]), Excluded(&range.end[..])));
-        let mut names: BTreeMap<_, _> =
-            collections.take(most).map(|(name, collection)| (name, Err(collection))).collect();
-        names.extend(self.files_between(range).take(most).map(|(name, file)| (name, Ok(file))));
-        let (mut batch, mut items, mut content_bytes, mut entry_bytes) =
-            (NextBatchResponse::default(), Vec::new(), 0, 0);
-        for (index, (name, found)) in names.into_iter().enumerate() {
-            let is_skipped = job.skip_unreadable && found.is_ok_and(|file| self.is_beyond_reach(file));
-            content_bytes += if is_skipped { 0 } else { found.map_or(0, |file| file.size) };
-            let full = content_bytes > self.settings.dump_batch.0 || entry_bytes > ENTRY_BYTES;
-            if index == limits::BATCH_ITEMS || (index > 0 && full) {
-                batch.cut_short = true;
-                break;
-            }
-            if is_skipped {
-                entry_bytes += name.as_bytes().len();
-                batch.part.get_or_insert_default().skipped.push(name.to_wire());
-                continue;
-            }
-            let entry = match found {
-                Ok(file) => {
-                    if file.size > 0 {
-                        let mut copies = self.readable(file, salt);
-                        let is_own = |id| self.locations.get(&id).is_some_and(|at| at.agent == agent && !at.is_s3());
-                        copies.sort_by_key(|copy| !is_own(copy.location));
-                        if copies.is_empty() {
-                            return Err(Fault::refused(format!(
-                                "{name} has {}; a dump with --skip-unreadable goes on without it",
-                                file.why_no_copy()
-                            )));
-                        }
-                        items.push((batch.entries.len(), name, file, copies));
-                    }
-                    let spec = FileSpec { name: Bytes::new(), stamp: 0, mounted_in: 0, ..file.to_spec(name) };
-                    self.dump_entry(name, Record::File(spec), &file.parents)
-                }
-                Err(found) => {
-                    let record = dump_entry::Collection { kind: found.kind, closed: found.closed };
-                    self.dump_entry(name, Record::Collection(record), &found.parents)
-                }
-            };
-            drover_proto::dump::check_fits(&entry)?;
-            entry_bytes += entry.encoded_len();
-            batch.entries.push(entry);
-        }
-        batch.sources = self.sources(items.into_iter());
-        Ok(batch)
-    }
-
-    /// Records the batch that an agent has written, and gives it the next. A repeat changes only the version.
-    pub fn next_batch(&mut self, agent: &str, request: NextBatchRequest) -> Result<NextBatchResponse> {
-        let (id, job, work) = self.bulk_attempt(agent, request.order)?;
-        let mut range = work.range();
-        let mut part =
-            work.part.clone().filter(|_| !work.load).ok_or_else(|| Fault::invalid("the task has no batches"))?;
-        for suspect in request.suspects {
-            let location = self.location(&suspect.location).map(|at| at.id);
-            for (location, name) in
-                suspect.names.iter().filter_map(|name| location.clone().ok().zip(Name::parse(name).ok()))
-            {
-                self.ask_to_verify(location, &name, true);
+    /// Records the batch that an agent has written, and gives it the next. A repeat changes only the version. The
+    /// written batch counts also if the next is refused.
+    pub fn next_batch(
+        &mut self,
+        data: &mut Data,
+        agent: &str,
+        request: NextBatchRequest,
+    ) -> Result<Answer<NextBatchResponse>> {
+        let base = &mut data.base;
+        let Attempt { task, job, work } = self.attempt(base, agent, request.order)?;
+        let (false, Some(mut part)) = (work.load, work.part.clone()) else {
+            return Err(Fault::invalid("the task has no batches"));
+        };
+        for suspects in request.suspects {
+            let Some(location) = base.locations.find(&suspects.location).map(|location| location.id) else { continue };
+            for name in &suspects.names {
+                base.suspect_file(name, location);
             }
         }
         if let Some(written) =
-            request.written.filter(|written| (written.batch, written.version) == (part.batch, part.version))
+            request.written.filter(|written| written.batch == part.batch && written.version == part.version)
         {
-            let done = written
-                .range
-                .clone()
-                .filter(|done| done.begin == range.begin && done.begin < done.end && done.end <= range.end);
-            let done = done
-                .filter(|_| written.task == part.task)
-                .ok_or_else(|| Fault::invalid("the batch is not the task's"))?;
-            // An agent of an earlier release does not pass them back.
-            let skipped = std::mem::take(&mut part.skipped);
-            for name in &skipped {
-                self.omit(format_args!("{}: it had no copy to read, and is left out", Escaped(name)));
-            }
-            let is_dumped = |name: &Name| skipped.binary_search_by(|other| other[..].cmp(name.as_bytes())).is_err();
-            let (files, bytes) = self
-                .files_between(&done)
-                .filter(|(name, _)| is_dumped(name))
-                .fold((0, 0), |(files, bytes), (_, file)| (files + u64::from(!file.is_directory()), bytes + file.size));
-            self.edit_job(|job| {
-                (job.files, job.done_bytes, job.batches) = (job.files + files, job.done_bytes + bytes, job.batches + 1)
-            });
-            self.bulk_parts.insert(Part(DumpPart { skipped, ..written }));
-            (range.begin, part.batch) = (done.end, part.batch + 1);
-            self.tasks.edit(&id).into_iter().for_each(|task| task.trouble = None);
+            self.record_batch(base, &mut part, written)?;
+            base.tasks.set_retry(task, None);
         }
-        let inside = self.within_shard(&range);
-        if range.begin < range.end && inside != range {
+
+        let left = part.range.take().unwrap_or_default();
+        let has_more = left.begin < left.end;
+        let range = if has_more { within_shard(base, &left) } else { left.clone() };
+        if range != left {
             // The shard has split since the task was cut.
-            let rest = DumpPart { range: Some(KeyRange::new(inside.end.clone(), range.end)), ..DumpPart::default() };
-            self.add_bulk_task(false, Some(rest), &[agent.into()]);
-            range = inside;
+            let rest = DumpPart { range: Some(KeyRange::new(range.end.clone(), left.end)), ..DumpPart::default() };
+            add_task(base, Kind::Dump, Some(rest), &[agent.into()]);
         }
-        let batch = (range.begin < range.end).then(|| match self.cluster.dumps_off {
-            true => Err(Fault::refused("the dump mode is off")),
-            false => self.read_batch(&job, &range, agent, id.0),
-        });
-        part.version = if matches!(batch, Some(Ok(_))) { self.new_id() } else { 0 };
-        part.range = Some(range);
-        part.skipped = match &batch {
-            Some(Ok(NextBatchResponse { part: Some(read), .. })) => read.skipped.clone(),
-            _ => Vec::new(),
+        let mut part = DumpPart { range: Some(range.clone()), version: 0, skipped: Vec::new(), ..part };
+        let answer = if !has_more {
+            Answer::Granted(NextBatchResponse::default())
+        } else if !self.is_on() {
+            Answer::Refused(Fault::refused("the dump mode is off"))
+        } else {
+            match read_batch(data, &job, &range, agent, task.0) {
+                Ok(batch) => {
+                    part.version = data.base.cx.new_id();
+                    part.skipped = batch.part.as_ref().map(|read| read.skipped.clone()).unwrap_or_default();
+                    Answer::Granted(NextBatchResponse { part: Some(part.clone()), ..batch })
+                }
+                Err(fault) => Answer::Refused(fault),
+            }
         };
-        if let Some(task) = self.tasks.edit(&id) {
-            task.work = Some(Work::Bulk(BulkWork { part: Some(part.clone()), ..work }));
-        }
-        batch.map_or(Ok(NextBatchResponse::default()), |batch| Ok(NextBatchResponse { part: Some(part), ..batch? }))
+        data.base.tasks.set_work(task, &BulkWork { part: Some(part), ..work });
+        Ok(answer)
     }
 
-    pub fn list_parts(&mut self, agent: &str, request: ListPartsRequest) -> Result<ListPartsResponse> {
-        self.bulk_attempt(agent, request.order)?;
-        let mut rest = self.bulk_parts.range((Included(request.page_token), Unbounded));
-        let mut parts = Vec::new();
-        let mut bytes = 0;
-        while parts.len() < PAGE_PARTS
-            && bytes < ENTRY_BYTES
-            && let Some((_, Part(part))) = rest.next()
-        {
-            bytes += part.encoded_len();
-            parts.push(part.clone());
+    /// Counts a written batch, and moves the task's `part` past it.
+    fn record_batch(&mut self, base: &mut Base, part: &mut DumpPart, written: DumpPart) -> Result<()> {
+        let left = part.range.get_or_insert_default();
+        let done = written.range.clone().unwrap_or_default();
+        if written.task != part.task || done.begin != left.begin || done.end <= done.begin || done.end > left.end {
+            return Err(Fault::invalid("the batch is not the task's"));
         }
-        Ok(ListPartsResponse { parts, next_page_token: rest.next().map(|(key, _)| key.clone()).unwrap_or_default() })
-    }
-
-    pub fn finish_dump_task(&mut self, work: &BulkWork) -> Result<()> {
-        if work.range().begin < work.range().end {
-            return Err(Fault::invalid("the task's range is not all written"));
+        // An agent of an earlier release does not pass them back.
+        let skipped = std::mem::take(&mut part.skipped);
+        for name in &skipped {
+            self.skip(&mut base.cx, format_args!("{}: it had no copy to read, and is left out", Escaped(name)));
         }
-        if work.part.is_none() {
-            self.finish_job();
-        }
+        let is_dumped = |file: &File| skipped.binary_search(&file.name().to_wire()).is_err();
+        self.update_job(|job| {
+            for file in files_between(base, &done).filter(is_dumped) {
+                job.files += u64::from(!file.is_directory());
+                job.done_bytes += file.size();
+            }
+            job.batches += 1;
+        });
+        self.parts.insert(Part(DumpPart { skipped, ..written }));
+        left.begin = done.end;
+        part.batch += 1;
         Ok(())
+    }
+
+    pub fn list_parts(&self, base: &Base, agent: &str, request: ListPartsRequest) -> Result<ListPartsResponse> {
+        self.attempt(base, agent, request.order)?;
+        let mut response = ListPartsResponse::default();
+        let mut bytes = 0;
+        for Part(part) in self.parts.range(request.page_token..) {
+            if response.parts.len() == PAGE_PARTS || bytes >= ENTRY_BYTES {
+                response.next_page_token = part.range.clone().unwrap_or_default().begin;
+                break;
+            }
+            bytes += part.encoded_len();
+            response.parts.push(part.clone());
+        }
+        Ok(response)
     }
 }

@@ -1,194 +1,251 @@
 //! The second half of a put: naming what was uploaded.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use bytes::Bytes;
+use drover_catalog::{
+    Content, File, Replica, Version,
+    ids::{CollectionId, ContentId, LocationId, ReplicaId, UploadId},
+};
 use drover_proto::{
-    Algorithm, Digest, Fault, Name, Result, limits,
+    Digest, Fault, Result, limits,
     units::Time,
-    v1::{grant::Direction, *},
+    v1::{CommitUploadRequest, CommitUploadResponse, Grant, RuleSpec, grant::Direction},
 };
 use drover_trust::TicketKey;
+use drover_values::Name;
 
-use super::{File, Replica};
+use super::{NewFile, check_open};
 use crate::{
     accounts::Caller,
-    rules::{Judge, Trigger},
-    state::{State, ids::*},
+    base::Base,
+    data::Data,
+    rules::{Judge, PlannedAhead, Rule, leave_when_replicated},
+    uploads::Upload,
 };
 
-/// Durable copies that wait for a name, and the uploads that they came in.
+/// What an uploaded replica may be given to.
+#[derive(PartialEq, Eq, Hash)]
+struct Uploaded {
+    digest: Digest,
+    size: u64,
+    /// The name that a bucket has it under. It is empty for a disk, where any name may take it.
+    stored_as: Bytes,
+}
+
+#[derive(Clone, Copy)]
+struct Landed {
+    replica: ReplicaId,
+    location: LocationId,
+}
+
+/// Durable replicas that wait for a name, and the uploads that they came in.
 #[derive(Default)]
 pub struct Receipts {
-    /// By digest, size, and the name that they were stored under if any.
-    copies: HashMap<(Digest, u64, Bytes), Vec<(CopyId, LocationId)>>,
-    uploads: HashSet<UploadId>,
+    waiting: HashMap<Uploaded, Vec<Landed>>,
+    uploads: BTreeSet<UploadId>,
     taken: HashSet<u64>,
 }
 
-impl Receipts {
-    pub fn take(&mut self, name: &Name, file: &File) -> Option<(CopyId, LocationId)> {
-        let mut take = |stored_as| self.copies.get_mut(&(file.digest, file.size, stored_as))?.pop();
-        take(Bytes::new()).or_else(|| take(name.to_wire())).inspect(|(id, _)| self.taken.extend([id.0]))
+/// The upload that a ticket or receipt belongs to, with what it grants, if the upload is still open.
+fn open_upload<'a>(
+    base: &'a Base,
+    caller: &Caller,
+    sealed: &Bytes,
+    direction: Direction,
+) -> Result<Option<(&'a Upload, Grant)>> {
+    let Some(upload) = base.uploads.get(UploadId(TicketKey::peek(sealed)?.upload)) else { return Ok(None) };
+    let location = base.locations.get(upload.location);
+    let Some(agent) = location.and_then(|location| base.fleet.agents().get(&location.agent)) else { return Ok(None) };
+    // It is good for as long as its upload is open.
+    let grant = agent.ticket_key(&base.cx).open(sealed, direction, Time(0));
+    let grant = grant.map_err(|fault| Fault::invalid(fault.message))?;
+    if upload.account != caller.account || grant.location != upload.location.0 {
+        return Err(Fault::denied("the upload is another account's"));
     }
+    Ok(Some((upload, grant)))
 }
 
-impl State {
-    /// The datasets that a file of this name is in: those it is in now, and those whose names it lies below.
-    pub fn parents_for(&self, name: &Name) -> Vec<CollectionId> {
-        let mut parents = self.catalogue.get(name.as_bytes()).map(|file| file.parents.clone()).unwrap_or_default();
-        for dataset in name.ancestors().filter_map(|path| self.collections.get(path)).filter(|found| found.is_dataset())
-        {
-            if !parents.contains(&dataset.id) {
-                parents.push(dataset.id);
-            }
-        }
-        parents
-    }
-
-    /// Keeps names a tree: nothing lies below a file.
-    pub fn check_file_name(&self, name: &Name) -> Result<()> {
-        if self.catalogue.get(name.as_bytes()).is_some() {
-            return Ok(());
-        }
-        let in_the_way = |other: &Name, what: &str| {
-            Err(Fault::exists(format!(
-                "{other} is a {what} in the catalogue; remove it first, or put the tree with --delete"
-            )))
-        };
-        // A directory is only ever added below others that were checked, so its own entry vouches for the path.
-        let parent = name.as_bytes().iter().rposition(|byte| *byte == b'/').map(|slash| &name.as_bytes()[..=slash]);
-        if parent.is_none_or(|parent| self.catalogue.get(parent).is_none())
-            && let Some((file, _)) = name.ancestors().find_map(|path| self.catalogue.entry(path))
-        {
-            return in_the_way(file, "file");
-        }
-        match self.collections.get(name) {
-            Some(collection) => in_the_way(name, collection.noun()),
-            None if !name.is_directory() && self.has_files_below(name) => in_the_way(name, "directory"),
-            None => Ok(()),
-        }
-    }
-
-    pub fn check_algorithm(&self, name: &Name, file: &File) -> Result<()> {
-        let wanted = Algorithm::from(self.algorithm_of(name.scope()));
-        if file.digest.algorithm() != wanted {
-            return Err(Fault::invalid(format!("{name}: the scope {} takes {wanted} digests", name.scope())));
-        }
-        Ok(())
-    }
-
-    /// The upload that a ticket or receipt belongs to, if it is still open.
-    fn open_upload(&self, caller: &Caller, sealed: &Bytes, direction: Direction) -> Result<Option<(UploadId, Grant)>> {
-        let Some(upload) = self.uploads.get(&UploadId(TicketKey::peek(sealed)?.upload)) else { return Ok(None) };
-        let Some(agent) = self.locations.get(&upload.location).and_then(|at| self.agents.get(&at.agent)) else {
-            return Ok(None);
-        };
-        // It is good for as long as its upload is open.
-        let grant =
-            self.ticket_key(agent).open(sealed, direction, Time(0)).map_err(|fault| Fault::invalid(fault.message))?;
-        if upload.account != caller.account || grant.location != upload.location.0 {
-            return Err(Fault::denied("the upload is another account's"));
-        }
-        Ok(Some((upload.id, grant)))
-    }
-
+impl Receipts {
     /// `abandoned` are the tickets of uploads that end without a receipt.
-    pub fn open_receipts(&self, caller: &Caller, receipts: &[Bytes], abandoned: &[Bytes]) -> Result<Receipts> {
-        let mut opened = Receipts::default();
+    pub fn open(base: &Base, caller: &Caller, receipts: &[Bytes], abandoned: &[Bytes]) -> Result<Self> {
+        let mut opened = Self::default();
         for receipt in receipts {
-            let Some((id, grant)) = self.open_upload(caller, receipt, Direction::Receipt)? else { continue };
-            let allowed = self.uploads[&id].copy_ids();
-            let first_receipt = opened.uploads.insert(id);
-            for copy in grant.copies.into_iter().rev().filter(|copy| first_receipt && allowed.contains(&copy.id)) {
-                let key = (Digest::parse(&copy.digest)?, copy.size, copy.name);
-                opened.copies.entry(key).or_default().push((CopyId(copy.id), LocationId(grant.location)));
+            let Some((upload, grant)) = open_upload(base, caller, receipt, Direction::Receipt)? else { continue };
+            if !opened.uploads.insert(upload.id) {
+                continue;
+            }
+            for copy in grant.copies.into_iter().rev().filter(|copy| upload.replica_ids().contains(&copy.id)) {
+                let uploaded = Uploaded { digest: Digest::parse(&copy.digest)?, size: copy.size, stored_as: copy.name };
+                let landed = Landed { replica: ReplicaId(copy.id), location: upload.location };
+                opened.waiting.entry(uploaded).or_default().push(landed);
             }
         }
         for ticket in abandoned {
-            opened.uploads.extend(self.open_upload(caller, ticket, Direction::Upload)?.map(|(id, _)| id));
+            if let Some((upload, _)) = open_upload(base, caller, ticket, Direction::Upload)? {
+                opened.uploads.insert(upload.id);
+            }
         }
         Ok(opened)
     }
 
-    /// Ends the uploads. The copies that no name has taken are collected.
-    pub fn close_receipts(&mut self, Receipts { uploads, taken, .. }: Receipts) {
-        uploads.into_iter().for_each(|id| self.end_upload(id, |copy| taken.contains(&copy)));
+    /// A replica for a file whose content is kept under `origin`.
+    fn take(&mut self, origin: &Name, file: &NewFile) -> Option<Landed> {
+        let digest = file.digest?;
+        let mut take = |stored_as| self.waiting.get_mut(&Uploaded { digest, size: file.size, stored_as })?.pop();
+        let landed = take(Bytes::new()).or_else(|| take(origin.to_wire()))?;
+        self.taken.insert(landed.replica.0);
+        Some(landed)
     }
 
-    pub fn commit_upload(&mut self, caller: &Caller, request: CommitUploadRequest) -> Result<CommitUploadResponse> {
-        limits::at_most("files in a commit", request.files.len(), limits::BATCH_ITEMS)?;
-        let mut receipts = self.open_receipts(caller, &request.receipts, &request.abandoned)?;
-        let rule = match (request.rule, &request.files[..]) {
-            (None, _) => None,
-            (Some(spec), [file]) => Some(self.new_rule(caller, RuleSpec { name: file.name.clone(), ..spec })?),
-            _ => return Err(Fault::invalid("a rule can be committed only with exactly one file")),
-        };
-        rule.iter().try_for_each(|rule| self.stand_in_for(rule).map(drop))?;
-        let files = request.files.iter().map(File::from_spec).collect::<Result<Vec<_>>>()?;
-        files.iter().try_for_each(|(name, _)| self.check_write(caller, name.scope()))?;
+    /// Ends the uploads. The replicas that no name has taken are collected.
+    pub fn close(self, base: &mut Base) {
+        for id in self.uploads {
+            base.end_upload(id, |replica| self.taken.contains(&replica));
+        }
+    }
+}
 
-        let (mut response, mut named) = (CommitUploadResponse::default(), Vec::new());
-        for (index, (name, file)) in files.into_iter().enumerate() {
-            match self.name_file(caller, &name, file.clone(), &mut || receipts.take(&name, &file)) {
-                Ok(()) => named.push(name),
-                Err(fault) => response.refused.push(fault.at(index)),
-            }
+/// The datasets that a file of this name is in: those that `current` is in, and those whose names it lies below.
+pub fn datasets_for(base: &Base, name: &Name, current: Option<&File>) -> Vec<CollectionId> {
+    let mut datasets = current.map_or(Vec::new(), |file| file.version().datasets().into());
+    for collection in name.ancestors().filter_map(|path| base.catalog().collections().get(path)) {
+        if collection.is_dataset() && !datasets.contains(&collection.id()) {
+            datasets.push(collection.id());
         }
-        self.close_receipts(receipts);
-        if let Some(rule) = rule.filter(|_| !named.is_empty()) {
-            response.rule_id = self.ensure_rule(rule, 0).to_string();
-        }
-        let mut judge = Judge::default();
-        named.iter().for_each(|name| judge.by_name(self, name));
-        if let Some(first) = named.first() {
-            self.audit(format_args!("{} names from {first}", named.len()));
-        }
-        Ok(response)
+    }
+    datasets
+}
+
+/// Keeps names a tree: nothing lies below a file.
+pub fn check_file_name(base: &Base, name: &Name) -> Result<()> {
+    let catalog = base.catalog();
+    if catalog.has_file(name.as_bytes()) {
+        return Ok(());
+    }
+    let in_the_way = |other: &Name, what: &str| {
+        Err(Fault::exists(format!(
+            "{other} is a {what} in the catalogue; remove it first, or put the tree with --delete"
+        )))
+    };
+    // A directory is only ever added below others that were checked, so its own entry vouches for the path.
+    let parent = name.as_bytes().iter().rposition(|byte| *byte == b'/').map(|slash| &name.as_bytes()[..=slash]);
+    if !parent.is_some_and(|parent| catalog.has_file(parent))
+        && let Some(file) = name.ancestors().find_map(|path| catalog.file(path))
+    {
+        return in_the_way(file.name(), "file");
+    }
+    if let Some(collection) = catalog.collections().get(name.as_bytes()) {
+        return in_the_way(name, collection.kind().noun());
+    }
+    if !name.is_directory() && base.has_files_below(name) {
+        return in_the_way(name, "directory");
+    }
+    Ok(())
+}
+
+pub fn commit_upload(data: &mut Data, caller: &Caller, request: CommitUploadRequest) -> Result<CommitUploadResponse> {
+    let Data { base, rules } = data;
+    limits::at_most("files in a commit", request.files.len(), limits::BATCH_ITEMS)?;
+    let mut receipts = Receipts::open(base, caller, &request.receipts, &request.abandoned)?;
+    let rule = match (request.rule, &request.files[..]) {
+        (None, _) => None,
+        (Some(spec), [file]) => Some(Rule::new(base, caller, RuleSpec { name: file.name.clone(), ..spec })?),
+        _ => return Err(Fault::invalid("a rule can be committed only with exactly one file")),
+    };
+    if let Some(rule) = &rule {
+        rules.stand_in_for(rule)?;
+    }
+    let files = request.files.iter().map(NewFile::parse).collect::<Result<Vec<_>>>()?;
+    for file in &files {
+        base.accounts.check_write(caller, file.name.scope())?;
     }
 
-    /// Gives `name` this file: as a new version with the copy from `take_copy`, or if the content is the same, by
-    /// changing what describes it, and adding that copy if it has no other within reach. The caller applies rules.
-    pub fn name_file(
-        &mut self,
-        caller: &Caller,
-        name: &Name,
-        mut file: File,
-        take_copy: &mut dyn FnMut() -> Option<(CopyId, LocationId)>,
-    ) -> Result<()> {
-        self.check_file_name(name)?;
-        file.parents = self.parents_for(name);
-        let old = self.catalogue.get(name.as_bytes());
-        let same = old.filter(|old| old.has_content_of(&file)).cloned();
-        let described = |file: &File| (file.kind, file.mode, file.mtime_seconds, file.mtime_nanos, file.parents.len());
-        if same.as_ref().is_none_or(|old| described(old) != described(&file)) {
-            self.check_open(caller, &file.parents, &HashSet::new())?;
+    let mut response = CommitUploadResponse::default();
+    let mut named = Vec::new();
+    for (index, file) in files.into_iter().enumerate() {
+        match name_file(base, caller, &file, &mut receipts) {
+            Ok(()) => named.push(file.name),
+            Err(fault) => response.refused.push(fault.at(index)),
         }
-        let needs_copy = !self.is_within_reach(same.as_ref().unwrap_or(&file));
+    }
+    receipts.close(base);
+    let Some(first) = named.first() else { return Ok(response) };
+    if let Some(rule) = rule {
+        response.rule_id = rules.ensure(base, rule, 0, &PlannedAhead::default()).to_string();
+    }
+    let mut judge = Judge::default();
+    for name in &named {
+        judge.name(rules, base, name.as_bytes());
+    }
+    base.cx.audit(format_args!("{} names from {first}", named.len()));
+    Ok(response)
+}
+
+/// Makes `file` the live version of its name. Content that the name has already needs no upload, unless it has no
+/// replica within reach. After an error nothing has changed. The caller applies the rules.
+pub fn name_file(base: &mut Base, caller: &Caller, file: &NewFile, receipts: &mut Receipts) -> Result<()> {
+    check_file_name(base, &file.name)?;
+    let mut entry = base.catalog().entry_or_new(&file.name);
+    let current = base.catalog().file_of(entry.clone());
+    let datasets = datasets_for(base, &file.name, current.as_ref());
+    let same = current.as_ref().filter(|current| file.has_content_of(current));
+    let has_same_attributes = same.is_some_and(|same| *same.version().attributes() == file.attributes);
+    if !has_same_attributes || same.is_some_and(|same| same.version().datasets() != datasets) {
+        check_open(base, caller, &datasets)?;
+    }
+    let origin = same.map_or(&file.name, File::origin);
+    let mut landed = None;
+    if file.digest.is_some() && !same.is_some_and(|same| base.is_within_reach(same)) {
         let gone = || Fault::aborted("no open upload has its content; upload it again");
-        let landed = needs_copy.then(|| take_copy().ok_or_else(gone)).transpose()?;
-        match same {
-            Some(File { version, copies, unmet, triggers, primary, .. }) => {
-                file = File { version, copies, unmet, triggers, primary, ..file }
-            }
-            None => {
-                file.version = self.new_id();
-                self.claim_scope(caller, name.scope());
-                self.delete_file(name);
-            }
-        }
-        if let Some((id, location)) = landed {
-            self.unlink_copies(name, &mut file, |copy| copy.location == location);
-            file.copies.push(Replica {
-                unlocked: Some(self.now),
-                ..Replica::new(id, location, CopyState::Completed, self.now)
-            });
-            if self.is_transient(location) {
-                (file.triggers, file.primary) = (vec![Trigger::leave_when_replicated()], Some(location));
-            }
-            self.live.fleet.note_throughput(self.now, file.size);
-        }
-        self.store_file(name, Some(file));
-        Ok(())
+        landed = Some(receipts.take(origin, file).ok_or_else(gone)?);
     }
+
+    let mut content = None;
+    match same {
+        Some(same) => {
+            content = same.content().cloned();
+            if !has_same_attributes {
+                entry.begin_version(same.version().with_attributes(
+                    base.moment(),
+                    &caller.account,
+                    file.attributes.clone(),
+                ));
+            }
+        }
+        None => {
+            let id = ContentId(base.cx.new_id());
+            if let Some(digest) = file.digest {
+                content = Some(Content::new(id, digest, file.size));
+            }
+            base.accounts.claim_scope(caller, file.name.scope());
+            entry.begin_version(Version::new(base.moment(), &caller.account, file.attributes.clone(), id));
+        }
+    }
+    if let Some(version) = entry.live_mut() {
+        version.set_datasets(datasets);
+        version.set_writer_notes(file.stamp, file.mounted_in);
+    }
+    if let Some((mut content, landed)) = content.zip(landed) {
+        add_landed_replica(base, origin, &mut content, landed);
+        if origin == entry.name() {
+            entry.set_content(content);
+        } else {
+            let mut other = base.catalog().entry_or_new(origin);
+            other.set_content(content);
+            base.store(&other);
+        }
+    }
+    base.store_without_history(entry);
+    Ok(())
+}
+
+fn add_landed_replica(base: &mut Base, origin: &Name, content: &mut Content, Landed { replica, location }: Landed) {
+    base.unlink_replicas(origin, content, |other| other.location() == location);
+    content.add_replica(Replica::uploaded(replica, location, base.cx.now()));
+    if base.locations.is_transient(location) {
+        content.set_triggers(vec![leave_when_replicated()]);
+        content.set_primary(Some(location));
+    }
+    base.throughput.add(base.cx.now(), content.size());
 }

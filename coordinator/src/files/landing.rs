@@ -2,279 +2,341 @@
 
 use std::collections::BTreeMap;
 
-use drover_proto::{
-    Algorithm, Fault, Hasher, Name, Result, limits,
-    units::Size,
-    v1::{grant::Direction, *},
+use drover_catalog::{
+    CollectionKind,
+    ids::{LocationId, UploadId},
 };
+use drover_proto::{
+    Algorithm, Digest, Fault, Hasher, Result, limits,
+    units::Size,
+    v1::{
+        BeginPutRequest, BeginPutResponse, CopyRef, Grant, HashAlgorithm, PlanUploadRequest, PlanUploadResponse,
+        RuleSpec, Source, grant::Direction,
+    },
+};
+use drover_values::Name;
+use rand::Rng;
 
-use super::File;
+use super::{NewFile, check_collection_name, check_file_name, create_collection, datasets_for};
 use crate::{
     accounts::Caller,
+    base::Base,
+    context::Answer,
+    data::Data,
     locations::{Location, Marks},
-    rules::{Judge, Rule},
-    state::{State, ids::*, table::record},
+    rules::{Arrival, Judge, PlannedAhead, Rule},
+    uploads::Upload,
 };
 
-/// Copy ids that a writer may fill. Unless they are committed in time, they are collected.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Upload {
-    #[prost(message, required, tag = "1")]
-    pub id: UploadId,
-    #[prost(message, required, tag = "2")]
-    pub location: LocationId,
-    #[prost(string, tag = "3")]
-    pub account: String,
-    /// The copies have the ids that follow the upload's own.
-    #[prost(uint64, tag = "4")]
-    pub count: u64,
-    #[prost(uint64, tag = "5")]
-    pub bytes: u64,
-    /// Of the account, names and digests. A writer that comes back with the same files goes on with this upload.
-    #[prost(bytes = "vec", tag = "6")]
-    pub fingerprint: Vec<u8>,
-    /// Only where the location needs them.
-    #[prost(message, repeated, tag = "7")]
-    pub names: Vec<Name>,
+/// The part of [`begin_put`] that may take long: planning a new rule for a large dataset.
+pub fn plan_begin_put(data: &Data, caller: &Caller, request: &BeginPutRequest, rng: &mut impl Rng) -> PlannedAhead {
+    let Some(spec) = request.rule.clone() else { return PlannedAhead::default() };
+    let rule = Rule::new(&data.base, caller, RuleSpec { name: request.name.clone(), ..spec });
+    rule.map(|rule| data.rules.plan_ahead(&data.base, &rule, request.total_bytes, rng)).unwrap_or_default()
 }
-record!(Upload, "uploads/", id: UploadId);
 
-impl Upload {
-    pub fn copy_ids(&self) -> std::ops::Range<u64> {
-        self.id.0 + 1..self.id.0 + 1 + self.count
+pub fn is_adopting(Data { base, rules }: &Data, name: &[u8]) -> bool {
+    base.catalog().collections().get(name).is_some_and(|dataset| rules.is_adopting(dataset.id()))
+}
+
+/// Whether [`begin_put`] would change nothing. A single file in a scope that exists needs nothing made.
+pub fn only_checks(base: &Base, request: &BeginPutRequest) -> bool {
+    let has_scope = Name::parse(&request.name).is_ok_and(|name| base.accounts.has_scope(name.scope()));
+    request.dry_run || (!request.tree && has_scope)
+}
+
+/// If it makes a dataset of many files that are there already, they go on joining it after this returns. A rule must see
+/// them all to choose its locations, so the request then gets none, and is to be made again once they have joined.
+pub fn begin_put(
+    data: &mut Data,
+    caller: &Caller,
+    request: BeginPutRequest,
+    ahead: &PlannedAhead,
+) -> Result<BeginPutResponse> {
+    let Data { base, rules } = data;
+    let is_only_a_check = only_checks(base, &request);
+    let name = Name::parse(&request.name)?;
+    base.accounts.check_write(caller, name.scope())?;
+    if let Some(location) = base.locations.optional(&request.to)? {
+        location.check_accepts_puts()?;
+    }
+    let existing = base.catalog().collections().get(name.as_bytes());
+    let is_new = existing.is_none();
+    match existing {
+        Some(other) if !request.tree || !other.is_dataset() => {
+            let noun = other.kind().noun();
+            return Err(Fault::exists(format!("{name} is a {noun}; remove it first, or choose another name")));
+        }
+        Some(_) => {}
+        None if request.tree => check_collection_name(base, &name)?,
+        None => check_file_name(base, &name)?,
+    }
+
+    let algorithm = HashAlgorithm::from(base.accounts.algorithm_of(name.scope()));
+    let mut response = BeginPutResponse { algorithm: algorithm.into(), ..BeginPutResponse::default() };
+    let rule =
+        request.rule.map(|spec| Rule::new(base, caller, RuleSpec { name: name.to_wire(), ..spec })).transpose()?;
+    if let Some(rule) = &rule {
+        response.warnings = base.locations.expression_warnings(&rule.expression);
+        if rules.stand_in_for(rule)?.is_none() {
+            rules.check_can_be_met(base, rule, request.total_bytes, ahead)?;
+        }
+    }
+    if is_only_a_check {
+        return Ok(response);
+    }
+
+    base.accounts.claim_scope(caller, name.scope());
+    base.cx.audit(&name);
+    if request.tree && is_new {
+        let dataset = create_collection(data, caller, &name, CollectionKind::Dataset);
+        data.rules.adopt_files(&mut data.base, dataset);
+    }
+    if request.tree
+        && !is_adopting(data, name.as_bytes())
+        && let Some(rule) = rule
+    {
+        response.rule_id = data.rules.ensure(&mut data.base, rule, request.total_bytes, ahead).to_string();
+    }
+    Ok(response)
+}
+
+pub fn plan_upload(data: &mut Data, caller: &Caller, request: PlanUploadRequest) -> Result<Answer<PlanUploadResponse>> {
+    plan_landing(data, caller, request, |base, arrival| {
+        let Arrival { name, digest, .. } = arrival;
+        let wanted = base.accounts.algorithm_of(name.scope());
+        if digest.algorithm() == wanted {
+            return Ok(());
+        }
+        Err(Fault::invalid(format!("{name}: the scope {} takes {wanted} digests", name.scope())))
+    })
+}
+
+/// Plans the upload of files that each pass `admit`. A refusal for want of room may mark a location as full.
+pub fn plan_landing(
+    data: &mut Data,
+    caller: &Caller,
+    request: PlanUploadRequest,
+    admit: fn(&Base, &Arrival) -> Result<()>,
+) -> Result<Answer<PlanUploadResponse>> {
+    let base = &data.base;
+    limits::at_most("files in an upload", request.files.len(), limits::BATCH_ITEMS)?;
+    let mut arrivals = Vec::with_capacity(request.files.len());
+    for NewFile { name, digest, size, .. } in request.files.iter().map(NewFile::parse).collect::<Result<Vec<_>>>()? {
+        let digest = digest.ok_or_else(|| Fault::invalid(format!("{name}: a directory has nothing to upload")))?;
+        base.accounts.check_write(caller, name.scope())?;
+        let datasets = datasets_for(base, &name, base.catalog().file(name.as_bytes()).as_ref());
+        let arrival = Arrival { name, datasets, digest, size };
+        admit(base, &arrival)?;
+        arrivals.push(arrival);
+    }
+    let rule = match (request.rule, arrivals.first()) {
+        (Some(spec), Some(first)) => Some(Rule::new(base, caller, RuleSpec { name: first.name.to_wire(), ..spec })?),
+        _ => None,
+    };
+
+    let to = base.locations.optional(&request.to)?.map(|location| location.id);
+    let can_go_on_at = |location: &&Location| {
+        let is_allowed = to.map_or(!request.avoid.contains(&location.name), |to| to == location.id);
+        is_allowed && location.check_accepts_puts().is_ok() && !base.locations.is_offline(location.id)
+    };
+    let earlier = base.uploads.with_fingerprint(&fingerprint(&caller.account, &arrivals)).next();
+    let resumed = earlier.and_then(|upload| base.locations.get(upload.location)).filter(can_go_on_at);
+    let landings = match resumed.map(|location| location.id).or(to) {
+        Some(location) => vec![location; arrivals.len()],
+        None => choose_landings(data, &arrivals, rule, &request.avoid)?,
+    };
+    let mut indexes_by_location = BTreeMap::<LocationId, Vec<u32>>::new();
+    for (index, location) in (0..).zip(landings) {
+        indexes_by_location.entry(location).or_default().push(index);
+    }
+
+    let base = &mut data.base;
+    let mut shares = Vec::new();
+    for (location, indexes) in indexes_by_location {
+        let files: Vec<_> = indexes.iter().map(|index| &arrivals[*index as usize]).collect();
+        match upload_for(base, caller, location, &files) {
+            Ok(upload) => shares.push(Share { upload, indexes, files }),
+            Err(fault) => return Ok(Answer::Refused(fault)),
+        }
+    }
+    let targets = shares.into_iter().filter_map(|share| share.open(base)).collect();
+    Ok(Answer::Granted(PlanUploadResponse { targets }))
+}
+
+/// The files of a request that go to one location.
+struct Share<'a> {
+    upload: Upload,
+    /// Their positions in the request.
+    indexes: Vec<u32>,
+    files: Vec<&'a Arrival>,
+}
+
+impl Share<'_> {
+    /// Stores the upload, and issues its ticket.
+    fn open(self, base: &mut Base) -> Option<Source> {
+        let Self { upload, indexes, files } = self;
+        let needs_names = base.locations.is_s3(upload.location);
+        let copies = files.iter().zip(upload.replica_ids()).map(|(file, id)| CopyRef {
+            id,
+            digest: file.digest.to_wire(),
+            size: file.size,
+            name: if needs_names { file.name.to_wire() } else { Default::default() },
+        });
+        let grant = Grant {
+            direction: Direction::Upload.into(),
+            copies: copies.collect(),
+            account: upload.account.clone(),
+            upload: upload.id.0,
+            ..Grant::default()
+        };
+        let target = base.ticketed(upload.location, indexes, grant);
+        base.uploads.open(&base.cx, upload);
+        target
     }
 }
 
-fn fingerprint<'a>(account: &str, files: impl Iterator<Item = &'a (Name, File)>) -> Vec<u8> {
+fn fingerprint<'a>(account: &str, files: impl IntoIterator<Item = &'a Arrival>) -> Vec<u8> {
     let mut hasher = Hasher::new(Algorithm::Blake3);
     hasher.update(account.as_bytes());
-    for (name, file) in files {
-        [b"\0", name.as_bytes(), b"\0", file.digest.as_bytes(), &file.size.to_le_bytes()]
-            .iter()
-            .for_each(|part| hasher.update(part));
+    for file in files {
+        for part in [b"\0", file.name.as_bytes(), b"\0", file.digest.as_bytes(), &file.size.to_le_bytes()] {
+            hasher.update(part);
+        }
     }
     hasher.finish().hash().into()
 }
 
-impl State {
-    pub fn begin_put(&mut self, caller: &Caller, request: BeginPutRequest) -> Result<BeginPutResponse> {
-        let name = Name::parse(&request.name)?;
-        self.check_write(caller, name.scope())?;
-        if let Some(to) = self.optional_location(&request.to)? {
-            self.locations[&to].check_accepts_puts()?;
-        }
-        match self.collections.get(&name) {
-            Some(other) if !request.tree || !other.is_dataset() => {
-                return Err(Fault::exists(format!(
-                    "{name} is a {}; remove it first, or choose another name",
-                    other.noun()
-                )));
-            }
-            Some(_) => {}
-            None if request.tree => self.check_collection_name(&name)?,
-            None => self.check_file_name(&name)?,
-        }
-        let mut response = BeginPutResponse { algorithm: self.algorithm_of(name.scope()).into(), ..Default::default() };
-        let rule =
-            request.rule.map(|spec| self.new_rule(caller, RuleSpec { name: name.to_wire(), ..spec })).transpose()?;
-        if let Some(rule) = &rule {
-            response.warnings = self.expression_warnings(&rule.expression);
-            if self.stand_in_for(rule)?.is_none() {
-                self.plan_rule(rule, request.total_bytes)?;
-            }
-        }
-        if request.dry_run {
-            return Ok(response);
-        }
-        self.claim_scope(caller, name.scope());
-        if request.tree {
-            if !self.collections.contains_key(&name) {
-                let id = self.create_collection(&name, CollectionKind::Dataset);
-                let present: Vec<_> = self.catalogue.below(&name.prefix(), b"").map(|(name, _)| name.clone()).collect();
-                self.relink(&present, id, true);
-            }
-            if let Some(rule) = rule {
-                response.rule_id = self.ensure_rule(rule, request.total_bytes).to_string();
-            }
-        }
-        self.audit(name);
-        Ok(response)
-    }
-
-    pub fn plan_upload(&mut self, caller: &Caller, request: PlanUploadRequest) -> Result<PlanUploadResponse> {
-        self.plan_landing(caller, request, Self::check_algorithm)
-    }
-
-    /// Plans the upload of files that each pass `admit`.
-    pub fn plan_landing(
-        &mut self,
-        caller: &Caller,
-        request: PlanUploadRequest,
-        admit: fn(&Self, &Name, &File) -> Result<()>,
-    ) -> Result<PlanUploadResponse> {
-        limits::at_most("files in an upload", request.files.len(), limits::BATCH_ITEMS)?;
-        let mut files = request.files.iter().map(File::from_spec).collect::<Result<Vec<_>>>()?;
-        for (name, file) in &mut files {
-            if file.is_directory() {
-                return Err(Fault::invalid(format!("{name}: a directory has nothing to upload")));
-            }
-            self.check_write(caller, name.scope())?;
-            admit(self, name, file)?;
-            file.parents = self.parents_for(name);
-        }
-        let rule = match (request.rule, files.first()) {
-            (Some(spec), Some((name, _))) => Some(self.new_rule(caller, RuleSpec { name: name.to_wire(), ..spec })?),
-            _ => None,
-        };
-        let to = self.optional_location(&request.to)?;
-        let allowed = |at: &Location| to.map_or(!request.avoid.contains(&at.name), |to| to == at.id);
-        let whole = fingerprint(&caller.account, files.iter());
-        let earlier = self.uploads.values().find(|upload| upload.fingerprint == whole).map(|upload| upload.location);
-        let earlier = earlier.filter(|id| {
-            self.locations
-                .get(id)
-                .is_some_and(|at| allowed(at) && at.check_accepts_puts().is_ok() && !self.is_offline(*id))
+/// The upload that these files had before, or a new one, not yet stored, if the location has room.
+fn upload_for(base: &mut Base, caller: &Caller, location: LocationId, files: &[&Arrival]) -> Result<Upload> {
+    base.locations.existing(location)?.check_accepts_puts()?;
+    if let Some(why) = base.locations.why_not_online(location) {
+        let message = format!("location {}: {why}", base.locations.name_of(location));
+        return Err(if base.locations.is_offline(location) {
+            Fault::refused(message)
+        } else {
+            Fault::unavailable(message)
         });
-        let mut groups: BTreeMap<LocationId, Vec<u32>> = BTreeMap::new();
-        match earlier.or(to) {
-            Some(location) => drop(groups.insert(location, (0..files.len() as u32).collect())),
-            None => {
-                for (index, location) in self.choose_landings(&files, rule, &request.avoid)?.into_iter().enumerate() {
-                    groups.entry(location).or_default().push(index as u32);
-                }
-            }
-        }
-        let mut uploads = Vec::new();
-        for (location, indexes) in groups.into_iter().filter(|(_, indexes)| !indexes.is_empty()) {
-            let files: Vec<_> = indexes.iter().map(|index| &files[*index as usize]).collect();
-            uploads.push((self.upload_for(caller, location, &files)?, indexes));
-        }
-        let targets = uploads.into_iter().filter_map(|(upload, indexes)| {
-            let copies = indexes.iter().zip(upload.copy_ids()).map(|(index, id)| {
-                let (name, file) = &files[*index as usize];
-                self.copy_ref(
-                    name,
-                    file,
-                    &super::Replica::new(CopyId(id), upload.location, CopyState::Pending, self.now),
-                )
-            });
-            let (account, direction) = (caller.account.clone(), Direction::Upload.into());
-            let grant = Grant { direction, copies: copies.collect(), account, upload: upload.id.0, ..Grant::default() };
-            let target = self.ticketed(upload.location, indexes, grant);
-            self.live.fleet.touch_upload(upload.id, self.live.uptime);
-            self.uploads.insert(upload);
-            target
-        });
-        Ok(PlanUploadResponse { targets: targets.collect() })
     }
-
-    /// The upload that these files had before, or a new one, not yet stored, if the location has room.
-    fn upload_for(&mut self, caller: &Caller, location: LocationId, files: &[&(Name, File)]) -> Result<Upload> {
-        self.locations[&location].check_accepts_puts()?;
-        if let Some(why) = self.why_offline(location) {
-            let fault = if self.is_offline(location) { Fault::refused } else { Fault::unavailable };
-            return Err(fault(format!("location {}: {why}", self.location_name(location))));
-        }
-        let fingerprint = fingerprint(&caller.account, files.iter().copied());
-        if let Some(upload) = self.uploads.values().find(|up| up.fingerprint == fingerprint && up.location == location)
-        {
-            return Ok(upload.clone());
-        }
-        let bytes = files.iter().map(|(_, file)| file.size).sum();
-        self.admit_bytes(location, bytes, files.len() == 1)?;
-        let names = files.iter().filter(|_| self.needs_names(location)).map(|(name, _)| name.clone()).collect();
-        let (count, account) = (files.len() as u64, caller.account.clone());
-        Ok(Upload { id: UploadId(self.new_ids(count + 1)), location, account, count, bytes, fingerprint, names })
+    let fingerprint = fingerprint(&caller.account, files.iter().copied());
+    if let Some(upload) = base.uploads.with_fingerprint(&fingerprint).find(|upload| upload.location == location) {
+        return Ok(upload.clone());
     }
+    admit_files(base, location, files)?;
+    let count = files.len() as u64;
+    let needs_names = base.locations.is_s3(location);
+    Ok(Upload {
+        id: UploadId(base.cx.new_ids(count + 1)),
+        location,
+        account: caller.account.clone(),
+        count,
+        bytes: files.iter().map(|file| file.size).sum(),
+        fingerprint,
+        names: if needs_names { files.iter().map(|file| file.name.clone()).collect() } else { Vec::new() },
+    })
+}
 
-    /// For each file: a disk that its rules want, else a transient location, else a bucket that they want, else
-    /// any place with room.
-    fn choose_landings(
-        &mut self,
-        files: &[(Name, File)],
-        rule: Option<Rule>,
-        avoid: &[String],
-    ) -> Result<Vec<LocationId>> {
-        let wanted = Judge::default().targets_for(self, files, rule);
-        let bytes: u64 = files.iter().map(|(_, file)| file.size).sum();
-        let usable =
-            |at: &&Location| at.check_accepts_puts().is_ok() && self.is_online(at.id) && !avoid.contains(&at.name);
-        let mut open: Vec<_> = self.locations.values().filter(usable).collect();
-        if open.is_empty() {
-            let advice = "`drover location ls` shows why, and `drover location add` makes one";
-            let fault =
-                if self.locations.keys().any(|id| self.is_unheard(*id)) { Fault::unavailable } else { Fault::refused };
-            return Err(fault(format!("no location can take a put now; {advice}")));
-        }
-        // Without a rule a tree stays together, and goes where its content is already.
-        let home = files.first().map(|(name, _)| name.ancestors().next().unwrap_or(name.as_bytes()));
-        open.sort_by_cached_key(|at| {
-            let held: u64 = files
-                .iter()
-                .filter(|(_, f)| self.index.holders(&f.digest).any(|id| id == at.id))
-                .map(|(_, f)| f.size)
-                .sum();
-            let draw =
-                drover_proto::Digest::of(Algorithm::Blake3, &[home.unwrap_or_default(), at.name.as_bytes()].concat());
-            (self.room(at).left(self.index.load(at.id)) < bytes, at.transient, at.is_s3(), held * 4 < bytes, draw)
-        });
-        let landing = |(wanted, (_, file)): (&Vec<LocationId>, &(Name, File))| {
-            let can_hold = |at: &Location| self.marks(at).is_none_or(|marks| file.size <= marks.high);
-            let targets = || wanted.iter().filter_map(|id| open.iter().find(|at| at.id == *id));
-            let transient =
-                open.iter().filter(|at| at.transient && !wanted.is_empty() && can_hold(at)).min_by_key(|at| at.full);
-            targets().find(|at| !at.is_s3()).or(transient).or(targets().next()).unwrap_or(&open[0]).id
-        };
-        Ok(wanted.iter().zip(files).map(landing).collect())
+/// The order in which locations take files that no rule wants anywhere, least first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct LandingRank {
+    lacks_room: bool,
+    is_transient: bool,
+    is_bucket: bool,
+    lacks_the_contents: bool,
+    /// It depends on the top of the tree, so that a tree stays together.
+    draw: Digest,
+}
+
+fn landing_rank(base: &Base, location: &Location, files: &[Arrival]) -> LandingRank {
+    let holdings = base.catalog().holdings();
+    let bytes_of = |is_counted: &dyn Fn(&Arrival) -> bool| -> u64 {
+        files.iter().filter(|file| is_counted(file)).map(|file| file.size).sum()
+    };
+    let sampled = bytes_of(&|file| holdings.covers(&file.digest, file.size));
+    let held = bytes_of(&|file| holdings.holders(&file.digest, file.size).any(|id| id == location.id));
+    let top = files.first().map(|file| file.name.ancestors().next().unwrap_or(file.name.as_bytes()));
+    LandingRank {
+        lacks_room: base.room_left(location) < bytes_of(&|_| true),
+        is_transient: location.transient,
+        is_bucket: location.is_s3(),
+        lacks_the_contents: held * 4 < sampled,
+        draw: Digest::of(Algorithm::Blake3, &[top.unwrap_or_default(), location.name.as_bytes()].concat()),
     }
+}
 
-    /// Refuses bytes that a location has no room for. Reservations count, so concurrent puts cannot overshoot.
-    /// Only a refused single file marks a transient location full, because a writer splits a refused batch.
-    fn admit_bytes(&mut self, id: LocationId, bytes: u64, single: bool) -> Result<()> {
-        self.reopen_if_drained(id);
-        let location = &self.locations[&id];
-        let (name, used) = (location.name.clone(), self.occupied(id));
-        if let Some(Marks { high, low }) =
-            self.marks(location).filter(|marks| location.full || used + bytes > marks.high)
-        {
-            if bytes > high && single {
-                return Err(Fault::refused(format!(
-                    "{} is more than the high mark of {name}, {}",
-                    Size(bytes),
-                    Size(high)
-                )));
-            }
-            if let Some(location) =
-                Some(id).filter(|_| single && !location.full).and_then(|id| self.locations.edit(&id))
-            {
-                location.full = true;
-            }
-            return Err(Fault::full(format!(
-                "the transient location {name} is full: it holds {} and its high mark is {}; try again when \
-                 replication has brought it below {}",
-                Size(used),
-                Size(high),
-                Size(low)
+/// For each file: a disk that its rules want, else a transient location, else a bucket that they want, else any place
+/// with room.
+fn choose_landings(
+    data: &mut Data,
+    files: &[Arrival],
+    rule: Option<Rule>,
+    avoid: &[String],
+) -> Result<Vec<LocationId>> {
+    let Data { base, rules } = data;
+    let wanted = Judge::default().targets_for(rules, base, files, rule);
+    let is_open = |location: &&Location| {
+        location.check_accepts_puts().is_ok()
+            && base.locations.is_online(location.id)
+            && !avoid.contains(&location.name)
+    };
+    let mut open: Vec<_> = base.locations.iter().filter(is_open).collect();
+    open.sort_by_cached_key(|location| landing_rank(base, location, files));
+    let Some(best) = open.first() else {
+        let message =
+            "no location can take a put now; `drover location ls` shows why, and `drover location add` makes one";
+        return Err(if base.locations.has_unheard() { Fault::unavailable(message) } else { Fault::refused(message) });
+    };
+    let landing = |wanted: &[LocationId], file: &Arrival| {
+        if wanted.is_empty() {
+            return best.id;
+        }
+        let targets = || wanted.iter().filter_map(|id| open.iter().find(|location| location.id == *id));
+        let can_hold = |location: &Location| base.locations.marks(location).is_none_or(|marks| file.size <= marks.high);
+        let disk = targets().find(|location| !location.is_s3());
+        let transient = || open.iter().filter(|at| at.transient && can_hold(at)).min_by_key(|at| at.full);
+        disk.or_else(transient).or_else(|| targets().next()).unwrap_or(best).id
+    };
+    Ok(wanted.iter().zip(files).map(|(wanted, file)| landing(wanted, file)).collect())
+}
+
+/// Refuses files that a location has no room for. Reservations count, so concurrent puts cannot overshoot. Only a
+/// refused single file marks a transient location full, because a writer splits a refused batch.
+fn admit_files(base: &mut Base, id: LocationId, files: &[&Arrival]) -> Result<()> {
+    base.reopen_if_drained(id);
+    let location = base.locations.existing(id)?;
+    let name = &location.name;
+    let bytes: u64 = files.iter().map(|file| file.size).sum();
+    let occupied = base.occupied(id);
+    if let Some(Marks { high, low }) = base.locations.marks(location)
+        && (location.full || occupied + bytes > high)
+    {
+        let is_single = files.len() == 1;
+        if is_single && bytes > high {
+            return Err(Fault::refused(format!(
+                "{} is more than the high mark of {name}, {}",
+                Size(bytes),
+                Size(high)
             )));
         }
-        let room = self.room(location).left(self.index.load(id));
-        if room < bytes {
-            return Err(Fault::full(format!(
-                "location {name} is full: it has room for {}, not {}; free some space there, or use another",
-                Size(room),
-                Size(bytes)
-            )));
+        let refusal = Fault::full(format!(
+            "the transient location {name} is full: it holds {} and its high mark is {}; try again when \
+             replication has brought it below {}",
+            Size(occupied),
+            Size(high),
+            Size(low)
+        ));
+        if is_single {
+            base.locations.set_full(id, true);
         }
-        Ok(())
+        return Err(refusal);
     }
-
-    /// Gives up an upload, and queues what it may have written, but for the copies that are `kept`.
-    pub fn end_upload(&mut self, id: UploadId, kept: impl Fn(u64) -> bool) {
-        let Some(upload) = self.uploads.remove(&id) else { return };
-        self.live.fleet.forget_upload(id);
-        for (at, id) in upload.copy_ids().enumerate().filter(|(_, id)| !kept(*id)) {
-            let name = upload.names.get(at).map(Name::to_wire).unwrap_or_default();
-            self.live.garbage.entry(upload.location).or_default().push(CopyRef { id, name, ..CopyRef::default() });
-        }
+    let room = base.room_left(location);
+    if room < bytes {
+        return Err(Fault::full(format!(
+            "location {name} is full: it has room for {}, not {}; free some space there, or use another",
+            Size(room),
+            Size(bytes)
+        )));
     }
+    Ok(())
 }

@@ -1,186 +1,188 @@
 //! Lists files and collections.
 
 use std::{
-    cmp::Reverse,
-    collections::BinaryHeap,
-    ops::Bound::{Excluded, Included, Unbounded},
+    collections::BTreeSet,
+    ops::Bound::{Excluded, Included},
 };
 
-use drover_proto::{Fault, Name, Result, check_label, v1::*};
+use drover_catalog::{Catalog, Collection, Content, File, Filter, Replica, ReplicaState, ids::CollectionId};
+use drover_proto::{
+    Fault, Result, check_label,
+    v1::{
+        CollectionInfo, CopyInfo, CopyState, FileInfo, ListCollectionsRequest, ListCollectionsResponse,
+        ListFilesRequest, ListFilesResponse, StatRequest, StatResponse, stat_response,
+    },
+};
+use drover_values::Name;
 
-use super::{Collection, File, Replica, no_such_name};
+use super::{collection_kind_to_wire, to_spec};
 use crate::{
-    accounts::Caller,
+    base::{Base, no_such_name},
+    data::Data,
     page,
-    state::{State, ids::CollectionId},
+    rules::trigger_info,
 };
 
-type Files<'a> = Box<dyn Iterator<Item = (&'a Name, &'a File)> + 'a>;
+type Files<'a> = Box<dyn Iterator<Item = File> + 'a>;
 
-impl State {
-    /// The files of `datasets` that come after `after`, in order and each once.
-    pub fn files_in(&self, datasets: &[CollectionId], after: &[u8]) -> impl Iterator<Item = (&Name, &File)> + use<'_> {
-        let range = |id: &CollectionId| self.members(*id).range::<[u8], _>((Excluded(after), Unbounded));
-        let mut ranges: Vec<_> = datasets.iter().map(range).collect();
-        let firsts = ranges.iter_mut().enumerate().filter_map(|(at, range)| Some(Reverse((range.next()?, at))));
-        let (mut heap, mut last): (BinaryHeap<_>, _) = (firsts.collect(), None);
-        self.catalogue.each(std::iter::from_fn(move || {
-            loop {
-                let Reverse((name, at)) = heap.pop()?;
-                heap.extend(ranges[at].next().map(|next| Reverse((next, at))));
-                if last.replace(name) != Some(name) {
-                    return Some(name);
-                }
-            }
-        }))
+/// The files of `datasets` that come after `after`, in order and each once.
+fn files_in<'a>(catalog: &'a Catalog, datasets: Vec<CollectionId>, after: &[u8]) -> Files<'a> {
+    if let [only] = datasets[..] {
+        return Box::new(catalog.files(Filter::In(only), Excluded(after)));
     }
+    let entries = catalog.entries_in_any(BTreeSet::from_iter(datasets), after);
+    Box::new(entries.filter_map(|entry| catalog.file_of(entry)))
+}
 
-    /// Whether any file's name begins with `name/`.
-    pub fn has_files_below(&self, name: &Name) -> bool {
-        self.catalogue.below(&name.prefix(), b"").next().is_some()
-    }
-
-    fn files_named(&self, request: &ListFilesRequest) -> Result<Files<'_>> {
-        let after = &request.page_token;
-        if let Some(scope) = request.name.strip_suffix(b":").filter(|scope| !scope.contains(&b':')) {
-            let scope = String::from_utf8_lossy(scope);
-            check_label("scope", &scope)?;
-            if !self.scopes.contains_key(&*scope) {
-                return Err(Fault::not_found(format!("there is no scope {scope}; `drover scope ls` lists them")));
-            }
-            return Ok(Box::new(self.catalogue.below(&request.name, after)));
+fn files_named<'a>(base: &'a Base, request: &ListFilesRequest) -> Result<Files<'a>> {
+    let catalog = base.catalog();
+    let after = &request.page_token;
+    if let Some(scope) = request.name.strip_suffix(b":").filter(|scope| !scope.contains(&b':')) {
+        let scope = String::from_utf8_lossy(scope);
+        check_label("scope", &scope)?;
+        if !base.accounts.has_scope(&scope) {
+            return Err(Fault::not_found(format!("there is no scope {scope}; `drover scope ls` lists them")));
         }
-        let name = Name::parse_trimmed(&request.name)?;
-        if let Some(file) = self.catalogue.entry(name.as_bytes()) {
-            return Ok(Box::new(std::iter::once(file)));
-        }
-        if self.collections.contains_key(&name) {
-            return Ok(Box::new(self.files_in(&self.datasets_under(&name), after)));
-        }
-        if !self.has_files_below(&name) {
-            return Err(no_such_name(&name));
-        }
-        Ok(Box::new(self.catalogue.below(&name.prefix(), after)))
+        return Ok(Box::new(catalog.files_below(&request.name, after)));
     }
-
-    pub fn list_files(&mut self, _: &Caller, request: ListFilesRequest) -> Result<ListFilesResponse> {
-        if request.brief && self.awaits_reports() {
-            // Its caller would send every file again.
-            return Err(Fault::unavailable("the leader is new, and has yet to hear from the agents"));
-        }
-        let wanted = |file: &File| {
-            (request.directories || !file.is_directory())
-                && (!request.failed || self.lacks_a_copy(file))
-                && (!request.unreadable || !self.is_within_reach(file))
-        };
-        let rows = self.files_named(&request)?.filter(|(_, file)| wanted(file)).map(|(name, file)| {
-            let info = if request.brief {
-                brief_info(name, file, self.is_within_reach(file))
-            } else {
-                self.file_info(name, file)
-            };
-            (info.spec.as_ref().map(|spec| spec.name.clone()).unwrap_or_default(), info)
-        });
-        let (files, next_page_token) = page::take(request.page_size, rows)?;
-        Ok(ListFilesResponse { files, next_page_token })
+    let name = Name::parse_trimmed(&request.name)?;
+    if let Some(file) = catalog.file(name.as_bytes()) {
+        return Ok(Box::new(std::iter::once(file)));
     }
-
-    /// Whether a copy that is wanted has failed, or cannot be made now.
-    fn lacks_a_copy(&self, file: &File) -> bool {
-        let is_held_up = |copy: &Replica| copy.state() == CopyState::Failed || self.why_not_made(copy).is_some();
-        !file.unmet.is_empty() || file.copies.iter().any(is_held_up)
+    if catalog.collections().get(name.as_bytes()).is_some() {
+        return Ok(files_in(catalog, catalog.collections().datasets_under(&name), after));
     }
-
-    fn why_not_made(&self, copy: &Replica) -> Option<String> {
-        if let Some(failure) = copy.failure.and_then(|id| self.failures.get(&id)) {
-            return Some(failure.reason.clone());
-        }
-        if copy.is_complete() {
-            return None;
-        }
-        self.offline_trouble(copy.location).map(|trouble| trouble.reason)
+    if !base.has_files_below(&name) {
+        return Err(no_such_name(&name));
     }
+    Ok(Box::new(catalog.files_below(&name.prefix(), after)))
+}
 
-    /// The address of a copy that is an object in a bucket.
-    fn url_of_copy(&self, name: &Name, copy: &Replica) -> Option<String> {
-        if !copy.is_complete() && !copy.archived {
-            return None;
-        }
-        self.locations.get(&copy.location)?.url_of(name, copy.id)
+/// Whether the request names a file or nothing, and no scope, collection or directory.
+pub fn lists_one_at_most(base: &Base, request: &ListFilesRequest) -> bool {
+    let is_plain =
+        |name: Name| base.catalog().collections().get(name.as_bytes()).is_none() && !base.has_files_below(&name);
+    Name::parse_trimmed(&request.name).is_ok_and(is_plain)
+}
+
+pub fn list_files(data: &Data, request: ListFilesRequest) -> Result<ListFilesResponse> {
+    let base = &data.base;
+    if request.brief && base.locations.awaits_reports(&base.cx) {
+        // Its caller would send every file again.
+        return Err(Fault::unavailable("the leader is new, and has yet to hear from the agents"));
     }
+    let is_wanted = |file: &File| {
+        (request.directories || !file.is_directory())
+            && (!request.failed || file.content().is_some_and(|content| lacks_a_replica(base, content)))
+            && (!request.unreadable || !base.is_within_reach(file))
+    };
+    let rows = files_named(base, &request)?.filter(is_wanted).map(|file| {
+        let info = if request.brief { brief_info(base, &file) } else { file_info(data, &file) };
+        (file.name().to_wire(), info)
+    });
+    let page = page::take(request.page_size, rows)?;
+    Ok(ListFilesResponse { files: page.items, next_page_token: page.next_token })
+}
 
-    fn file_info(&self, name: &Name, file: &File) -> FileInfo {
-        let copies = file.copies.iter().map(|copy| CopyInfo {
-            location: self.location_name(copy.location).into(),
-            state: if copy.archived && copy.state() == CopyState::Failed {
-                CopyState::Archived.into()
-            } else {
-                copy.state
-            },
-            rules: copy.locks.iter().map(ToString::to_string).collect(),
-            reason: self.why_not_made(copy).unwrap_or_default(),
-            url: self.url_of_copy(name, copy).unwrap_or_default(),
-            online: self.is_online(copy.location),
-        });
-        let mut copies: Vec<_> = copies.collect();
-        copies.sort_by(|a, b| a.location.cmp(&b.location));
-        let primary = file.primary.or_else(|| Some(file.copies.iter().find(|copy| copy.is_complete())?.location));
-        let primary = primary.map(|id| self.location_name(id).into()).unwrap_or_default();
-        let triggers = file.triggers.iter().map(|trigger| self.trigger_info(trigger, file)).collect();
-        let unplaced = file.unmet.iter().map(ToString::to_string).collect();
-        FileInfo { spec: Some(file.to_spec(name)), version: file.version, copies, primary, triggers, unplaced }
+/// Whether a replica that is wanted has failed, or cannot be made now.
+fn lacks_a_replica(base: &Base, content: &Content) -> bool {
+    let is_held_up = |replica: &Replica| replica.is_failed() || why_not_made(base, replica).is_some();
+    !content.unmet().is_empty() || content.replicas().iter().any(is_held_up)
+}
+
+fn why_not_made(base: &Base, replica: &Replica) -> Option<String> {
+    if let Some(failure) = base.failures.of(replica) {
+        return Some(failure.reason.clone());
     }
-
-    fn collection_info(&self, collection: &Collection) -> CollectionInfo {
-        let members = self.index.members.get(&collection.id);
-        let count = members
-            .map_or(0, |members| if collection.is_dataset() { members.files } else { members.names.len() as u64 });
-        let Collection { kind, closed, .. } = *collection;
-        CollectionInfo {
-            name: collection.name.to_wire(),
-            kind,
-            closed,
-            members: count,
-            bytes: members.map_or(0, |members| members.bytes),
-        }
+    if replica.is_complete() {
+        return None;
     }
+    base.locations.offline_trouble(replica.location()).map(|trouble| trouble.reason)
+}
 
-    pub fn list_collections(&mut self, _: &Caller, request: ListCollectionsRequest) -> Result<ListCollectionsResponse> {
-        let start = if request.page_token < request.prefix {
-            Included(&*request.prefix)
-        } else {
-            Excluded(&*request.page_token)
-        };
-        let names: Box<dyn Iterator<Item = &Name>> = if request.parent.is_empty() {
-            Box::new(self.collections.range::<[u8], _>((start, Unbounded)).map(|(name, _)| name))
-        } else {
-            let parent = self.collection(&Name::parse(&request.parent)?)?;
-            Box::new(self.members(parent.id).range::<[u8], _>((start, Unbounded)))
-        };
-        let rows = names
-            .take_while(|name| name.as_bytes().starts_with(&request.prefix))
-            .filter_map(|name| Some((name.to_wire(), self.collection_info(self.collections.get(name)?))));
-        let (collections, next_page_token) = page::take(request.page_size, rows)?;
-        Ok(ListCollectionsResponse { collections, next_page_token })
+fn copy_info(base: &Base, origin: &Name, replica: &Replica) -> CopyInfo {
+    let state = match replica.state() {
+        ReplicaState::Pending => CopyState::Pending,
+        ReplicaState::Complete => CopyState::Completed,
+        ReplicaState::Failed if replica.is_archived() => CopyState::Archived,
+        ReplicaState::Failed => CopyState::Failed,
+    };
+    let mut url = None;
+    if replica.is_complete() || replica.is_archived() {
+        url = base.locations.get(replica.location()).and_then(|location| location.url_of(origin, replica.id()));
     }
-
-    pub fn stat(&mut self, _: &Caller, request: StatRequest) -> Result<StatResponse> {
-        let name = Name::parse_trimmed(&request.name)?;
-        let entry = match (self.catalogue.get(name.as_bytes()), self.collections.get(&name)) {
-            (Some(file), _) => Some(stat_response::Entry::File(self.file_info(&name, file))),
-            (_, Some(collection)) => Some(stat_response::Entry::Collection(self.collection_info(collection))),
-            _ if self.has_files_below(&name) => None,
-            _ => return Err(no_such_name(&name)),
-        };
-        Ok(StatResponse { entry })
+    CopyInfo {
+        location: base.locations.name_of(replica.location()).into(),
+        state: state.into(),
+        rules: replica.rules().map(|rule| rule.to_string()).collect(),
+        reason: why_not_made(base, replica).unwrap_or_default(),
+        url: url.unwrap_or_default(),
+        online: base.locations.is_online(replica.location()),
     }
 }
 
-/// A file with no good copy within reach shows no stamp or digest, so that a writer who has it sends it again.
-fn brief_info(name: &Name, file: &File, within_reach: bool) -> FileInfo {
-    let mut spec = file.to_spec(name);
-    if !within_reach {
-        (spec.stamp, spec.digest) = Default::default();
+fn file_info(Data { base, rules }: &Data, file: &File) -> FileInfo {
+    let mut info = FileInfo { spec: Some(to_spec(file)), version: file.version().content().0, ..FileInfo::default() };
+    let Some(content) = file.content() else { return info };
+    info.copies = content.replicas().iter().map(|replica| copy_info(base, file.origin(), replica)).collect();
+    info.copies.sort_by(|a, b| a.location.cmp(&b.location));
+    if let Some(primary) = content.primary().or_else(|| content.complete_replicas().next().map(Replica::location)) {
+        info.primary = base.locations.name_of(primary).into();
     }
-    FileInfo { spec: Some(spec), version: file.version, ..FileInfo::default() }
+    info.triggers = content.triggers().iter().map(|trigger| trigger_info(rules, base, trigger, content)).collect();
+    info.unplaced = content.unmet().iter().map(ToString::to_string).collect();
+    info
+}
+
+/// A file with no good replica within reach shows no stamp or digest, so that a writer who has it sends it again.
+fn brief_info(base: &Base, file: &File) -> FileInfo {
+    let mut spec = to_spec(file);
+    if !base.is_within_reach(file) {
+        spec.stamp = 0;
+        spec.digest.clear();
+    }
+    FileInfo { spec: Some(spec), version: file.version().content().0, ..FileInfo::default() }
+}
+
+fn collection_info(catalog: &Catalog, collection: &Collection) -> CollectionInfo {
+    let files = catalog.totals().files_in(collection.id());
+    CollectionInfo {
+        name: collection.name().to_wire(),
+        kind: collection_kind_to_wire(collection.kind()),
+        closed: collection.is_closed(),
+        members: if collection.is_dataset() { files.count } else { catalog.members(collection) },
+        bytes: files.bytes,
+    }
+}
+
+pub fn list_collections(base: &Base, request: ListCollectionsRequest) -> Result<ListCollectionsResponse> {
+    let catalog = base.catalog();
+    let start =
+        if request.page_token < request.prefix { Included(&*request.prefix) } else { Excluded(&*request.page_token) };
+    let collections: Box<dyn Iterator<Item = &Collection>> = if request.parent.is_empty() {
+        Box::new(catalog.collections().from(start))
+    } else {
+        let parent = base.collection(&Name::parse(&request.parent)?)?;
+        Box::new(catalog.collections().children(parent.id(), start))
+    };
+    let rows = collections
+        .take_while(|collection| collection.name().as_bytes().starts_with(&request.prefix))
+        .map(|collection| (collection.name().to_wire(), collection_info(catalog, collection)));
+    let page = page::take(request.page_size, rows)?;
+    Ok(ListCollectionsResponse { collections: page.items, next_page_token: page.next_token })
+}
+
+pub fn stat(data: &Data, request: StatRequest) -> Result<StatResponse> {
+    let catalog = data.base.catalog();
+    let name = Name::parse_trimmed(&request.name)?;
+    let entry = if let Some(file) = catalog.file(name.as_bytes()) {
+        Some(stat_response::Entry::File(file_info(data, &file)))
+    } else if let Some(collection) = catalog.collections().get(name.as_bytes()) {
+        Some(stat_response::Entry::Collection(collection_info(catalog, collection)))
+    } else if data.base.has_files_below(&name) {
+        None
+    } else {
+        return Err(no_such_name(&name));
+    };
+    Ok(StatResponse { entry })
 }

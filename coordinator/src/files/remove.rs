@@ -1,138 +1,250 @@
-//! Removes names. A large removal is checked whole, and then goes in steps so that other work is not held up.
+//! Removes names. A removal is checked whole, and then goes in steps so that other work is not held up.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeMap, BTreeSet},
     ops::Bound::{Included, Unbounded},
 };
 
-use drover_proto::{Context, Fault, Name, Result, limits::BATCH_ITEMS, v1::*};
-
-use super::{no_such_name, parse_names};
-use crate::{
-    accounts::Caller,
-    state::{
-        State,
-        ids::{CollectionId, RuleId},
-    },
+use drover_catalog::{
+    Budget, Catalog, Collection, File, Filter,
+    ids::{CollectionId, RuleId},
 };
+use drover_proto::{
+    Context, Fault, Result,
+    limits::BATCH_ITEMS,
+    v1::{RemoveRequest, RemoveResponse},
+};
+use drover_values::Name;
+
+use super::{
+    check_open,
+    collections::{Membership, set_membership},
+    parse_names,
+};
+use crate::{accounts::Caller, base::no_such_name, data::Data};
+
+/// The names from `start` on and before `end`.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct NameRange {
+    start: Vec<u8>,
+    end: Vec<u8>,
+}
 
 /// What is left to do of one request.
-#[derive(Default)]
+#[derive(Clone)]
 pub struct Removal {
-    /// Each with the version that was checked. One that has been put again since is left alone.
-    files: Vec<(Name, u64)>,
-    collections: Vec<(Name, CollectionId)>,
+    /// The catalogue as it was checked. A file that has been put since is left alone.
+    checked: Catalog,
+    /// They do not overlap, and the last is next.
+    ranges: Vec<NameRange>,
+    /// The last is next, so a collection goes before those whose names it lies below.
+    collections: BTreeMap<Name, CollectionId>,
     /// The ids of all its collections, which may go although they are closed.
-    going: HashSet<CollectionId>,
+    going: BTreeSet<CollectionId>,
+    /// The name from which the files of the next collection are being detached.
+    members_from: Name,
     pub summary: RemoveResponse,
 }
 
-impl State {
-    /// Finds and checks everything that a request would remove, and changes nothing.
-    pub fn plan_removal(&self, caller: &Caller, request: &RemoveRequest) -> Result<Removal> {
-        let (mut files, mut collections) = (Vec::new(), BTreeSet::new());
+/// What stands above some names, and may forbid their removal.
+#[derive(Default)]
+struct Guards {
+    parents: BTreeSet<CollectionId>,
+    locked_rules: BTreeSet<RuleId>,
+}
+
+impl Guards {
+    fn add(&mut self, data: &Data, name: &Name, parents: &[CollectionId]) {
+        self.parents.extend(parents);
+        self.locked_rules.extend(data.rules.on(name).filter(|id| data.rules.get(*id).is_some_and(|rule| rule.locked)));
+    }
+
+    fn check(self, Data { base, rules }: &Data, caller: &Caller, going: &BTreeSet<CollectionId>) -> Result<()> {
+        check_open(base, caller, self.parents.difference(going))?;
+        let above = rules.above(base.catalog(), &Vec::from_iter(self.parents));
+        rules.check_unlocked(base, caller, self.locked_rules.into_iter().chain(above))
+    }
+}
+
+impl Removal {
+    /// Finds and checks everything that a request would remove, and changes nothing. That can take long, so it is for a
+    /// snapshot.
+    pub fn plan(data: &Data, caller: &Caller, request: &RemoveRequest) -> Result<Self> {
+        let mut removal = Self::find(data, caller, request, usize::MAX)?;
+        removal.check_and_count(data, caller)?;
+        Ok(removal)
+    }
+
+    /// The same for a transaction. It returns `None` if the removal takes more than one step.
+    pub fn plan_if_small(data: &Data, caller: &Caller, request: &RemoveRequest) -> Result<Option<Self>> {
+        let mut removal = Self::find(data, caller, request, BATCH_ITEMS)?;
+        if removal.collections.len() >= BATCH_ITEMS || removal.files().nth(BATCH_ITEMS).is_some() {
+            return Ok(None);
+        }
+        removal.check_and_count(data, caller)?;
+        Ok(Some(removal))
+    }
+
+    /// It stops looking for collections once it has `most_collections`.
+    fn find(data: &Data, caller: &Caller, request: &RemoveRequest, most_collections: usize) -> Result<Self> {
+        let base = &data.base;
+        let catalog = base.catalog();
+        let mut ranges = Vec::new();
+        let mut collections = BTreeMap::new();
         for name in parse_names("names", &request.names)? {
-            self.check_write(caller, name.scope())?;
-            let before = (files.len(), collections.len());
-            let plain = Name::parse_trimmed(name.as_bytes())?;
-            files.extend(self.catalogue.entry(name.as_bytes()));
-            let collection = self.collections.get(if request.recursive { &plain } else { &name });
-            collections.extend(collection.map(|found| (found.name.clone(), found.id)));
-            let prefix = name.prefix();
+            base.accounts.check_write(caller, name.scope())?;
+            let is_file = catalog.has_file(name.as_bytes());
+            if is_file {
+                ranges.push(NameRange { start: name.as_bytes().into(), end: [name.as_bytes(), b"\0"].concat() });
+            }
+            let without_slash = Name::parse_trimmed(name.as_bytes())?;
+            let own = catalog.collections().get(if request.recursive { &without_slash } else { &name }.as_bytes());
+            let mut found = Vec::from_iter(own);
+            let has_files_below = base.has_files_below(&name);
             if request.recursive {
-                files.extend(self.catalogue.below(&prefix, b""));
-                let below = self.collections.range::<[u8], _>((Included(&*prefix), Unbounded));
-                let below = below.take_while(|(name, _)| name.as_bytes().starts_with(&prefix));
-                collections.extend(below.map(|(name, found)| (name.clone(), found.id)));
-            } else if collection.is_some_and(|found| !self.members(found.id).is_empty())
-                || (files.len() == before.0 && self.has_files_below(&name) && !request.missing_ok)
+                let prefix = name.prefix();
+                let from_prefix = catalog.collections().from(Included(&prefix));
+                let below = from_prefix.take_while(|below| below.name().as_bytes().starts_with(&prefix));
+                found.extend(below.take(most_collections.saturating_sub(collections.len()).max(1)));
+                ranges.push(NameRange { start: prefix, end: name.after_all_below() });
+            } else if own.is_some_and(|own| catalog.members(own) > 0)
+                || (!is_file && has_files_below && !request.missing_ok)
             {
                 return Err(Fault::refused(format!("{name} is not empty; `drover rm -r` removes it with its files")));
             }
-            if before == (files.len(), collections.len()) && collection.is_none() && !request.missing_ok {
+            if !is_file && !has_files_below && found.is_empty() && !request.missing_ok {
                 return Err(no_such_name(&name));
             }
+            collections.extend(found.into_iter().map(|collection| (collection.name().clone(), collection.id())));
         }
-        files.sort_by_key(|(name, _)| *name);
-        files.dedup_by_key(|(name, _)| *name);
 
-        let going: HashSet<_> = collections.iter().map(|(_, id)| *id).collect();
-        let mut summary = RemoveResponse { collections: going.len() as u64, ..RemoveResponse::default() };
-        let (mut rules, mut parents) = (HashSet::<RuleId>::new(), HashSet::<CollectionId>::new());
-        let mut note = |name: &Name, of: &[CollectionId], summary: &mut RemoveResponse| {
-            parents.extend(of);
-            rules.extend(self.index.rules_on(name.as_bytes()));
-            summary.rules += self.index.rules_on(name.as_bytes()).len() as u64;
-            of.iter().filter(|id| going.contains(id)).count() as u64
-        };
-        let mut leaving = 0;
-        for (name, file) in &files {
-            leaving += note(name, &file.parents, &mut summary);
-            summary.files += u64::from(!file.is_directory());
-            summary.bytes += file.size;
-        }
-        for (name, _) in &collections {
-            leaving += note(name, &self.collections[name].parents, &mut summary);
-        }
-        summary.kept = going.iter().map(|id| self.members(*id).len() as u64).sum::<u64>() - leaving;
-        let parents: Vec<_> = parents.into_iter().collect();
-        self.check_open(caller, &parents, &going)?;
-        rules.extend(self.rules_above(&parents));
-        self.check_unlocked(caller, rules)?;
-        let files = files.into_iter().rev().map(|(name, file)| (name.clone(), file.version)).collect();
-        Ok(Removal { files, collections: collections.into_iter().collect(), going, summary })
+        ranges.sort();
+        ranges.dedup_by(|later, kept| {
+            let overlaps = later.start < kept.end;
+            if overlaps && later.end > kept.end {
+                kept.end = later.end.clone();
+            }
+            overlaps
+        });
+        ranges.reverse();
+        let going = collections.values().copied().collect();
+        Ok(Self {
+            checked: catalog.clone(),
+            ranges,
+            collections,
+            going,
+            members_from: Name::default(),
+            summary: RemoveResponse::default(),
+        })
     }
 
-    /// Does a bounded part of a removal, and says whether any is left. Collections go last, so a removal that is
-    /// cut short can be repeated by the same name.
-    pub fn remove_some(&mut self, caller: &Caller, removal: &mut Removal) -> Result<bool> {
-        self.check_next_step(caller, removal).about("the removal has stopped, and what is left of it stays")?;
-        let mut budget = BATCH_ITEMS;
-        for (name, version) in removal.files.split_off(removal.files.len().saturating_sub(budget)) {
-            budget -= 1;
-            if self.catalogue.get(name.as_bytes()).is_some_and(|file| file.version == version) {
-                self.delete_file(&name);
-                self.retire_rules_on(&name);
+    /// Those that are left, in order.
+    fn files(&self) -> impl Iterator<Item = File> {
+        self.ranges.iter().rev().flat_map(|range| {
+            let files = self.checked.files(Filter::All, Included(&range.start));
+            files.take_while(|file| file.name().as_bytes() < range.end.as_slice())
+        })
+    }
+
+    fn check_and_count(&mut self, data: &Data, caller: &Caller) -> Result<()> {
+        let mut summary = RemoveResponse { collections: self.going.len() as u64, ..RemoveResponse::default() };
+        let mut guards = Guards::default();
+        let mut memberships_ending = 0;
+        let mut note = |name: &Name, parents: &[CollectionId], summary: &mut RemoveResponse| {
+            guards.add(data, name, parents);
+            summary.rules += data.rules.on(name).count() as u64;
+            memberships_ending += parents.iter().filter(|id| self.going.contains(id)).count() as u64;
+        };
+        for file in self.files() {
+            note(file.name(), file.version().datasets(), &mut summary);
+            summary.files += u64::from(!file.is_directory());
+            summary.bytes += file.size();
+        }
+        let mut members = 0;
+        for collection in self.going.iter().filter_map(|id| self.checked.collections().by_id(*id)) {
+            note(collection.name(), collection.parents(), &mut summary);
+            members += self.checked.members(collection);
+        }
+        summary.kept = members - memberships_ending;
+        self.summary = summary;
+        guards.check(data, caller, &self.going)
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.ranges.is_empty() && self.collections.is_empty()
+    }
+
+    /// Does a bounded part. Collections go last, so a removal that is cut short can be repeated by the same name. After
+    /// an error it must not be used again.
+    pub fn step(&mut self, data: &mut Data, caller: &Caller) -> Result<()> {
+        let files = self.take_files();
+        self.check_again(data, caller, &files).about("the removal has stopped, and what is left of it stays")?;
+        let mut budget = Budget::of(BATCH_ITEMS - files.len());
+        for file in files {
+            let Data { base, rules } = data;
+            let mut entry = base.catalog().entry_or_new(file.name());
+            if entry.live().is_some_and(|version| version.content() == file.version().content()) {
+                entry.end_version(base.moment());
+                base.store_without_history(entry);
+                rules.retire_on(base, file.name());
             }
         }
-        while let Some((name, id)) = removal.collections.last().filter(|_| budget > 0) {
-            let members: Vec<_> = self.members(*id).iter().take(budget).cloned().collect();
-            budget -= members.len().max(1);
-            self.relink(&members, *id, false);
-            if self.members(*id).is_empty() {
-                if self.collections.get(name).is_some_and(|found| found.id == *id) {
-                    self.delete_collection(name);
-                }
-                removal.collections.pop();
+        while self.ranges.is_empty()
+            && !budget.is_spent()
+            && let Some((name, id)) = self.collections.pop_last()
+        {
+            if !remove_collection(data, id, &mut self.members_from, &mut budget) {
+                self.collections.insert(name, id);
             }
         }
-        if removal.files.is_empty() && removal.summary.collections > 0 {
-            self.forget_orphaned_groups();
+        Ok(())
+    }
+
+    fn take_files(&mut self) -> Vec<File> {
+        let mut files: Vec<_> = self.files().take(BATCH_ITEMS + 1).collect();
+        if files.len() <= BATCH_ITEMS {
+            self.ranges.clear();
+        } else if let Some(next) = files.pop() {
+            let next = next.name().as_bytes();
+            self.ranges.retain(|range| range.end.as_slice() > next);
+            if let Some(current) = self.ranges.last_mut() {
+                current.start = next.into();
+            }
         }
-        Ok(!(removal.files.is_empty() && removal.collections.is_empty()))
+        files
     }
 
     /// A rule may have been locked, or a collection closed, since the last step.
-    fn check_next_step(&self, caller: &Caller, removal: &Removal) -> Result<()> {
-        let files = removal.files.iter().rev().take(BATCH_ITEMS).map(|(name, _)| name);
-        let collections = removal.collections.iter().rev().take(BATCH_ITEMS).map(|(name, _)| name);
-        let mut rules = HashSet::<RuleId>::new();
-        let mut parents = HashSet::<CollectionId>::new();
-        for name in files.chain(collections) {
-            rules.extend(self.index.rules_on(name.as_bytes()));
-            parents.extend(self.parents_of(name).unwrap_or_default());
+    fn check_again(&self, data: &Data, caller: &Caller, files: &[File]) -> Result<()> {
+        let mut guards = Guards::default();
+        for name in files.iter().map(File::name) {
+            guards.add(data, name, &data.base.parents_of(name).unwrap_or_default());
         }
-        let parents: Vec<_> = parents.into_iter().collect();
-        self.check_open(caller, &parents, &removal.going)?;
-        rules.extend(self.rules_above(&parents));
-        self.check_unlocked(caller, rules)
+        for name in self.collections.keys().rev().take(BATCH_ITEMS) {
+            let collection = data.base.catalog().collections().get(name.as_bytes());
+            guards.add(data, name, collection.map_or(&[], Collection::parents));
+        }
+        guards.check(data, caller, &self.going)
     }
+}
 
-    fn delete_collection(&mut self, name: &Name) {
-        self.retire_rules_on(name);
-        if let Some(collection) = self.collections.remove(name) {
-            self.index.rejoin(name, &collection.parents, &[]);
-            self.index.members.remove(&collection.id);
-        }
+/// Detaches a collection's members within the budget. Returns true once it has none and is gone.
+fn remove_collection(data: &mut Data, id: CollectionId, from: &mut Name, budget: &mut Budget) -> bool {
+    let catalog = data.base.catalog();
+    let Some(collection) = catalog.collections().by_id(id).cloned() else { return true };
+    let step = catalog.step(Filter::In(id), from.as_bytes(), None, budget);
+    *from = step.next.unwrap_or_default();
+    let files = step.entries.iter().map(|entry| entry.name().clone());
+    let children = catalog.collections().children(id, Unbounded).map(|child| child.name().clone());
+    let members: Vec<_> = files.chain(children.take(budget.left())).collect();
+    budget.spend((members.len() - step.entries.len()).max(1));
+    set_membership(data, &members, id, Membership::Leave);
+    if data.base.catalog().members(&collection) > 0 {
+        return false;
     }
+    *from = Name::default();
+    data.rules.retire_on(&mut data.base, collection.name());
+    data.rules.forget_groups_of(id);
+    data.base.collections_mut().remove(collection.name());
+    true
 }

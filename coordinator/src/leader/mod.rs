@@ -1,55 +1,73 @@
-//! The one writer. It changes the state in memory, commits changes in groups, and lets nothing out of memory until
-//! what it rests on is durable. When a commit fails the term ends and the state is thrown away.
+//! The one writer, for one term.
+//!
+//! Transactions take turns on the newest state, and go down the [`pipeline`] to the log in groups. Nothing leaves the
+//! process until what it rests on is durable. Readers take the last durable snapshot, and wait for nobody. When a commit
+//! fails the term ends and the state is thrown away.
 
-pub mod election;
-mod lookout;
+mod agents;
+pub mod backlog;
+pub mod pipeline;
 pub mod roster;
-mod term;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
+use backlog::Backlog;
+use drover_background::{Next, Worker};
+use drover_crashpoint::crash_point;
 use drover_net::Dialer;
 use drover_proto::{Fault, Result, units::Time};
-use election::Tenure;
 use parking_lot::Mutex;
+use pipeline::{Batch, Pipeline, Snapshot, Writer};
 use roster::Roster;
-pub use term::{Candidate, Seat};
 use tokio::{
     sync::{Notify, watch},
     time::Instant,
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::{metadata::journal::Journal, state::State};
+use crate::{
+    metadata::{follower::Recovered, lease::Lease, log::LogWriter},
+    state::State,
+};
 
-struct Memory {
-    state: State,
-    /// Counts the accesses that left something to commit.
-    version: u64,
-    last_access: Instant,
+/// The leader has a transaction several times a second. A longer gap was a freeze, and is not held against the agents.
+const LONGEST_GAP: Duration = Duration::from_secs(1);
+/// After a batch of so many transactions, the next gathers for a little longer. A write costs as much as several of them.
+const BUSY_BATCH: u64 = 6;
+const GATHERING_TIME: Duration = Duration::from_millis(2);
+
+/// The leader, while this process is it, or else why it is not.
+pub type LeaderHandle = watch::Sender<Result<Arc<Leader>>>;
+
+/// What a leader has from its process.
+#[derive(Clone)]
+pub struct Surroundings {
+    /// As status shows it.
+    pub address: String,
+    pub dialer: Dialer,
+    /// Embedded metadata has one coordinator, and no roster.
+    pub roster: Option<Roster>,
+}
+
+struct Turn {
+    writer: Writer,
+    last_began: Instant,
 }
 
 pub struct Leader {
-    memory: Mutex<Memory>,
-    tenure: Arc<Tenure>,
-    /// The version that is durable. It is also sent again when something changes in memory alone.
-    committed: watch::Sender<u64>,
-    to_commit: Notify,
+    pub surroundings: Surroundings,
+    /// It is fair.
+    turn: tokio::sync::Mutex<Turn>,
+    /// Bulk work holds this while it waits for its turn, so a put finds at most one step of it ahead.
+    bulk_lane: tokio::sync::Mutex<()>,
+    pipeline: Mutex<Pipeline>,
+    backlog: Mutex<Backlog>,
+    durable: watch::Sender<Snapshot>,
+    events: watch::Sender<()>,
+    has_unlogged: Notify,
+    lease: Arc<Lease>,
     ended: CancellationToken,
-    pub dialer: Dialer,
-    /// Embedded metadata has one coordinator, and no roster.
-    roster: Option<Roster>,
-}
-
-/// Ends the term if a change panics half way.
-struct EndOnPanic<'a>(&'a CancellationToken);
-
-impl Drop for EndOnPanic<'_> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.0.cancel();
-        }
-    }
+    why_ended: Mutex<Option<Fault>>,
 }
 
 fn deposed() -> Fault {
@@ -57,62 +75,135 @@ fn deposed() -> Fault {
 }
 
 impl Leader {
-    fn new(state: State, tenure: Arc<Tenure>, dialer: Dialer, roster: Option<Roster>) -> Self {
-        Self {
-            memory: Mutex::new(Memory { state, version: 0, last_access: Instant::now() }),
-            tenure,
-            committed: watch::Sender::new(0),
-            to_commit: Notify::new(),
+    /// Begins a term, and returns once that is in the log. The caller must [`Leader::end`] it.
+    pub async fn begin(
+        recovered: Recovered<State>,
+        mut log: LogWriter,
+        lease: Arc<Lease>,
+        surroundings: Surroundings,
+    ) -> Result<Arc<Self>> {
+        log.check_ends_at(recovered.point)?;
+        let (writer, change) = Writer::begin(recovered.state, log.term(), rand::random(), Time::now());
+        let (pipeline, first) = Pipeline::new(change);
+        let leader = Arc::new(Self {
+            surroundings,
+            turn: tokio::sync::Mutex::new(Turn { writer, last_began: Instant::now() }),
+            durable: watch::Sender::new(pipeline.durable().clone()),
+            bulk_lane: tokio::sync::Mutex::new(()),
+            pipeline: Mutex::new(pipeline),
+            backlog: Mutex::new(Backlog::new(&first, recovered.unsaved, recovered.point)),
+            events: watch::Sender::new(()),
+            has_unlogged: Notify::new(),
+            lease,
             ended: CancellationToken::new(),
-            dialer,
-            roster,
+            why_ended: Mutex::new(None),
+        });
+        leader.commit(&mut log, first).await?;
+        leader.spawn_worker(Committer { leader: leader.clone(), log });
+        Ok(leader)
+    }
+
+    async fn commit(&self, log: &mut LogWriter, batch: Batch) -> Result<()> {
+        crash_point("commit.before");
+        let log_bytes = log.append(&batch.commit).await?;
+        crash_point("commit.after");
+        self.backlog.lock().add(&batch, log_bytes, log.end());
+        let mut pipeline = self.pipeline.lock();
+        pipeline.confirm(&batch);
+        self.publish(&mut pipeline);
+        Ok(())
+    }
+
+    fn publish(&self, pipeline: &mut Pipeline) {
+        if self.durable.borrow().sequence != pipeline.durable().sequence {
+            self.durable.send_replace(pipeline.durable().clone());
+        }
+        if pipeline.take_news() {
+            self.events.send_replace(());
+        }
+        if pipeline.has_unlogged() {
+            self.has_unlogged.notify_one();
         }
     }
 
-    fn lock<T>(&self, work: impl FnOnce(&mut Memory) -> T) -> Result<T> {
-        tokio::task::block_in_place(|| {
-            let mut memory = self.memory.lock();
-            if self.ended.is_cancelled() || !self.tenure.is_safe() {
-                return Err(deposed());
-            }
-            let _guard = EndOnPanic(&self.ended);
-            let elapsed = std::mem::replace(&mut memory.last_access, Instant::now()).elapsed();
-            memory.state.advance(Time::now(), elapsed);
-            Ok(work(&mut memory))
-        })
+    fn check_is_leading(&self) -> Result<()> {
+        if self.ended.is_cancelled() || !self.lease.is_safe() { Err(deposed()) } else { Ok(()) }
     }
 
-    /// Looks at the state, which may be ahead of what is durable. Only for decisions that change nothing outside.
-    pub fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> Result<T> {
-        self.lock(|memory| look(&memory.state))
-    }
+    /// Runs `work` alone on the newest state, and returns its result once all that it saw and did is durable. If it fails,
+    /// it has changed nothing. It must take a bounded time, since every other change waits for it.
+    pub async fn transact<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let mut turn = self.turn.lock().await;
+        self.check_is_leading()?;
+        let elapsed = std::mem::replace(&mut turn.last_began, Instant::now()).elapsed();
+        let (result, change) = turn.writer.run(Time::now(), elapsed.min(LONGEST_GAP), work);
+        let sequence = {
+            let mut pipeline = self.pipeline.lock();
+            let sequence = pipeline.push(change);
+            self.publish(&mut pipeline);
+            sequence
+        };
+        drop(turn);
 
-    /// Runs `work` alone on the state, and returns its result once all that it saw and did is durable.
-    /// Its changes are committed together. It must check before it changes, because an error undoes nothing.
-    pub async fn access<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        let (result, version) = self.lock(|memory| {
-            let result = work(&mut memory.state);
-            memory.state.settle();
-            if memory.state.is_dirty() {
-                memory.version += 1;
-                self.to_commit.notify_one();
-            }
-            if std::mem::take(&mut memory.state.live.stirred) {
-                self.committed.send_modify(|_| {});
-            }
-            (result, memory.version)
-        })?;
-        let mut committed = self.committed.subscribe();
+        let mut durable = self.durable.subscribe();
         tokio::select! {
             biased;
-            _ = committed.wait_for(|durable| *durable >= version) => result,
+            _ = durable.wait_for(|snapshot| snapshot.sequence >= sequence) => result,
             () = self.ended.cancelled() => Err(deposed()),
         }
     }
 
-    /// Its `changed()` returns after anything has happened since it was last awaited.
-    pub fn events(&self) -> watch::Receiver<u64> {
-        self.committed.subscribe()
+    /// [`Leader::transact`] for a step that may go through thousands of entries.
+    pub async fn transact_bulk<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let lane = self.bulk_lane.lock().await;
+        let work_in_lane = |state: &mut State| {
+            let _lane = lane;
+            work(state)
+        };
+        self.transact(work_in_lane).await
+    }
+
+    /// [`Leader::transact`] for work that cannot fail.
+    pub async fn change<T>(&self, work: impl FnOnce(&mut State) -> T) -> Result<T> {
+        self.transact(|state| Ok(work(state))).await
+    }
+
+    /// The state as it is durable, with every change that has been acknowledged. Its clock is that of its last
+    /// transaction.
+    pub fn durable(&self) -> Result<Arc<State>> {
+        self.check_is_leading()?;
+        Ok(self.durable.borrow().state.clone())
+    }
+
+    /// A copy of that with the present time. Changes to it go nowhere.
+    pub fn snapshot(&self) -> Result<State> {
+        let mut state = State::clone(&*self.durable()?);
+        let cx = &mut state.data.base.cx;
+        cx.clock.set_for_reading(Time::now());
+        cx.rng = rand::make_rng();
+        Ok(state)
+    }
+
+    /// Runs work that may take long on a snapshot, and off the async threads.
+    pub async fn scan<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut State) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let mut state = self.snapshot()?;
+        drover_net::blocking(move || work(&mut state)).await
+    }
+
+    /// Its `changed()` returns once a snapshot has news since it was last awaited.
+    pub fn events(&self) -> watch::Receiver<()> {
+        self.events.subscribe()
+    }
+
+    pub fn backlog(&self) -> &Mutex<Backlog> {
+        &self.backlog
+    }
+
+    pub fn lease(&self) -> &Lease {
+        &self.lease
     }
 
     /// Runs `work` in the background until it finishes or the term ends.
@@ -120,30 +211,60 @@ impl Leader {
         tokio::spawn(self.ended.clone().run_until_cancelled_owned(work));
     }
 
-    /// Forgets a coordinator that is not running.
-    pub async fn remove_coordinator(&self, address: &str) -> Result<()> {
-        let alone = || Fault::refused("the metadata is embedded, so there is no other coordinator");
-        self.roster.as_ref().ok_or_else(alone)?.remove(address).await?;
-        lookout::look_at_coordinators(self).await
+    /// The same for a worker. If it stops or panics, the term ends.
+    pub fn spawn_worker(self: &Arc<Self>, worker: impl Worker + 'static) {
+        let leader = self.clone();
+        self.spawn(async move {
+            let end_on_panic = leader.ended.clone().drop_guard();
+            if let Err(fault) = drover_background::run(worker).await {
+                leader.end(fault);
+            }
+            end_on_panic.disarm();
+        });
     }
 
-    /// Commits whatever has changed, over and over. While one group is on its way the next gathers.
-    async fn commit_forever(&self, mut journal: Journal, compact: &Notify) -> Result<std::convert::Infallible> {
-        /// History that etcd may keep before it is compacted.
-        const COMPACT_AFTER_BYTES: usize = 32 << 20;
-        loop {
-            self.to_commit.notified().await;
-            let (changes, version) = self.lock(|memory| (memory.state.take_changes(), memory.version))?;
-            if !changes.is_empty() {
-                drover_crashpoint::crash_point("commit.before");
-                journal.commit(changes).await?;
-                drover_crashpoint::crash_point("commit.after");
-            }
-            self.committed.send_replace(version);
-            if journal.uncompacted > COMPACT_AFTER_BYTES {
-                journal.uncompacted = 0;
-                compact.notify_one();
-            }
+    pub fn end(&self, why: Fault) {
+        self.why_ended.lock().get_or_insert(why);
+        self.ended.cancel();
+    }
+
+    /// Waits for the term to end, and says why it has. Dropping the future ends it too.
+    pub fn until_ended(&self) -> impl Future<Output = Fault> {
+        let end_on_drop = self.ended.clone().drop_guard();
+        async move {
+            let _end_on_drop = end_on_drop;
+            self.ended.cancelled().await;
+            let why = self.why_ended.lock().clone();
+            why.unwrap_or_else(|| Fault::internal("background work has failed, so the state is read anew"))
         }
+    }
+}
+
+/// Appends whatever has changed to the log. While one batch is on its way, the next gathers.
+struct Committer {
+    leader: Arc<Leader>,
+    log: LogWriter,
+}
+
+impl Worker for Committer {
+    fn activity(&self) -> String {
+        "committing".into()
+    }
+
+    async fn work(&mut self) -> Result<Next> {
+        let batch = self.leader.pipeline.lock().take_batch();
+        let Some(batch) = batch else { return Ok(Next::After(LONGEST_GAP)) };
+        let is_busy = batch.snapshot.sequence - self.leader.durable.borrow().sequence >= BUSY_BATCH;
+        if let Err(fault) = self.leader.commit(&mut self.log, batch).await {
+            return Ok(Next::Stop(fault));
+        }
+        if is_busy {
+            tokio::time::sleep(GATHERING_TIME).await;
+        }
+        Ok(Next::Again)
+    }
+
+    async fn woken(&mut self) {
+        self.leader.has_unlogged.notified().await;
     }
 }

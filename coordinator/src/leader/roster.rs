@@ -12,8 +12,7 @@ use drover_text::{quoted, suggestion};
 use prost::Message;
 use tokio_util::sync::CancellationToken;
 
-use super::election::Tenure;
-use crate::metadata::{Change, Metadata};
+use crate::metadata::{Change, Metadata, lease::Lease};
 
 const ALL: &[u8] = b"\xffcoordinators/";
 const KNOWN: &[u8] = b"\xffcoordinators/known/";
@@ -81,7 +80,7 @@ impl Roster {
     }
 
     /// Shows the coordinator at `address` as running until it is `ending`. Returns its last hold on the leased key.
-    pub async fn attend(&self, address: &str, lifetime: Duration, ending: &CancellationToken) -> Option<Tenure> {
+    pub async fn attend(&self, address: &str, lifetime: Duration, ending: &CancellationToken) -> Option<Lease> {
         let mut held = None;
         let stay = async {
             let mut backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
@@ -96,13 +95,13 @@ impl Roster {
     }
 
     /// Shows the coordinator at `address` as stopped on purpose.
-    pub async fn sign_out(&self, address: &str, held: Option<Tenure>) {
+    pub async fn sign_out(&self, address: &str, held: Option<Lease>) {
         let farewell = async {
             if let Err(fault) = self.write(address, Known { stopped: Some(Time::now()) }).await {
                 tracing::warn!("status will show this coordinator as missing, and not as stopped: {fault}");
             }
-            if let Some(tenure) = held {
-                tenure.release().await;
+            if let Some(lease) = held {
+                lease.release().await;
             }
         };
         let _ = tokio::time::timeout(FAREWELL_TIME, farewell).await;
@@ -113,18 +112,18 @@ impl Roster {
         &self,
         address: &str,
         lifetime: Duration,
-        held: &mut Option<Tenure>,
+        held: &mut Option<Lease>,
     ) -> Result<std::convert::Infallible> {
         let running_key = key(RUNNING, address);
-        let tenure = loop {
-            match Tenure::acquire_key(self.0.clone(), &running_key, address, lifetime).await? {
-                Some(tenure) => break held.insert(tenure),
+        let lease = loop {
+            match Lease::acquire_key(self.0.clone(), &running_key, address, lifetime).await? {
+                Some(lease) => break held.insert(lease),
                 // The lease of this coordinator's last run has yet to end.
                 None => self.0.wait_until_absent(&running_key).await,
             }
         };
         self.write(address, Known { stopped: None }).await?;
-        Err(tenure.keep().await)
+        Err(lease.keep().await)
     }
 
     async fn write(&self, address: &str, known: Known) -> Result<()> {

@@ -16,12 +16,12 @@ use drover_text::Escaped;
 use redb::{ReadableTable, TableDefinition};
 use tokio::{sync::Mutex, time::Instant};
 
-use super::{Change, Guard, Lease, Metadata, Survey};
+use super::{Change, Fetch, Guard, LeaseId, Metadata, PAGE_KEYS, Page, Survey};
 
 const PAIRS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("pairs");
 
 struct Leased {
-    lease: Lease,
+    lease: LeaseId,
     value: Bytes,
     lifetime: Duration,
     renewed: Instant,
@@ -63,14 +63,16 @@ impl Metadata for Embedded {
         if let Some(held) = self.live_leases().await.get(key) {
             return Ok(Some(held.value.clone()));
         }
-        let (db, key) = (self.db.clone(), key.to_vec());
+        let db = self.db.clone();
+        let key = key.to_vec();
         let read = move || db.read(|t| Ok(t.open_table(PAIRS)?.get(&*key)?.map(|v| Bytes::copy_from_slice(v.value()))));
         blocking(read).await.map_err(Fault::from)
     }
 
     async fn scan(&self, prefix: &[u8]) -> Result<Vec<(Bytes, Bytes)>> {
         let leased = self.live_leases().await;
-        let (db, prefix) = (self.db.clone(), prefix.to_vec());
+        let db = self.db.clone();
+        let prefix = prefix.to_vec();
         blocking(move || {
             db.read(|transaction| {
                 let held = leased.iter().filter(|(key, _)| key.starts_with(&prefix));
@@ -91,10 +93,33 @@ impl Metadata for Embedded {
         .map_err(Fault::from)
     }
 
+    async fn page(&self, from: &[u8], to: &[u8], fetch: Fetch) -> Result<Page> {
+        let db = self.db.clone();
+        let range = from.to_vec()..to.to_vec();
+        let read = move || {
+            db.read(|transaction| {
+                let mut page = Page::default();
+                for pair in transaction.open_table(PAIRS)?.range(&*range.start..&*range.end)? {
+                    if page.pairs.len() == PAGE_KEYS {
+                        page.has_more = true;
+                        break;
+                    }
+                    let (key, value) = pair?;
+                    let value = if fetch == Fetch::Values { value.value() } else { &[] };
+                    page.pairs.push((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value)));
+                }
+                Ok(page)
+            })
+        };
+        blocking(read).await.map_err(Fault::from)
+    }
+
     async fn commit(&self, guards: &[Guard<'_>], changes: &[Change]) -> Result<bool> {
         super::check_limits(changes)?;
         let guards: Vec<_> = guards.iter().map(|(key, value)| (key.to_vec(), value.map(<[u8]>::to_vec))).collect();
-        let (db, changes, leased) = (self.db.clone(), changes.to_vec(), self.live_leases().await);
+        let db = self.db.clone();
+        let changes = changes.to_vec();
+        let leased = self.live_leases().await;
         blocking(move || {
             db.write(|transaction| {
                 let mut pairs = transaction.open_table(PAIRS)?;
@@ -119,12 +144,12 @@ impl Metadata for Embedded {
         .map_err(Fault::from)
     }
 
-    async fn acquire(&self, key: &[u8], value: &[u8], lifetime: Duration) -> Result<Option<Lease>> {
+    async fn acquire(&self, key: &[u8], value: &[u8], lifetime: Duration) -> Result<Option<LeaseId>> {
         let mut leased = self.live_leases().await;
         if leased.contains_key(key) {
             return Ok(None);
         }
-        let lease = Lease(rand::random());
+        let lease = LeaseId(rand::random());
         leased.insert(
             key.into(),
             Leased { lease, value: Bytes::copy_from_slice(value), lifetime, renewed: Instant::now() },
@@ -132,12 +157,14 @@ impl Metadata for Embedded {
         Ok(Some(lease))
     }
 
-    async fn renew(&self, lease: Lease) -> Result<bool> {
+    async fn renew(&self, lease: LeaseId) -> Result<bool> {
         let mut leased = self.live_leases().await;
-        Ok(leased.values_mut().find(|held| held.lease == lease).map(|held| held.renewed = Instant::now()).is_some())
+        let Some(held) = leased.values_mut().find(|held| held.lease == lease) else { return Ok(false) };
+        held.renewed = Instant::now();
+        Ok(true)
     }
 
-    async fn release(&self, lease: Lease) -> Result<()> {
+    async fn release(&self, lease: LeaseId) -> Result<()> {
         self.live_leases().await.retain(|_, held| held.lease != lease);
         Ok(())
     }

@@ -1,73 +1,93 @@
 //! All metadata as one file: a line that names the format, the records, and a BLAKE3 digest of both.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
-
-use bytes::Bytes;
-use drover_proto::{Algorithm, Digest, Fault, Result};
+use bytes::{Bytes, BytesMut};
+use drover_catalog::{Loader, Logged, ids::CommitNumber};
+use drover_proto::{Algorithm, Digest, Fault, Hasher, Result, limits::FRAME_BYTES};
 use prost::Message;
 
 use super::{
-    Change, Metadata,
-    journal::{self, FORMAT, Journal},
+    Change, damaged,
+    layout::{FORMAT, check_format},
 };
-use crate::{leader::election::Tenure, state::State};
 
 const MAGIC: &str = "drover metadata format ";
+/// From format 2 on, the first record has the number of the last commit.
+const COMMIT_KEY: &[u8] = b"commit";
 
-pub fn encode(records: Vec<Change>) -> Bytes {
-    let mut file = format!("{MAGIC}{FORMAT}\n").into_bytes();
-    for record in records {
-        file.extend(record.encode_length_delimited_to_vec());
-    }
-    let digest = Digest::of(Algorithm::Blake3, &file);
-    file.extend(digest.as_bytes());
-    file.into()
+/// Writes an export in pieces that each fit a message.
+pub struct Encoder<F> {
+    buffer: BytesMut,
+    hasher: Hasher,
+    send: F,
 }
 
-pub fn decode(mut file: Bytes) -> Result<Vec<Change>> {
-    let line = file.iter().take(64).position(|&byte| byte == b'\n').unwrap_or(0);
-    let format = std::str::from_utf8(&file[..line]).ok().and_then(|line| line.strip_prefix(MAGIC)?.parse().ok());
-    journal::check_format(format.ok_or_else(|| Fault::invalid("it is not a Drover metadata export"))?)?;
-    let digest = file.split_off(file.len().saturating_sub(Digest::BYTES));
-    if file.len() <= line || !Digest::parse(&digest).is_ok_and(|digest| digest.matches(&file)) {
-        return Err(Fault::corrupt("the export is cut short or damaged"));
+impl<F: FnMut(Bytes) -> Result<()>> Encoder<F> {
+    pub fn new(format: u32, send: F) -> Self {
+        Self { buffer: format!("{MAGIC}{format}\n").as_bytes().into(), hasher: Hasher::new(Algorithm::Blake3), send }
     }
-    let (mut rest, mut records) = (file.slice(line + 1..), Vec::new());
-    while !rest.is_empty() {
-        records.push(Change::decode_length_delimited(&mut rest)?);
-    }
-    Ok(records)
-}
 
-/// Writes an export into a store that holds no agent, location or file, all or nothing. Returns the number of records.
-pub async fn import(store: Arc<dyn Metadata>, file: Bytes) -> Result<usize> {
-    let records = decode(file)?;
-    let count = records.len();
-    fill(store, records).await?;
-    Ok(count)
-}
-
-/// Makes `records` all that the store holds, unless it has an agent, a location or a file.
-pub(crate) async fn fill(store: Arc<dyn Metadata>, records: Vec<Change>) -> Result<()> {
-    // An etcd member that is down must not fail the first call, which is made only once.
-    store.survey().await;
-    let tenure = Tenure::acquire(store.clone(), "import", Duration::from_secs(10)).await?;
-    let tenure = tenure.ok_or_else(|| Fault::refused("a coordinator is running on this metadata; stop it first"))?;
-    let write = async {
-        let (mut journal, existing) = Journal::open(store, tenure.value()).await?;
-        // A coordinator that has run on the empty store has founded a cluster there, with nothing in it.
-        let founded = State::load(existing.clone(), Arc::default(), 0)?;
-        if !founded.agents.is_empty() || !founded.locations.is_empty() || founded.catalogue.all().next().is_some() {
-            return Err(Fault::refused("the metadata already holds a cluster; use an empty store or prefix"));
+    pub fn add(&mut self, key: Bytes, value: Bytes) -> Result<()> {
+        self.buffer.extend_from_slice(&Change::put(key, value).encode_length_delimited_to_vec());
+        while self.buffer.len() >= FRAME_BYTES {
+            let piece = self.buffer.split_to(FRAME_BYTES).freeze();
+            self.hasher.update(&piece);
+            (self.send)(piece)?;
         }
-        let imported: HashSet<_> = records.iter().map(|record| record.key.clone()).collect();
-        let stale = existing.into_iter().filter(|(key, _)| !imported.contains(key));
-        journal.commit(stale.map(|(key, _)| Change { key, value: None }).chain(records).collect()).await
-    };
-    let result = tokio::select! {
-        result = write => result,
-        fault = tenure.keep() => Err(fault),
-    };
-    tenure.release().await;
-    result
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.hasher.update(&self.buffer);
+        self.buffer.extend_from_slice(self.hasher.finish().as_bytes());
+        (self.send)(self.buffer.freeze())
+    }
+}
+
+/// Gives `send` an export of the state, a piece at a time.
+pub fn write<S: Logged>(state: &mut S, send: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
+    let mut encoder = Encoder::new(FORMAT, send);
+    encoder.add(COMMIT_KEY.into(), state.catalog().last_commit().encode_to_vec().into())?;
+    drover_catalog::export(state, |key, value| encoder.add(key, value))?;
+    encoder.finish()
+}
+
+/// An export whose digest has been checked.
+pub struct Export {
+    pub format: u32,
+    pub records: Vec<(Bytes, Bytes)>,
+}
+
+impl Export {
+    pub fn decode(mut file: Bytes) -> Result<Self> {
+        let line = file.iter().take(64).position(|&byte| byte == b'\n').unwrap_or(0);
+        let format = str::from_utf8(&file[..line]).ok().and_then(|line| line.strip_prefix(MAGIC)?.parse().ok());
+        let format = format.ok_or_else(|| Fault::invalid("it is not a Drover metadata export"))?;
+        check_format(format)?;
+        let digest = file.split_off(file.len().saturating_sub(Digest::BYTES));
+        if file.len() <= line || !Digest::parse(&digest).is_ok_and(|digest| digest.matches(&file)) {
+            return Err(Fault::corrupt("the export is cut short or damaged"));
+        }
+        let mut rest = file.slice(line + 1..);
+        let mut records = Vec::new();
+        while !rest.is_empty() {
+            let Change { key, value } = Change::decode_length_delimited(&mut rest)?;
+            records.push((key, value.unwrap_or_default()));
+        }
+        Ok(Self { format, records })
+    }
+
+    /// Fills an empty state from an export of today's format, and checks every entry.
+    pub fn load<S: Logged>(self, empty: S) -> Result<S> {
+        let mut records = self.records.into_iter();
+        let Some((_, commit)) = records.next().filter(|(key, _)| key == COMMIT_KEY) else {
+            return Err(Fault::corrupt("the export does not begin with the number of its commit"));
+        };
+        let mut loader = Loader::new(empty, CommitNumber::decode(commit)?);
+        for (key, value) in records {
+            loader.add(&key, value).map_err(damaged)?;
+        }
+        let mut state = loader.finish().map_err(damaged)?;
+        state.catalog().verify().map_err(damaged)?;
+        Ok(state)
+    }
 }

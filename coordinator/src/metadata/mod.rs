@@ -1,22 +1,33 @@
-//! Where metadata is kept: etcd, or an embedded store for one machine, behind one small trait.
+//! Where the state is kept: etcd, or an embedded store for one machine, behind one small trait.
 //!
-//! [`journal`] builds fenced commits of any size on it, and [`export`] moves all of it through a file.
+//! The leader appends each commit to a [`log`], and now and then writes a [`checkpoint`], after which the log before it
+//! is trimmed. A [`follower`] reads the checkpoint and then the log. [`layout`] names the keys, and [`fence`] keeps a
+//! deposed leader from writing any. [`export`] is all of the state as one file, which [`replace`] puts back.
 
+pub mod checkpoint;
 mod embedded;
 mod etcd;
 pub mod export;
-pub mod journal;
+pub mod fence;
+pub mod follower;
+pub mod format_1;
+pub mod layout;
+pub mod lease;
+pub mod log;
+mod long_values;
+pub mod replace;
 
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use drover_catalog::Corrupt;
 use drover_proto::{Fault, Result};
 use drover_text::quoted;
 pub use embedded::Embedded;
 pub use etcd::Etcd;
 
-use crate::Settings;
+use crate::settings::Settings;
 
 /// etcd's default `--max-txn-ops`.
 pub const MAX_OPERATIONS: usize = 128;
@@ -50,7 +61,24 @@ impl Change {
 pub type Guard<'a> = (&'a [u8], Option<&'a [u8]>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Lease(pub i64);
+pub struct LeaseId(pub i64);
+
+/// The most keys in one [`Page`].
+pub const PAGE_KEYS: usize = 250;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fetch {
+    Values,
+    /// The values come back empty.
+    KeysOnly,
+}
+
+/// The first pairs of a range of keys, in order.
+#[derive(Default)]
+pub struct Page {
+    pub pairs: Vec<(Bytes, Bytes)>,
+    pub has_more: bool,
+}
 
 /// A linearizable key-value store. After an error, a write may have happened or not.
 #[async_trait]
@@ -60,17 +88,20 @@ pub trait Metadata: Send + Sync {
     /// Every pair whose key begins with `prefix`, in order, as of one moment.
     async fn scan(&self, prefix: &[u8]) -> Result<Vec<(Bytes, Bytes)>>;
 
+    /// The first pairs from the key `from` on and before `to`. It need not show leased keys.
+    async fn page(&self, from: &[u8], to: &[u8], fetch: Fetch) -> Result<Page>;
+
     /// Applies all of `changes`, durably, if every guard holds, and says whether they did. It refuses more than
     /// [`MAX_OPERATIONS`] or [`MAX_BYTES`], and two changes to one key.
     async fn commit(&self, guards: &[Guard<'_>], changes: &[Change]) -> Result<bool>;
 
     /// Sets `key` if it is absent. It vanishes unless the lease is renewed within each `lifetime`.
-    async fn acquire(&self, key: &[u8], value: &[u8], lifetime: Duration) -> Result<Option<Lease>>;
+    async fn acquire(&self, key: &[u8], value: &[u8], lifetime: Duration) -> Result<Option<LeaseId>>;
 
     /// Returns false if the lease has ended.
-    async fn renew(&self, lease: Lease) -> Result<bool>;
+    async fn renew(&self, lease: LeaseId) -> Result<bool>;
 
-    async fn release(&self, lease: Lease) -> Result<()>;
+    async fn release(&self, lease: LeaseId) -> Result<()>;
 
     /// Returns when `key` is absent, or sooner. The caller looks again in any case, so it can miss no event.
     async fn wait_until_absent(&self, key: &[u8]);
@@ -80,6 +111,45 @@ pub trait Metadata: Send + Sync {
 
     /// Asks every server of the store how it is, and turns away from one that fails. It writes nothing.
     async fn survey(&self) -> Survey;
+
+    /// Waits before a call is repeated. A simulated store has its own time.
+    async fn pause(&self, duration: Duration) {
+        tokio::time::sleep(duration).await;
+    }
+}
+
+/// Goes through a range of keys a page at a time. Each page is of its own moment, so unlike [`Metadata::scan`] it can
+/// take longer than etcd keeps its history.
+struct Pages<'a> {
+    store: &'a dyn Metadata,
+    from: Option<Vec<u8>>,
+    to: Vec<u8>,
+    fetch: Fetch,
+}
+
+impl<'a> Pages<'a> {
+    fn between(store: &'a dyn Metadata, from: &[u8], to: &[u8], fetch: Fetch) -> Self {
+        Self { store, from: Some(from.into()), to: to.into(), fetch }
+    }
+
+    /// Keys go on in ASCII after every prefix that is listed.
+    fn under(store: &'a dyn Metadata, prefix: &str, fetch: Fetch) -> Self {
+        Self::between(store, prefix.as_bytes(), &[prefix.as_bytes(), b"\xff"].concat(), fetch)
+    }
+
+    async fn next(&mut self) -> Result<Option<Vec<(Bytes, Bytes)>>> {
+        let Some(from) = self.from.take() else { return Ok(None) };
+        let page = self.store.page(&from, &self.to, self.fetch).await?;
+        if page.has_more {
+            self.from = page.pairs.last().map(|(key, _)| [key, &b"\0"[..]].concat());
+        }
+        Ok(Some(page.pairs))
+    }
+}
+
+/// The catalogue's error, as a fault.
+pub fn damaged(corrupt: Corrupt) -> Fault {
+    Fault::corrupt(corrupt.to_string())
 }
 
 #[derive(Default)]
@@ -131,7 +201,8 @@ pub async fn open(dir: &Path, endpoints: &[String], settings: &Settings) -> Resu
     })
 }
 
-fn check_limits(changes: &[Change]) -> Result<()> {
+/// Refuses a transaction that etcd would refuse.
+pub fn check_limits(changes: &[Change]) -> Result<()> {
     drover_proto::limits::at_most("operations in a transaction", changes.len(), MAX_OPERATIONS)?;
     drover_proto::limits::at_most("bytes in a transaction", changes.iter().map(Change::size).sum(), MAX_BYTES)?;
     if changes.iter().map(|change| &change.key).collect::<std::collections::HashSet<_>>().len() < changes.len() {

@@ -2,130 +2,125 @@
 
 use drover_proto::{Fault, Result, check_label, limits, v1::*};
 
-use super::{Mirror, Operation, Target, keep};
-use crate::{accounts::Caller, state::State};
+use super::{Mirror, Mirrors, keep, mirror::Target, runs::add_prune};
+use crate::{base::Base, scheduler::Kind};
 
 const MOST_TARGETS: usize = 64;
 /// A snapshot's name has its time to the millisecond, and ZFS keeps its time to the second.
 const LEAST_PERIOD_MILLIS: u64 = 1000;
-
-impl Mirror {
-    fn check(&self) -> Result<()> {
-        if (1..LEAST_PERIOD_MILLIS).contains(&self.every_millis) {
-            return Err(Fault::invalid("a mirror cannot run more often than once a second"));
-        }
-        keep::parse(&self.keep).and(keep::parse(&self.keep_remote)).map(drop)
-    }
-}
 
 /// Whether writing to one would change the other. One dataset may lie below another, because each is mirrored alone.
 fn overlap(a: &Volume, b: &Volume) -> bool {
     a == b || (a.driver() == Driver::Dir && (a.contains(b) || b.contains(a)))
 }
 
-impl State {
-    /// Checks a spec, and makes a job of it that is not stored yet.
-    pub fn new_mirror(&self, spec: MirrorSpec, restores: bool) -> Result<Mirror> {
-        let MirrorSpec { name, source, targets, every_millis, keep, keep_remote, prune_all } = spec;
-        check_label("mirror", &name)?;
-        limits::at_most("targets", targets.len(), MOST_TARGETS)?;
-        if let Some(other) = self.mirrors.get(&name) {
-            return Err(Fault::exists(format!(
-                "there is already a mirror {name}{}",
-                if other.removing { ", whose holds are still being released" } else { "" }
-            )));
+impl Mirror {
+    fn check_schedule(&self) -> Result<()> {
+        if (1..LEAST_PERIOD_MILLIS).contains(&self.every_millis) {
+            return Err(Fault::invalid("a mirror cannot run more often than once a second"));
         }
-        if targets.is_empty() {
+        keep::parse(&self.keep)?;
+        keep::parse(&self.keep_remote)?;
+        Ok(())
+    }
+
+    fn writes_to(&self, volume: &Volume) -> bool {
+        self.targets.iter().any(|target| overlap(&target.volume, volume))
+    }
+
+    /// A job that is not stored yet, and not checked.
+    pub fn of(spec: MirrorSpec) -> Self {
+        let MirrorSpec { name, source, targets, every_millis, keep, keep_remote, prune_all } = spec;
+        Self {
+            name,
+            source: source.unwrap_or_default(),
+            targets: targets.into_iter().map(|volume| Target { volume, ..Target::default() }).collect(),
+            every_millis,
+            keep: keep.unwrap_or_default(),
+            keep_remote: keep_remote.unwrap_or_default(),
+            prune_all,
+            ..Self::default()
+        }
+    }
+}
+
+impl Mirrors {
+    /// Refuses a job that could not be added.
+    pub fn check_new(&self, base: &Base, mirror: &Mirror) -> Result<()> {
+        let name = &mirror.name;
+        check_label("mirror", name)?;
+        limits::at_most("targets", mirror.targets.len(), MOST_TARGETS)?;
+        if let Some(other) = self.mirrors.get(name) {
+            let why = if other.removing { ", whose holds are still being released" } else { "" };
+            return Err(Fault::exists(format!("there is already a mirror {name}{why}")));
+        }
+        if mirror.targets.is_empty() {
             return Err(Fault::invalid("a mirror needs a target"));
         }
-        let (source, keep, keep_remote) =
-            (source.unwrap_or_default(), keep.unwrap_or_default(), keep_remote.unwrap_or_default());
-        let targets = targets.into_iter().map(|volume| Target { volume, ..Target::default() }).collect();
-        let mirror =
-            Mirror { name, source, targets, every_millis, keep, keep_remote, prune_all, restores, ..Mirror::default() };
-        mirror.check()?;
-        for (nth, volume) in mirror.volumes().enumerate() {
+        mirror.check_schedule()?;
+        for (position, volume) in mirror.volumes().enumerate() {
             volume.check()?;
-            self.agent(&volume.agent)?;
+            base.fleet.agent(&volume.agent)?;
             if volume.driver != mirror.source.driver {
                 return Err(Fault::invalid(format!("{volume} must be of the same kind as {}", mirror.source)));
             }
-            if let Some(other) = mirror.volumes().take(nth).find(|other| overlap(volume, other)) {
+            if let Some(other) = mirror.volumes().take(position).find(|other| overlap(volume, other)) {
                 return Err(Fault::invalid(format!("{volume} overlaps {other}")));
             }
-            // Sources may be shared. A target is written to, and a snapshot taken of it would make it diverge.
-            let clashes =
-                |other: &&Mirror| other.volumes().skip(usize::from(nth == 0)).any(|theirs| overlap(volume, theirs));
-            if let Some(other) = self
-                .mirrors
-                .values()
-                .filter(|other| !(restores && nth == 0 || other.removing && other.restores))
-                .find(clashes)
-            {
-                return Err(Fault::refused(format!("{volume} overlaps a volume of the mirror {}", other.name)));
-            }
-            let store_in = |at: &&crate::locations::Location| {
-                at.directory().is_some_and(|store| nth > 0 && overlap(volume, &store))
-            };
-            if let Some(location) = self.locations.values().find(store_in) {
-                return Err(Fault::refused(format!("{volume} overlaps the store of the location {}", location.name)));
+            if position > 0 {
+                self.check_target(base, volume)?;
+            } else if !mirror.restores {
+                // Sources may be shared. But a snapshot that is taken of a target would make it diverge.
+                self.check_against_others(volume, |other| other.writes_to(volume))?;
             }
         }
-        Ok(mirror)
+        Ok(())
+    }
+
+    fn check_target(&self, base: &Base, volume: &Volume) -> Result<()> {
+        self.check_against_others(volume, |other| other.volumes().any(|theirs| overlap(volume, theirs)))?;
+        let mut locations = base.locations.iter();
+        match locations.find(|location| location.directory().is_some_and(|store| overlap(volume, &store))) {
+            Some(location) => {
+                Err(Fault::refused(format!("{volume} overlaps the store of the location {}", location.name)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn check_against_others(&self, volume: &Volume, clashes: impl Fn(&Mirror) -> bool) -> Result<()> {
+        let is_finished_restore = |other: &Mirror| other.removing && other.restores;
+        match self.iter().find(|other| !is_finished_restore(other) && clashes(other)) {
+            Some(other) => Err(Fault::refused(format!("{volume} overlaps a volume of the mirror {}", other.name))),
+            None => Ok(()),
+        }
     }
 
     /// Refuses a store that a mirror would write over, or set aside.
     pub fn check_not_mirrored_to(&self, store: &Volume) -> Result<()> {
-        let writes_there = |mirror: &&Mirror| mirror.targets.iter().any(|target| overlap(&target.volume, store));
-        self.mirrors.values().find(writes_there).map_or(Ok(()), |mirror| {
-            Err(Fault::refused(format!("{store} overlaps a target of the mirror {}", mirror.name)))
-        })
+        match self.iter().find(|mirror| mirror.writes_to(store)) {
+            Some(mirror) => Err(Fault::refused(format!("{store} overlaps a target of the mirror {}", mirror.name))),
+            None => Ok(()),
+        }
     }
 
-    pub fn insert_mirror(&mut self, mut mirror: Mirror) -> MirrorInfo {
+    pub fn add(&mut self, base: &mut Base, mut mirror: Mirror) -> Result<MirrorInfo> {
+        self.check_new(base, &mirror)?;
         for target in &mut mirror.targets {
-            target.job_id = format!("{}-{:x}", mirror.name, self.new_id());
+            target.job_id = format!("{}-{:x}", mirror.name, base.cx.new_id());
         }
-        self.audit(format_args!("{} from {}", mirror.name, mirror.source));
-        let info = self.mirror_info(&mirror);
+        base.cx.audit(format_args!("{} from {}", mirror.name, mirror.source));
+        Ok(self.store(base, mirror))
+    }
+
+    pub(super) fn store(&mut self, base: &Base, mirror: Mirror) -> MirrorInfo {
+        let info = mirror.info(base);
         self.mirrors.insert(mirror);
         info
     }
 
-    /// A job of one step, from `snapshot` of `source`.
-    pub(super) fn insert_restore(
-        &mut self,
-        of: &str,
-        source: Volume,
-        snapshot: Version,
-        to: Volume,
-    ) -> Result<MirrorInfo> {
-        let name =
-            format!("{}-restore-{:x}", of[..of.len().min(32)].trim_end_matches(['-', '_', '.']), self.cluster.next_id);
-        let mirror = self
-            .new_mirror(MirrorSpec { name, source: Some(source), targets: vec![to], ..MirrorSpec::default() }, true)?;
-        let taken = SnapshotResult { guid: snapshot.guid, ..SnapshotResult::default() };
-        Ok(self.insert_mirror(Mirror {
-            run_wanted: 1,
-            run_taken: 1,
-            snapshot_name: snapshot.name,
-            snapshot: taken,
-            ..mirror
-        }))
-    }
-
-    pub(super) fn live_mirror(&self, name: &str) -> Result<Mirror> {
-        match self.mirror(name)? {
-            mirror if mirror.removing => Err(Fault::refused(format!("the mirror {name} is being removed"))),
-            mirror if mirror.restores => {
-                Err(Fault::refused(format!("{name} is a restore, which can only be watched or removed")))
-            }
-            mirror => Ok(mirror.clone()),
-        }
-    }
-
-    pub fn update_mirror(&mut self, _: &Caller, request: UpdateMirrorRequest) -> Result<UpdateMirrorResponse> {
-        let old = self.live_mirror(&request.name)?;
+    pub fn update(&mut self, base: &mut Base, request: UpdateMirrorRequest) -> Result<UpdateMirrorResponse> {
+        let old = self.live(&request.name)?.clone();
         let mirror = Mirror {
             every_millis: request.every_millis.unwrap_or(old.every_millis),
             keep: request.keep.unwrap_or_else(|| old.keep.clone()),
@@ -134,71 +129,67 @@ impl State {
             paused: request.paused.unwrap_or(old.paused),
             ..old
         };
-        mirror.check()?;
-        self.audit(format_args!("{} paused={}", mirror.name, mirror.paused));
-        let info = self.mirror_info(&mirror);
-        self.mirrors.insert(mirror);
-        Ok(UpdateMirrorResponse { mirror: Some(info) })
+        mirror.check_schedule()?;
+        base.cx.audit(format_args!("{} paused={}", mirror.name, mirror.paused));
+        Ok(UpdateMirrorResponse { mirror: Some(self.store(base, mirror)) })
     }
 
-    pub fn run_mirror(&mut self, _: &Caller, request: RunMirrorRequest) -> Result<RunMirrorResponse> {
-        let (mut mirror, name) = (self.live_mirror(&request.name)?, request.name);
+    pub fn run(&mut self, base: &mut Base, request: RunMirrorRequest) -> Result<RunMirrorResponse> {
+        let RunMirrorRequest { name, force, rehash } = request;
+        let mut mirror = self.live(&name)?.clone();
         if mirror.paused {
             return Err(Fault::refused(format!(
                 "the mirror {name} is paused; `drover mirror resume {name}` lets it run"
             )));
         }
         mirror.run_wanted += 1;
-        mirror.rehash |= request.rehash;
-        for target in &mut mirror.targets {
-            target.trouble.take_if(|_| !target.diverged);
+        mirror.rehash |= rehash;
+        mirror.force |= force;
+        for target in mirror.targets.iter_mut().filter(|target| !target.diverged) {
+            target.retry = None;
         }
-        mirror.force |= request.force;
-        self.mirrors.insert(mirror);
-        if request.force {
-            // It may be what the guards have refused. The forced one takes its place.
-            let snapshots = self.tasks_of(&name).filter(|(_, operation)| matches!(operation, Operation::Snapshot(_)));
-            for task in snapshots.map(|(task, _)| task.id).collect::<Vec<_>>() {
-                self.remove_task(task);
+        for (task, kind) in base.tasks.in_group(&name).map(|task| (task.id, task.kind())).collect::<Vec<_>>() {
+            if force && kind == Kind::Snapshot {
+                // It may be what the guards have refused. The forced one takes its place.
+                base.tasks.remove(task);
+            } else {
+                base.tasks.set_retry(task, None);
             }
         }
-        for task in self.tasks_of(&name).map(|(task, _)| task.id).collect::<Vec<_>>() {
-            self.tasks.edit(&task).into_iter().for_each(|task| task.trouble = None);
-        }
-        self.audit(format_args!("{name}{}", if request.force { " by force" } else { "" }));
-        Ok(RunMirrorResponse { mirror: Some(self.mirror_info(&self.mirrors[&name])) })
+        base.cx.audit(format_args!("{name}{}", if force { " by force" } else { "" }));
+        Ok(RunMirrorResponse { mirror: Some(self.store(base, mirror)) })
     }
 
-    pub fn remove_mirror(&mut self, _: &Caller, request: RemoveMirrorRequest) -> Result<RemoveMirrorResponse> {
-        let removing = self.mirror(&request.name)?.removing;
-        if !request.dry_run && (!removing || request.purge) {
-            self.end_mirror(&request.name, request.purge);
-            self.audit(format_args!("{} purge={}", request.name, request.purge));
+    pub fn remove(&mut self, base: &mut Base, request: RemoveMirrorRequest) -> Result<RemoveMirrorResponse> {
+        let RemoveMirrorRequest { name, purge, dry_run } = request;
+        let mirror = self.named(&name)?.clone();
+        if !dry_run && (!mirror.removing || purge) {
+            self.end(base, mirror, if purge { Snapshots::Destroy } else { Snapshots::Keep });
+            base.cx.audit(format_args!("{name} purge={purge}"));
         }
         Ok(RemoveMirrorResponse {})
     }
 
     /// Cancels a job's tasks, and has each of its agents release its holds, now or whenever it is back.
-    pub(super) fn end_mirror(&mut self, name: &str, purge: bool) {
-        for task in self.tasks_of(name).map(|(task, _)| task.id).collect::<Vec<_>>() {
-            self.remove_task(task);
+    pub(super) fn end(&mut self, base: &mut Base, mirror: Mirror, snapshots: Snapshots) {
+        base.tasks.remove_group(&mirror.name);
+        for volume in mirror.volumes() {
+            let order = PruneOrder {
+                volume: Some(volume.clone()),
+                end_jobs: mirror.job_ids(),
+                purge: if snapshots == Snapshots::Destroy { mirror.name.clone() } else { String::new() },
+                forget: mirror.restores && *volume != mirror.source,
+                ..PruneOrder::default()
+            };
+            add_prune(base, &mirror.name, order);
         }
-        let Some(mirror) = self.mirrors.edit(name) else { return };
-        mirror.removing = true;
-        let mirror = mirror.clone();
-        let end_jobs: Vec<_> = mirror.targets.iter().map(|target| target.job_id.clone()).collect();
-        for (nth, volume) in mirror.volumes().enumerate() {
-            let (purge, forget) = (if purge { name.into() } else { String::new() }, mirror.restores && nth > 0);
-            self.add_prune(
-                name,
-                PruneOrder {
-                    volume: Some(volume.clone()),
-                    end_jobs: end_jobs.clone(),
-                    purge,
-                    forget,
-                    ..PruneOrder::default()
-                },
-            );
-        }
+        self.mirrors.insert(Mirror { removing: true, ..mirror });
     }
+}
+
+/// What becomes of a job's own snapshots when it ends.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Snapshots {
+    Keep,
+    Destroy,
 }

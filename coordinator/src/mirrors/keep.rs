@@ -44,11 +44,9 @@ fn buckets(text: &str) -> Option<Buckets> {
             number => (length, Some(positive(number)?)),
         },
     };
-    Some(Buckets {
-        count: positive::<u16>(count)?.into(),
-        millis: Some(length.parse::<Span>().ok()?.millis()).filter(|millis| *millis > 0)?,
-        keep,
-    })
+    let count = positive::<u16>(count)?.into();
+    let millis = length.parse::<Span>().ok()?.millis();
+    (millis > 0).then_some(Buckets { count, millis, keep })
 }
 
 impl FromStr for Keep {
@@ -117,13 +115,9 @@ impl Keep {
                 };
                 let same_bucket = dated.chunk_by(|a, b| bucket_of(a) == bucket_of(b));
                 let oldest = |run: &[&'a Version]| {
-                    Some(
-                        run.iter()
-                            .rev()
-                            .take(grid[bucket_of(run[0])?.0].keep.unwrap_or(usize::MAX))
-                            .copied()
-                            .collect::<Vec<_>>(),
-                    )
+                    let (group, _) = bucket_of(run[0])?;
+                    let kept = run.iter().rev().take(grid[group].keep.unwrap_or(usize::MAX));
+                    Some(kept.copied().collect::<Vec<_>>())
                 };
                 same_bucket.filter_map(oldest).flatten().chain(ahead).collect()
             }
@@ -133,7 +127,10 @@ impl Keep {
 
 /// The `candidates` that no rule keeps, oldest first. With no rules they all stay, and the newest always does.
 pub fn unkept<'a>(rules: &[Keep], candidates: impl Iterator<Item = &'a Version>, now: Time) -> Vec<&'a Version> {
-    let mut snapshots: Vec<_> = candidates.filter(|_| !rules.is_empty()).collect();
+    if rules.is_empty() {
+        return Vec::new();
+    }
+    let mut snapshots: Vec<_> = candidates.collect();
     // By the volume's own history, since a snapshot that was taken under a wrong clock would be the newest for ever.
     snapshots.sort_by_key(|snapshot| std::cmp::Reverse((snapshot.order, snapshot.created_ms)));
     let kept: HashSet<_> =

@@ -1,220 +1,328 @@
-//! Makes one file's locks and copies what its rules want. Judging a file that is right changes nothing, so every
-//! event is handled the same way: change the facts, then judge the files that they touch.
+//! Makes one content's locks and replicas what its rules want. Judging a content that is right changes nothing, so every
+//! event is handled the same way: change the facts, then judge the entries that they touch.
 
 use std::{collections::HashMap, rc::Rc};
 
-use drover_proto::{
-    Name,
-    v1::{CopyState, Grouping, LocationState},
+use drover_catalog::{
+    Budget, Catalog, Content, Entry, Replica,
+    ids::{CollectionId, LocationId, ReplicaId, RuleId},
 };
+use drover_proto::{Digest, v1::Grouping};
+use drover_values::Name;
 use rand::{SeedableRng, rngs::SmallRng};
 
 use super::{
-    Group, Rule,
-    placement::{Booked, Candidate, Policy, Profile},
-    plan::draw_for,
+    Rule, Rules,
+    footprint::Footprint,
+    placement::{Booked, Policy},
+    placement_request::PlacementRequest,
+    plan::{PLANNED_FILES, draw_for},
+    sweep::may_drop,
 };
-use crate::{
-    files::{File, Replica},
-    state::{State, ids::*},
-};
+use crate::base::Base;
 
-/// An ungrouped copy that fails moves at once this many times. After that it waits for the rule's repair, so that
+/// An ungrouped replica that fails moves at once this many times. After that it waits for the rule's repair, so that
 /// two failing locations do not pass it back and forth at full speed.
 const IMMEDIATE_MOVES: u32 = 2;
 
-/// A rule that applies to a file, and the group that the file is in for it.
-pub type Covering = (RuleId, Option<CollectionId>);
-
-/// It caches rules, the graph of collections and the state of locations, so it must not outlive a change to them.
-#[derive(Default)]
-pub struct Judge {
-    /// The rule whose failed copies are due for another try.
-    pub repairing: Option<RuleId>,
-    /// Whether copies that are leaving a drained location are due for another try.
-    pub repairing_drain: bool,
-    rules_above: HashMap<CollectionId, Rc<[RuleId]>>,
-    policies: HashMap<RuleId, Rc<Policy>>,
-    /// The rules whose trouble has been noted.
-    troubled: Vec<RuleId>,
+/// A rule that applies to a content, and the group that the content is in for it.
+#[derive(Clone, Copy)]
+pub struct Covering {
+    pub rule: RuleId,
+    group: Option<CollectionId>,
 }
 
-impl State {
-    /// The rules on these collections and on all that contain them.
-    pub fn rules_above(&self, collections: &[CollectionId]) -> Vec<RuleId> {
-        let above = self.with_ancestors(collections).into_iter();
-        above.flat_map(|collection| self.index.rules_on(collection.name.as_bytes())).copied().collect()
+/// A file that is about to be uploaded.
+pub struct Arrival {
+    pub name: Name,
+    pub datasets: Vec<CollectionId>,
+    pub digest: Digest,
+    pub size: u64,
+}
+
+/// Which failed replicas are due for another try.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Repairing {
+    #[default]
+    Nothing,
+    Rule(RuleId),
+    /// Those that take over from a location that is being drained.
+    Drain,
+}
+
+/// It caches rules, the graph of collections and the state of locations, so it must not outlive a change to them.
+pub struct Judge {
+    repairing: Repairing,
+    rules_above: HashMap<CollectionId, Rc<[RuleId]>>,
+    policies: HashMap<RuleId, Rc<Policy>>,
+    /// For one copy at any location, which a file with no rule gets when its own is drained.
+    anywhere: Option<Rc<Policy>>,
+    /// The rules whose trouble has been noted.
+    troubled: Vec<RuleId>,
+    /// For reading the files of groups that must choose a location.
+    budget: Budget,
+}
+
+impl Default for Judge {
+    fn default() -> Self {
+        Self::repairing(Repairing::Nothing)
     }
 }
 
 impl Judge {
-    pub fn covering(&mut self, state: &State, name: &Name, file: &File) -> Vec<Covering> {
-        let mut covering: Vec<_> = state.index.rules_on(name.as_bytes()).iter().map(|rule| (*rule, None)).collect();
-        for dataset in &file.parents {
-            let rules = self.rules_above.entry(*dataset).or_insert_with(|| state.rules_above(&[*dataset]).into());
-            covering.extend(rules.iter().map(|rule| (*rule, state.rules[rule].group_for(*dataset))));
+    pub(super) fn repairing(repairing: Repairing) -> Self {
+        Self {
+            repairing,
+            rules_above: HashMap::new(),
+            policies: HashMap::new(),
+            anywhere: None,
+            troubled: Vec::new(),
+            budget: Budget::of(PLANNED_FILES),
         }
-        covering.sort_by_key(|(rule, _)| *rule);
-        covering.dedup_by_key(|(rule, _)| *rule);
+    }
+
+    /// Adds the rules on a name and on the datasets that it is in.
+    fn cover(
+        &mut self,
+        rules: &Rules,
+        catalog: &Catalog,
+        name: &Name,
+        datasets: &[CollectionId],
+        all: &mut Vec<Covering>,
+    ) {
+        all.extend(rules.on(name).map(|rule| Covering { rule, group: None }));
+        for dataset in datasets {
+            let above = self.rules_above.entry(*dataset).or_insert_with(|| rules.above(catalog, &[*dataset]).into());
+            let above = above.iter().filter_map(|id| rules.get(*id));
+            all.extend(above.map(|rule| Covering { rule: rule.id, group: rule.group_for(*dataset) }));
+        }
+    }
+
+    /// The rules of every version that has the content, live or retained, under any name. They are in order.
+    pub fn covering(&mut self, rules: &Rules, catalog: &Catalog, origin: &Entry, content: &Content) -> Vec<Covering> {
+        let others: Vec<_> = content.linked_from().iter().filter_map(|name| catalog.entry(name.as_bytes())).collect();
+        let mut covering = Vec::new();
+        for entry in [origin].into_iter().chain(&others) {
+            for version in entry.versions_of(content.id()) {
+                self.cover(rules, catalog, entry.name(), version.datasets(), &mut covering);
+            }
+        }
+        covering.sort_by_key(|covering| covering.rule);
+        covering.dedup_by_key(|covering| covering.rule);
         covering
     }
 
-    fn policy(&mut self, state: &State, rule: RuleId) -> Rc<Policy> {
-        self.policies.entry(rule).or_insert_with(|| Rc::new(Policy::new(state, state.rules[&rule].clone()))).clone()
+    fn policy(&mut self, base: &Base, rule: &Rule) -> Rc<Policy> {
+        self.policies.entry(rule.id).or_insert_with(|| Rc::new(Policy::new(base, rule.clone()))).clone()
     }
 
-    pub fn by_name(&mut self, state: &mut State, name: &Name) {
-        if let Some(file) = state.catalogue.get(name.as_bytes()).filter(|file| !file.is_directory()) {
-            self.file(state, name, file.clone());
+    /// Judges the content of each of a name's versions, wherever it is kept.
+    pub fn name(&mut self, rules: &mut Rules, base: &mut Base, name: &[u8]) {
+        if let Some(entry) = base.catalog().entry(name) {
+            self.entry(rules, base, entry);
         }
     }
 
-    /// Judges `file`, which may differ from the stored one, and stores it.
-    pub fn file(&mut self, state: &mut State, name: &Name, mut file: File) {
-        let covering = self.covering(state, name, &file);
-        let lost =
-            |copy: &Replica| state.locations.get(&copy.location).is_none_or(|at| at.state() == LocationState::Lost);
-        file.copies.retain(|copy| !lost(copy));
-        file.primary = file.primary.filter(|primary| file.copy_at(*primary).is_some());
-        file.unmet.clear();
-        for copy in &mut file.copies {
-            copy.locks.retain(|rule| covering.binary_search_by_key(rule, |(rule, _)| *rule).is_ok());
+    /// The same for an entry that may differ from the stored one. It stores the result.
+    pub fn entry(&mut self, rules: &mut Rules, base: &mut Base, entry: Entry) {
+        let origins: Vec<_> =
+            entry.versions().iter().filter_map(|version| Some(version.link()?.origin().clone())).collect();
+        self.own_contents(rules, base, entry);
+        for origin in origins {
+            let entry = base.catalog().entry_or_new(&origin);
+            self.own_contents(rules, base, entry);
         }
-        for (nth, (rule, group)) in covering.into_iter().enumerate() {
-            if nth > 0 {
-                // The next rule must see the last one's locks in its account's usage.
-                state.store_file(name, Some(file.clone()));
+    }
+
+    fn own_contents(&mut self, rules: &mut Rules, base: &mut Base, mut entry: Entry) {
+        let mut has_unstored_locks = false;
+        for mut content in entry.contents().to_vec() {
+            let covering = self.covering(rules, base.catalog(), &entry, &content);
+            // Nothing can be deleted at a location that is lost.
+            let _lost = content.take_replicas(|replica| base.locations.is_gone(replica.location()));
+            content.clear_unmet();
+            for replica in content.replicas_mut() {
+                replica.unlock_where(|rule| !covering.iter().any(|covering| covering.rule == rule));
             }
-            let policy = self.policy(state, rule);
-            self.apply(state, &policy, group, name, &mut file);
+            for Covering { rule, group } in covering {
+                if std::mem::replace(&mut has_unstored_locks, true) {
+                    // This rule must see the last one's locks in its account's usage.
+                    entry.set_content(content.clone());
+                    base.store(&entry);
+                }
+                let Some(rule) = rules.get(rule) else { continue };
+                let policy = self.policy(base, rule);
+                let taken = self.choose(rules, base, &policy, group, &mut content);
+                self.lock(&policy, &taken, &mut content);
+                self.note_trouble(rules, base, &policy, &taken, entry.name(), &content);
+            }
+            self.settle_unlocked(rules, base, entry.name(), &mut content);
+            rules.run_triggers(base, entry.name(), &mut content);
+            entry.set_content(content);
         }
-        self.settle_unlocked(state, name, &mut file);
-        state.run_triggers(name, &mut file);
-        state.store_file(name, Some(file));
+        base.store(&entry);
     }
 
-    fn apply(&mut self, state: &mut State, policy: &Policy, group: Option<CollectionId>, name: &Name, file: &mut File) {
+    /// The locations at which a rule wants the content. It gets a pending replica at each where it has none.
+    fn choose(
+        &mut self,
+        rules: &mut Rules,
+        base: &mut Base,
+        policy: &Policy,
+        group: Option<CollectionId>,
+        content: &mut Content,
+    ) -> Vec<LocationId> {
         let rule = &policy.rule;
-        let repairing = self.repairing == Some(rule.id);
+        let is_repairing = self.repairing == Repairing::Rule(rule.id);
         let chosen =
-            group.and_then(|group| state.groups.get(&(rule.id, group))).map_or(&[][..], |group| &group.locations);
-        let mut held: Vec<_> = file.copies.iter().filter(|copy| copy.locks.contains(&rule.id)).collect();
-        held.sort_by_key(|copy| {
-            let rank = chosen.iter().position(|id| *id == copy.location).unwrap_or(usize::MAX);
-            (
-                !copy.is_complete(),
-                state.is_offline(copy.location),
-                state.location_name(copy.location) != rule.prefer,
-                rank,
-            )
+            group.and_then(|group| rules.groups.get(&(rule.id, group))).map_or(&[][..], |group| &group.locations);
+        let mut held: Vec<_> = content.replicas().iter().filter(|replica| replica.is_locked_by(rule.id)).collect();
+        held.sort_by_key(|replica| {
+            let location = replica.location();
+            let is_not_preferred = base.locations.name_of(location) != rule.prefer;
+            let place_in_group = chosen.iter().position(|id| *id == location).unwrap_or(usize::MAX);
+            (!replica.is_complete(), base.locations.is_offline(location), is_not_preferred, place_in_group)
         });
         let (moving, staying): (Vec<_>, Vec<_>) =
-            held.into_iter().partition(|copy| should_move(state, rule, copy, repairing));
-        let attempts = moving.iter().map(|copy| copy.attempts).max().unwrap_or(0);
-        let moving: Vec<_> = moving.into_iter().map(|copy| copy.location).collect();
+            held.into_iter().partition(|replica| should_move(base, rule, replica, is_repairing));
+        let attempts = moving.iter().map(|replica| replica.attempts()).max().unwrap_or(0);
+        let moving: Vec<_> = moving.into_iter().map(Replica::location).collect();
 
         let mut taken = Vec::new();
-        let staying = staying.into_iter().filter(|copy| copy.is_complete() || !rule.suspended);
-        policy.take_in_order(staying.filter_map(|copy| policy.candidate(copy.location)), &mut taken);
-        if !rule.suspended && taken.len() < rule.copies as usize {
-            let profile = Profile::of(file, &state.index);
-            let wish = Wish { policy, group, profile: &profile, shun: &moving, coming: &[] };
-            wish.place(state, &mut taken, &mut draw_for(rule.id, file));
-            // With nowhere better to go, a failed copy stays.
+        let staying = staying.into_iter().filter(|replica| replica.is_complete() || !rule.suspended);
+        policy.take_in_order(staying.filter_map(|replica| policy.candidate(replica.location())), &mut taken);
+        if !rule.suspended && taken.len() < policy.copies() {
+            let footprint = Footprint::of(base.catalog(), content);
+            let request = PlacementRequest { group, exclude: &moving, ..PlacementRequest::alone(policy, &footprint) };
+            request.place(
+                base.catalog(),
+                &mut rules.groups,
+                &mut taken,
+                &mut self.budget,
+                &mut draw_for(rule, content),
+            );
+            // With nowhere better to go, a failed replica stays.
             policy.take_in_order(moving.iter().filter_map(|id| policy.candidate(*id)), &mut taken);
         }
-
         for location in &taken {
-            if file.copy_at(*location).is_none() {
-                let id = CopyId(state.new_id());
-                file.copies.push(Replica { attempts, ..Replica::new(id, *location, CopyState::Pending, state.now) });
+            if content.replica_at(*location).is_none() {
+                content.add_replica(Replica::pending(ReplicaId(base.cx.new_id()), *location, base.cx.now(), attempts));
             }
         }
-        let missing = rule.copies as usize - taken.len();
-        let done = missing == 0 && taken.iter().all(|id| file.copy_at(*id).is_some_and(Replica::is_complete));
-        for copy in &mut file.copies {
-            let locked = copy.locks.contains(&rule.id);
-            if !taken.contains(&copy.location) {
-                // A complete copy that the rule no longer wants stays locked until its successors are complete.
-                if locked && (done || !copy.is_complete()) {
-                    copy.locks.retain(|lock| *lock != rule.id);
+        taken
+    }
+
+    /// Moves a rule's locks to the locations `taken`.
+    fn lock(&self, policy: &Policy, taken: &[LocationId], content: &mut Content) {
+        let rule = policy.rule.id;
+        let missing = policy.copies() - taken.len();
+        let is_met = missing == 0 && taken.iter().all(|id| content.replica_at(*id).is_some_and(Replica::is_complete));
+        for replica in content.replicas_mut() {
+            if !taken.contains(&replica.location()) {
+                // A complete replica that the rule no longer wants stays locked until its successors are complete.
+                if is_met || !replica.is_complete() {
+                    replica.unlock_where(|other| other == rule);
                 }
-            } else if !locked {
-                copy.locks.push(rule.id);
+                continue;
             }
-            // A rule that is new to a copy does not inherit its failure.
-            let is_due = (repairing || !locked) && taken.contains(&copy.location);
-            if is_due && copy.state() == CopyState::Failed && !copy.archived {
-                copy.mark_pending();
+            // A rule that is new to a replica does not inherit its failure.
+            let is_due = self.repairing == Repairing::Rule(rule) || !replica.is_locked_by(rule);
+            if is_due && replica.is_failed() && !replica.is_archived() {
+                replica.mark_pending();
             }
+            replica.lock(policy.lock);
         }
-        file.unmet.extend(std::iter::repeat_n(rule.id, missing));
-        if !rule.suspended
-            && !self.troubled.contains(&rule.id)
-            && let Some(reason) = trouble_with(state, policy, file, &taken)
+        content.add_unmet(rule, missing);
+    }
+
+    fn note_trouble(
+        &mut self,
+        rules: &mut Rules,
+        base: &Base,
+        policy: &Policy,
+        taken: &[LocationId],
+        name: &Name,
+        content: &Content,
+    ) {
+        if !policy.rule.suspended
+            && !self.troubled.contains(&policy.rule.id)
+            && let Some(reason) = trouble_with(base, policy, content, taken)
         {
-            self.troubled.push(rule.id);
-            state.note_trouble(rule.id, format!("{name}: {reason}"));
+            self.troubled.push(policy.rule.id);
+            rules.note_trouble(&base.cx, policy.rule.id, format!("{name}: {reason}"));
         }
     }
 
-    /// Cancels the transfers that no rule needs, starts the grace period of the copies that none locks, and moves a
-    /// file that no rule will move off a location that is being drained.
-    fn settle_unlocked(&mut self, state: &mut State, name: &Name, file: &mut File) {
-        let draining = |copy: &Replica| state.is_draining(copy.location);
-        let good = file.has_good_copy();
-        let stranded =
-            good && file.copies.iter().filter(|copy| copy.is_complete() || !copy.locks.is_empty()).all(draining);
-        let retry = self.repairing_drain;
-        let is_rescue = |copy: &&Replica| {
-            let under_way = copy.state() == CopyState::Pending && !state.is_offline(copy.location);
-            stranded && !draining(copy) && !copy.archived && (under_way || !retry)
+    /// Cancels the transfers that no rule needs, starts the grace period of the replicas that none locks, and moves a
+    /// content that no rule will move off a location that is being drained.
+    fn settle_unlocked(&mut self, rules: &mut Rules, base: &mut Base, origin: &Name, content: &mut Content) {
+        let is_draining = |replica: &Replica| base.locations.is_draining(replica.location());
+        let mut lasting = content.replicas().iter().filter(|replica| replica.is_complete() || replica.is_locked());
+        let is_stranded = content.has_good_replica() && lasting.all(is_draining);
+        let is_rescue = |replica: &&Replica| {
+            let is_under_way = replica.is_pending() && !base.locations.is_offline(replica.location());
+            let is_given_up = self.repairing == Repairing::Drain && !is_under_way;
+            is_stranded && !is_draining(replica) && !replica.is_archived() && !is_given_up
         };
-        let rescue = file.copies.iter().find(is_rescue).map(|copy| copy.id);
-        let is_spare = |copy: &&Replica| copy.locks.is_empty() && !copy.is_complete() && Some(copy.id) != rescue;
-        let spare = file.copies.iter().filter(is_spare);
-        let needless: Vec<_> = spare.filter(|copy| state.may_drop(name, file, copy)).map(|copy| copy.id).collect();
-        state.unlink_copies(name, file, |copy| needless.contains(&copy.id));
-        if stranded && rescue.is_none() {
-            let anywhere = || Policy::new(state, Rule { copies: 1, expression: "*".into(), ..Rule::default() });
-            let policy = self.policies.entry(RuleId(0)).or_insert_with(|| Rc::new(anywhere())).clone();
-            let (profile, mut taken) = (Profile::of(file, &state.index), Vec::new());
-            let mut rng = SmallRng::from_rng(&mut state.rng);
-            Wish { policy: &policy, group: None, profile: &profile, shun: &[], coming: &[] }
-                .place(state, &mut taken, &mut rng);
-            if let Some(location) = taken.pop() {
-                match file.copies.iter_mut().find(|copy| copy.location == location) {
-                    Some(kept) => kept.mark_pending(),
-                    None => {
-                        file.copies.push(Replica::new(CopyId(state.new_id()), location, CopyState::Pending, state.now))
-                    }
-                }
+        let rescue = content.replicas().iter().find(is_rescue).map(Replica::id);
+
+        let mut needless = Vec::new();
+        for replica in content.replicas() {
+            let is_spare = !replica.is_locked() && !replica.is_complete() && Some(replica.id()) != rescue;
+            if is_spare && may_drop(base, origin, content, replica) {
+                needless.push(replica.id());
             }
         }
-        for copy in &mut file.copies {
-            copy.unlocked = copy.locks.is_empty().then(|| copy.unlocked.unwrap_or(state.now));
+        base.unlink_replicas(origin, content, |replica| needless.contains(&replica.id()));
+        if is_stranded && rescue.is_none() {
+            self.start_rescue(rules, base, content);
+        }
+        for replica in content.replicas_mut() {
+            replica.update_grace(base.cx.now());
         }
     }
 
-    /// For files that are about to be uploaded, the locations that their first rule will want, or `extra` if they
-    /// have none. A group that has not chosen yet chooses now.
+    fn start_rescue(&mut self, rules: &mut Rules, base: &mut Base, content: &mut Content) {
+        let mut rng = SmallRng::from_rng(&mut base.cx.rng);
+        let one_copy = || Rule { copies: 1, expression: "*".into(), ..Rule::default() };
+        let policy = self.anywhere.get_or_insert_with(|| Rc::new(Policy::new(base, one_copy())));
+        let footprint = Footprint::of(base.catalog(), content);
+        let mut taken = Vec::new();
+        let request = PlacementRequest::alone(policy, &footprint);
+        request.place(base.catalog(), &mut rules.groups, &mut taken, &mut self.budget, &mut rng);
+        let Some(location) = taken.pop() else { return };
+        match content.replica_at_mut(location) {
+            Some(kept) => kept.mark_pending(),
+            None => content.add_replica(Replica::pending(ReplicaId(base.cx.new_id()), location, base.cx.now(), 0)),
+        }
+    }
+
+    /// For each file that is about to be uploaded, the locations that its first rule will want, or those of `extra` if
+    /// it has none. A group that has not chosen yet chooses now.
     pub fn targets_for(
         &mut self,
-        state: &mut State,
-        files: &[(Name, File)],
+        rules: &mut Rules,
+        base: &mut Base,
+        arrivals: &[Arrival],
         extra: Option<Rule>,
     ) -> Vec<Vec<LocationId>> {
-        let extra = extra.map(|rule| Rc::new(Policy::new(state, rule)));
-        let mut targets = Vec::with_capacity(files.len());
-        for (name, file) in files {
-            let covering = self.covering(state, name, file).into_iter().find(|(rule, _)| !state.rules[rule].suspended);
-            let policy = covering.map(|(rule, _)| self.policy(state, rule)).or_else(|| extra.clone());
+        let mut rng = SmallRng::from_rng(&mut base.cx.rng);
+        let extra = extra.map(|rule| Rc::new(Policy::new(base, rule)));
+        let mut targets = Vec::with_capacity(arrivals.len());
+        for arrival in arrivals {
+            let mut covering = Vec::new();
+            self.cover(rules, base.catalog(), &arrival.name, &arrival.datasets, &mut covering);
+            let active = covering.iter().filter_map(|covering| Some((rules.get(covering.rule)?, covering.group)));
+            let first = active.filter(|(rule, _)| !rule.suspended).min_by_key(|(rule, _)| rule.id);
+            let group = first.and_then(|(_, group)| group);
+            let policy = first.map(|(rule, _)| self.policy(base, rule)).or_else(|| extra.clone());
+
             let mut taken = Vec::new();
             if let Some(policy) = policy {
-                let (group, profile) = (covering.and_then(|(_, group)| group), Profile::of(file, &state.index));
-                let mut rng = SmallRng::from_rng(&mut state.rng);
-                Wish { policy: &policy, group, profile: &profile, shun: &[], coming: files }
-                    .place(state, &mut taken, &mut rng);
+                let mut footprint = Footprint::default();
+                footprint.add_new(base.catalog(), &arrival.digest, arrival.size);
+                let request = PlacementRequest { group, arrivals, ..PlacementRequest::alone(&policy, &footprint) };
+                request.place(base.catalog(), &mut rules.groups, &mut taken, &mut self.budget, &mut rng);
             }
             targets.push(taken);
         }
@@ -222,69 +330,28 @@ impl Judge {
     }
 }
 
-/// Whether a failed copy should be given up for one elsewhere.
-fn should_move(state: &State, rule: &Rule, copy: &Replica, repairing: bool) -> bool {
-    let at_fault = copy.failure.and_then(|id| state.failures.get(&id)).is_some_and(|failure| failure.of_destination);
-    at_fault
-        && match rule.grouping() {
-            Grouping::None => repairing || copy.attempts <= IMMEDIATE_MOVES,
-            _ => repairing && copy.attempts as usize >= state.settings.retry_in_place,
-        }
+/// Whether a failed replica should be given up for one elsewhere.
+fn should_move(base: &Base, rule: &Rule, replica: &Replica, is_repairing: bool) -> bool {
+    if !base.failures.of(replica).is_some_and(|failure| failure.of_destination) {
+        return false;
+    }
+    match rule.grouping() {
+        Grouping::None => is_repairing || replica.attempts() <= IMMEDIATE_MOVES,
+        _ => is_repairing && replica.attempts() as usize >= base.cx.settings.retry_in_place,
+    }
 }
 
-fn trouble_with(state: &State, policy: &Policy, file: &File, taken: &[LocationId]) -> Option<String> {
-    if taken.len() < policy.rule.copies as usize {
-        let profile = Profile::of(file, &state.index);
-        return Some(
-            policy.shortfall(state, taken, |c| policy.why_not(&state.index, c, &profile, Booked::default(), taken)),
-        );
+fn trouble_with(base: &Base, policy: &Policy, content: &Content, taken: &[LocationId]) -> Option<String> {
+    if taken.len() < policy.copies() {
+        let footprint = Footprint::of(base.catalog(), content);
+        let totals = base.catalog().totals();
+        let why_not = |candidate: &_| policy.why_not(totals, candidate, &footprint, Booked::default(), taken);
+        return Some(policy.shortfall(&base.locations, taken, why_not));
     }
     taken.iter().find_map(|id| {
-        let failure = state.failures.get(&file.copy_at(*id)?.failure?)?;
-        let how = if file.copy_at(*id)?.archived { "cannot be read" } else { "failed" };
-        Some(format!("the copy to {} {how}: {}", state.location_name(*id), failure.reason))
+        let replica = content.replica_at(*id)?;
+        let reason = &base.failures.of(replica)?.reason;
+        let how = if replica.is_archived() { "cannot be read" } else { "failed" };
+        Some(format!("the copy to {} {how}: {reason}", base.locations.name_of(*id)))
     })
-}
-
-/// A file's need for more locations under one rule.
-struct Wish<'a> {
-    policy: &'a Policy,
-    group: Option<CollectionId>,
-    profile: &'a Profile,
-    shun: &'a [LocationId],
-    /// Files that are not in the catalogue yet, and count toward a group's choice.
-    coming: &'a [(Name, File)],
-}
-
-impl Wish<'_> {
-    /// Adds locations to `taken`: those that the group has chosen, and where they will not do, others, which the
-    /// group then remembers.
-    fn place(&self, state: &mut State, taken: &mut Vec<LocationId>, rng: &mut SmallRng) {
-        let Self { policy, profile, .. } = *self;
-        let rule = &policy.rule;
-        let fits = |candidate: &Candidate, profile: &Profile| {
-            !self.shun.contains(&candidate.id) && policy.fits(&state.index, candidate, profile, Booked::default())
-        };
-        let Some(dataset) = self.group else { return policy.choose(profile, taken, |c| fits(c, profile), rng) };
-        let stored = state.groups.get(&(rule.id, dataset));
-        let chosen = stored.into_iter().flat_map(|group| &group.locations).filter_map(|id| policy.candidate(*id));
-        policy.take_in_order(chosen.filter(|candidate| fits(candidate, profile)), taken);
-        let can_add = |candidate: &Candidate| fits(candidate, profile) && policy.clash(candidate, taken).is_none();
-        if taken.len() == rule.copies as usize || !policy.candidates.iter().any(can_add) {
-            return;
-        }
-
-        let mut group = stored.cloned().unwrap_or(Group { rule: rule.id, dataset, ..Group::default() });
-        let (datasets, mut whole) =
-            (policy.datasets.get_or_init(|| state.datasets_under(&rule.name)), Profile::default());
-        let files = state.group_files(datasets, dataset).chain(self.coming.iter().map(|(_, file)| file));
-        files.for_each(|file| whole.add(file, &state.index));
-        whole.bytes = whole.bytes.max(group.expected_bytes);
-        policy.choose(&whole, taken, |candidate| fits(candidate, profile) && fits(candidate, &whole), rng);
-        policy.choose(&whole, taken, |candidate| fits(candidate, profile), rng);
-        group.locations.retain(|id| policy.candidate(*id).is_some() && !self.shun.contains(id));
-        let new: Vec<_> = taken.iter().filter(|id| !group.locations.contains(id)).copied().collect();
-        group.locations.extend(new);
-        state.groups.insert(group);
-    }
 }

@@ -1,110 +1,110 @@
 //! Replication rules.
 //!
-//! [`placement`] chooses locations, and [`plan`] does so for a whole new rule. The [`judge`] makes one file's locks
-//! right, [`review`] takes it over many files, and [`sweep`] drops the copies that nothing needs.
+//! [`placement`] chooses locations, and [`plan`] does so for a whole new rule. The [`judge`] makes one content's locks
+//! right, [`review`] takes it over many entries, and [`sweep`] drops the replicas that nothing needs. [`requests`] has
+//! what users ask of rules, and [`upkeep`] what time does to them.
 
-pub mod expression;
+mod footprint;
 mod judge;
-mod lifecycle;
 mod placement;
+mod placement_request;
 mod plan;
+mod requests;
 mod review;
+mod rule;
 mod status;
 mod subscriptions;
 mod sweep;
 mod triggers;
+mod upkeep;
 
-use drover_proto::{Name, units::Time, v1::Grouping};
-pub use judge::Judge;
-pub use review::{Review, Reviewer};
-pub use subscriptions::Subscription;
-pub use sweep::Sweeper;
-pub use triggers::Trigger;
-
-use crate::state::{
-    Trouble,
-    ids::*,
-    table::{Record, record},
+use drover_catalog::{
+    Catalog, StoredTable, Table,
+    ids::{CollectionId, RuleId},
 };
+use drover_proto::{Fault, Result};
+use drover_values::Name;
+pub use judge::{Arrival, Judge};
+pub use plan::PlannedAhead;
+pub use review::STEP_ENTRIES;
+use review::{Review, Reviewer};
+use rule::Group;
+pub use rule::Rule;
+use subscriptions::Subscription;
+pub use triggers::{leave_when_replicated, trigger_info};
+use upkeep::Rounds;
 
-/// A rule's state and counters are not stored. They follow from the locks, which are stored with the copies.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Rule {
-    #[prost(message, required, tag = "1")]
-    pub id: RuleId,
-    #[prost(message, required, tag = "2")]
-    pub name: Name,
-    #[prost(string, tag = "3")]
-    pub account: String,
-    #[prost(uint32, tag = "4")]
-    pub copies: u32,
-    #[prost(string, tag = "5")]
-    pub expression: String,
-    #[prost(enumeration = "Grouping", tag = "6")]
-    pub grouping: i32,
-    #[prost(string, tag = "7")]
-    pub weight: String,
-    #[prost(string, tag = "8")]
-    pub spread: String,
-    #[prost(string, tag = "9")]
-    pub prefer: String,
-    #[prost(bool, tag = "10")]
-    pub locked: bool,
-    #[prost(bool, tag = "11")]
-    pub suspended: bool,
-    #[prost(message, required, tag = "12")]
-    pub created: Time,
-    #[prost(message, optional, tag = "13")]
-    pub expires: Option<Time>,
-    /// Its clock is the rule's own: new failures change the reason and nothing else.
-    #[prost(message, optional, tag = "14")]
-    pub trouble: Option<Trouble>,
-    /// It is gone for users, and its locks are being released.
-    #[prost(bool, tag = "15")]
-    pub removed: bool,
-    #[prost(string, tag = "16")]
-    pub subscription: String,
-}
-record!(Rule, "rules/", id: RuleId);
+use crate::{accounts::Caller, base::Base, context::parse_id};
 
-/// The locations that a rule has chosen for files that stay together.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Group {
-    #[prost(message, required, tag = "1")]
-    pub rule: RuleId,
-    /// [`WHOLE`] for a rule that groups all its files.
-    #[prost(message, required, tag = "2")]
-    pub dataset: CollectionId,
-    /// In order of preference. Beyond the rule's number of copies, they take what the first have no room for.
-    #[prost(message, repeated, tag = "3")]
-    pub locations: Vec<LocationId>,
-    /// What a put said was coming, for a choice that is made when its first files arrive.
-    #[prost(uint64, tag = "4")]
-    pub expected_bytes: u64,
+#[derive(Clone, Default)]
+pub struct Rules {
+    rules: Table<Rule>,
+    groups: Table<Group>,
+    reviews: Table<Review>,
+    subscriptions: Table<Subscription>,
+    reviewer: Reviewer,
+    rounds: Rounds,
 }
 
-const WHOLE: CollectionId = CollectionId(0);
-
-impl Record for Group {
-    type Key = (RuleId, CollectionId);
-    const PREFIX: &'static str = "groups/";
-
-    fn key(&self) -> Self::Key {
-        (self.rule, self.dataset)
+impl Rules {
+    pub fn tables(&mut self) -> [&mut dyn StoredTable; 4] {
+        [&mut self.rules, &mut self.groups, &mut self.reviews, &mut self.subscriptions]
     }
 
-    fn key_bytes((rule, dataset): &Self::Key) -> Vec<u8> {
-        format!("{rule}/{dataset}").into()
+    /// Also one that is removed and still has locks.
+    pub fn get(&self, id: RuleId) -> Option<&Rule> {
+        self.rules.get(&id)
     }
-}
 
-impl Rule {
-    /// The group of a file that the rule reaches through `dataset`.
-    fn group_for(&self, dataset: CollectionId) -> Option<CollectionId> {
-        match self.grouping() {
-            Grouping::None => None,
-            Grouping::All => Some(WHOLE),
-            _ => Some(dataset),
+    /// Those that users see.
+    pub fn iter(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().filter(|rule| !rule.removed)
+    }
+
+    /// By the id that a user has typed.
+    pub fn named(&self, id: &str) -> Result<&Rule> {
+        let rule = self.get(parse_id(id)?).filter(|rule| !rule.removed);
+        rule.ok_or_else(|| Fault::not_found(format!("there is no rule {id}; `drover rule ls` lists them")))
+    }
+
+    /// The rules on the name itself.
+    pub fn on<'a>(&'a self, name: &'a Name) -> impl Iterator<Item = RuleId> {
+        let from_name = self.rules.index().by_name.range((name.clone(), RuleId::FIRST)..);
+        from_name.take_while(move |(other, _)| other == name).map(|(_, id)| *id)
+    }
+
+    /// The rules on these collections and on all that contain them.
+    pub fn above(&self, catalog: &Catalog, collections: &[CollectionId]) -> Vec<RuleId> {
+        let above = catalog.collections().with_ancestors(collections);
+        above.into_iter().flat_map(|collection| self.on(collection.name())).collect()
+    }
+
+    /// A rule or a subscription that the account owns, in words.
+    pub fn owned_by(&self, account: &str) -> Option<String> {
+        let first = self.rules.index().by_account.get_next(&(account.to_owned(), RuleId::FIRST));
+        if let Some((_, id)) = first.filter(|(owner, _)| owner == account) {
+            return Some(format!("rule {id}"));
         }
+        let subscription = self.subscriptions.iter().find(|subscription| subscription.account == account)?;
+        Some(format!("subscription {}", subscription.name))
+    }
+
+    /// Refuses to take files from under one of `rules` that is locked. One in a scope that the caller may not write
+    /// to does not count, or anybody could pin the files of others.
+    pub fn check_unlocked(&self, base: &Base, caller: &Caller, rules: impl IntoIterator<Item = RuleId>) -> Result<()> {
+        let binds = |rule: &&Rule| rule.locked && base.accounts.may_write(caller, rule.name.scope());
+        match rules.into_iter().filter_map(|id| self.get(id)).find(binds) {
+            Some(rule) => Err(rule.refusal_as_locked()),
+            None => Ok(()),
+        }
+    }
+
+    /// Finishes a transaction.
+    pub fn settle(&mut self, base: &mut Base) {
+        for name in base.take_entries_to_judge() {
+            Judge::default().name(self, base, name.as_bytes());
+        }
+        self.reviewer.renew_budget();
+        self.forget_some_departed(base.catalog());
     }
 }

@@ -1,24 +1,26 @@
 //! Chooses locations for a rule.
 
-use std::{cell::OnceCell, cmp::Reverse, collections::BTreeMap};
+use std::{cell::OnceCell, cmp::Reverse};
 
-use drover_proto::{Fault, Result, units::Size, v1::LocationState};
+use drover_catalog::{
+    Catalog, Lock, Totals,
+    ids::{CollectionId, LocationId},
+};
+use drover_proto::{Fault, units::Size};
 use drover_text::quoted;
 use rand::{Rng, RngExt};
 
-use super::{
-    Rule,
-    expression::{Expression, number},
-};
+use super::{Rule, footprint::Footprint};
 use crate::{
-    files::File,
-    locations::{Location, Room},
-    state::{
-        State,
-        ids::{CollectionId, LocationId},
-        index::Index,
+    base::{Base, Room},
+    locations::{
+        Location, Locations,
+        expression::{Expression, number},
     },
 };
+
+/// Locations that are named when a rule cannot be met.
+const SHOWN: usize = 30;
 
 /// A location that a rule may use.
 pub struct Candidate {
@@ -28,253 +30,263 @@ pub struct Candidate {
     spread: Option<String>,
     /// Locations that share a store share their objects, so together they are one copy.
     store: String,
-    preferred: bool,
+    is_preferred: bool,
     /// It is paused or does not answer, so it is a last resort.
-    out_of_reach: bool,
+    is_out_of_reach: bool,
     /// Its last write failed.
-    failing: bool,
+    is_failing: bool,
     room: Room,
     quota: Option<u64>,
+}
+
+/// A location that a rule may not use.
+#[derive(Clone)]
+pub struct Excluded {
+    pub id: LocationId,
+    pub reason: String,
+    matches_expression: bool,
 }
 
 /// A rule and the locations that are open to it now.
 pub struct Policy {
     pub rule: Rule,
+    pub lock: Lock,
+    /// In the order of their ids.
     pub candidates: Vec<Candidate>,
-    /// Why each other location is not open to it.
-    pub excluded: Vec<(LocationId, String)>,
-    /// Whether the expression matches any location at all.
-    pub matches_any: bool,
+    pub excluded: Vec<Excluded>,
     /// A weight that is not a number. It refuses a new rule, and only excludes its location from an old one.
     pub bad_weight: Option<Fault>,
-    /// The datasets under its name, once something has needed them.
-    pub datasets: OnceCell<Vec<CollectionId>>,
+    datasets: OnceCell<Vec<CollectionId>>,
 }
 
-/// Files that are placed together, and where their bytes are now.
-#[derive(Default)]
-pub struct Profile {
-    pub files: u64,
-    pub bytes: u64,
-    /// Bytes of these files' own copies.
-    present: BTreeMap<LocationId, u64>,
-    /// Bytes of the same contents under any name, which a store would only need to link.
-    alike: BTreeMap<LocationId, u64>,
-    /// The part of `bytes` that has been looked at.
-    seen: u64,
-}
-
-impl Profile {
-    pub fn add(&mut self, file: &File, index: &Index) {
-        if file.is_directory() {
-            return;
-        }
-        self.files += 1;
-        self.bytes += file.size;
-        self.seen += file.size;
-        for copy in &file.copies {
-            *self.present.entry(copy.location).or_default() += file.size;
-        }
-        for holder in index.holders(&file.digest) {
-            *self.alike.entry(holder).or_default() += file.size;
-        }
-    }
-
-    pub fn of(file: &File, index: &Index) -> Self {
-        let mut profile = Self::default();
-        profile.add(file, index);
-        profile
-    }
-
-    /// Counts all of the contents as being at `location`.
-    pub fn expect_content_at(&mut self, location: LocationId) {
-        self.alike.insert(location, self.seen);
-    }
-
-    pub fn missing_at(&self, location: LocationId) -> u64 {
-        self.bytes - self.present.get(&location).copied().unwrap_or(0)
-    }
-
-    /// How well a location suits: first by the bytes that it has, even none for an empty file, and then by whether
-    /// it has a good part of the contents. Less than a quarter is chance, such as a licence file.
-    fn affinity(&self, location: LocationId, by_content: bool) -> (Option<u64>, u64) {
-        let alike = self.alike.get(&location).copied().filter(|alike| by_content && *alike >= self.seen / 4);
-        (self.present.get(&location).copied(), alike.unwrap_or(0))
-    }
-}
-
-/// What a plan has given a location so far: bytes locked, and bytes that would arrive.
+/// What a plan has given a location so far.
 #[derive(Clone, Copy, Default)]
 pub struct Booked {
-    pub locked: i128,
-    pub arriving: u64,
+    /// It is negative for the locks that the rule has already, which the plan takes to be released.
+    pub locked_bytes: i128,
+    pub arriving_bytes: u64,
+}
+
+/// The bytes that a location can still take.
+struct Headroom {
+    under_quota: u64,
+    at_location: u64,
+}
+
+/// The order in which candidates are chosen, least first. The fields are compared from the top.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    is_not_preferred: bool,
+    is_out_of_reach: bool,
+    bytes_present: Reverse<Option<u64>>,
+    bytes_complete: Reverse<u64>,
+    is_failing: bool,
+    bytes_alike: Reverse<u64>,
+    /// The bits of a positive number, which order as it does.
+    draw: u64,
 }
 
 impl Policy {
-    pub fn new(state: &State, rule: Rule) -> Self {
+    pub fn new(base: &Base, rule: Rule) -> Self {
         let expression = rule.expression.parse::<Expression>().ok();
         let mut policy = Self {
+            lock: rule.lock(),
             rule,
             candidates: Vec::new(),
             excluded: Vec::new(),
-            matches_any: false,
             bad_weight: None,
             datasets: OnceCell::new(),
         };
-        for location in state.locations.values() {
-            let matches = expression.as_ref().is_some_and(|e| e.matches(&location.name, &location.attributes));
-            policy.matches_any |= matches;
-            match if matches { policy.admit(state, location) } else { Err("does not match the expression".into()) } {
+        for location in base.locations.iter() {
+            let matches =
+                expression.as_ref().is_some_and(|parsed| parsed.matches(&location.name, &location.attributes));
+            let admitted =
+                if matches { policy.admit(base, location) } else { Err("does not match the expression".into()) };
+            match admitted {
                 Ok(candidate) => policy.candidates.push(candidate),
-                Err(reason) => policy.excluded.push((location.id, reason)),
+                Err(reason) => policy.excluded.push(Excluded { id: location.id, reason, matches_expression: matches }),
             }
         }
         policy
     }
 
-    fn admit(&mut self, state: &State, location: &Location) -> Result<Candidate, String> {
-        let rule = &self.rule;
-        match location.state() {
-            LocationState::Draining => return Err("is being drained".into()),
-            LocationState::Lost => return Err("is lost".into()),
-            _ if location.transient => return Err("is transient".into()),
-            _ if state.is_written_off(location.id) => return Err("has been out of reach for too long".into()),
-            _ => {}
+    /// The error is why the rule may not use the location.
+    fn admit(&mut self, base: &Base, location: &Location) -> Result<Candidate, String> {
+        let exclusions = [
+            (location.is_draining(), "is being drained"),
+            (location.is_lost(), "is lost"),
+            (location.transient, "is transient"),
+            (base.locations.is_written_off(location.id), "has been out of reach for too long"),
+        ];
+        if let Some((_, reason)) = exclusions.into_iter().find(|(applies, _)| *applies) {
+            return Err(reason.into());
         }
+        let rule = &self.rule;
         let attribute = |key: &String| match location.attributes.get(key) {
             None if !key.is_empty() => Err(format!("has no attribute {key}")),
             value => Ok(value),
         };
-        let weight = match attribute(&rule.weight)? {
-            None => 1.0,
-            Some(text) => number(text).filter(|weight| *weight >= 0.0).ok_or_else(|| {
+        let mut weight = 1.0;
+        if let Some(text) = attribute(&rule.weight)? {
+            let Some(number) = number(text).filter(|weight| *weight >= 0.0) else {
                 let reason =
                     format!("has the weight {}={}, which is not a number of 0 or more", rule.weight, quoted(text));
                 self.bad_weight = Some(Fault::invalid(format!("location {} {reason}", location.name)));
-                reason
-            })?,
-        };
+                return Err(reason);
+            };
+            weight = number;
+        }
         Ok(Candidate {
             id: location.id,
             weight,
             spread: attribute(&rule.spread)?.cloned(),
             store: location.store_id.clone(),
-            preferred: rule.prefer == location.name,
-            out_of_reach: location.state() == LocationState::Paused || state.is_offline(location.id),
-            failing: state.last_failure(location.id).is_some(),
-            room: state.room(location),
-            quota: state.accounts.get(&rule.account).and_then(|account| account.quotas.get(&location.id.0).copied()),
+            is_preferred: rule.prefer == location.name,
+            is_out_of_reach: location.is_paused() || base.locations.is_offline(location.id),
+            is_failing: base.locations.last_failure(location.id).is_some(),
+            room: base.room(location),
+            quota: base.accounts.quota(&rule.account, location.id),
         })
     }
 
+    pub fn copies(&self) -> usize {
+        self.rule.copies as usize
+    }
+
+    /// The datasets under its name, in the order of their ids.
+    pub fn datasets(&self, catalog: &Catalog) -> &[CollectionId] {
+        self.datasets.get_or_init(|| catalog.collections().datasets_under(&self.rule.name))
+    }
+
     pub fn candidate(&self, id: LocationId) -> Option<&Candidate> {
-        self.candidates.binary_search_by_key(&id, |candidate| candidate.id).ok().map(|at| &self.candidates[at])
+        let position = self.candidates.binary_search_by_key(&id, |candidate| candidate.id).ok()?;
+        Some(&self.candidates[position])
     }
 
     /// Why `candidate` cannot be a further copy beside those `taken`.
     pub fn clash(&self, candidate: &Candidate, taken: &[LocationId]) -> Option<&'static str> {
-        taken.iter().filter_map(|id| self.candidate(*id)).find_map(|other| match () {
-            () if other.id == candidate.id => Some("has a copy already"),
-            () if other.store == candidate.store => Some("shares its store with another copy"),
-            () if other.spread.is_some() && other.spread == candidate.spread => {
-                Some("is no different in the spread attribute")
+        for other in taken.iter().filter_map(|id| self.candidate(*id)) {
+            if other.id == candidate.id {
+                return Some("has a copy already");
             }
-            () => None,
-        })
+            if other.store == candidate.store {
+                return Some("shares its store with another copy");
+            }
+            if other.spread.is_some() && other.spread == candidate.spread {
+                return Some("is no different in the spread attribute");
+            }
+        }
+        None
     }
 
-    /// The bytes left under the quota and at the location, after what is `booked`.
-    fn headroom(&self, index: &Index, candidate: &Candidate, booked: Booked) -> (u64, u64) {
-        let used = i128::from(index.used_by(&self.rule.account, candidate.id)) + booked.locked;
-        let quota = candidate.quota.map_or(u64::MAX, |quota| u64::try_from(i128::from(quota) - used).unwrap_or(0));
-        (quota, candidate.room.left(index.load(candidate.id)).saturating_sub(booked.arriving))
+    fn headroom(&self, totals: &Totals, candidate: &Candidate, booked: Booked) -> Headroom {
+        let under_quota = candidate.quota.map_or(u64::MAX, |quota| {
+            let used = i128::from(totals.usage_at(self.lock.account, candidate.id)) + booked.locked_bytes;
+            u64::try_from(i128::from(quota) - used).unwrap_or(0)
+        });
+        Headroom { under_quota, at_location: candidate.room.left(totals).saturating_sub(booked.arriving_bytes) }
     }
 
-    pub fn fits(&self, index: &Index, candidate: &Candidate, profile: &Profile, booked: Booked) -> bool {
-        let (quota, room) = self.headroom(index, candidate, booked);
-        profile.bytes <= quota && profile.missing_at(candidate.id) <= room
+    pub fn fits(&self, totals: &Totals, candidate: &Candidate, footprint: &Footprint, booked: Booked) -> bool {
+        let headroom = self.headroom(totals, candidate, booked);
+        footprint.bytes <= headroom.under_quota && footprint.missing_at(candidate.id) <= headroom.at_location
     }
 
-    /// Why a candidate was not among those `taken` for `profile`.
+    /// Why a candidate was not among those `taken` for `footprint`.
     pub fn why_not(
         &self,
-        index: &Index,
+        totals: &Totals,
         candidate: &Candidate,
-        profile: &Profile,
+        footprint: &Footprint,
         booked: Booked,
         taken: &[LocationId],
     ) -> String {
-        let (quota, room) = self.headroom(index, candidate, booked);
-        let missing = profile.missing_at(candidate.id);
-        let has_less = |other: &LocationId| profile.affinity(candidate.id, true) < profile.affinity(*other, true);
-        match self.clash(candidate, taken) {
-            Some(clash) => clash.into(),
-            None if profile.bytes > quota => {
-                format!(
-                    "has {} left of the quota of {}, and needs {}",
-                    Size(quota),
-                    self.rule.account,
-                    Size(profile.bytes)
-                )
-            }
-            None if missing > room => format!("has room for {}, and needs {}", Size(room), Size(missing)),
-            None if candidate.out_of_reach => "is paused or does not answer".into(),
-            None if taken.iter().all(has_less) => "holds less of the data".into(),
-            None if candidate.weight == 0.0 => "has the weight 0".into(),
-            None => "lost the random draw".into(),
+        let Headroom { under_quota, at_location } = self.headroom(totals, candidate, booked);
+        let missing = footprint.missing_at(candidate.id);
+        if let Some(clash) = self.clash(candidate, taken) {
+            clash.into()
+        } else if footprint.bytes > under_quota {
+            let account = &self.rule.account;
+            format!("has {} left of the quota of {account}, and needs {}", Size(under_quota), Size(footprint.bytes))
+        } else if missing > at_location {
+            format!("has room for {}, and needs {}", Size(at_location), Size(missing))
+        } else if candidate.is_out_of_reach {
+            "is paused or does not answer".into()
+        } else if taken.iter().all(|other| footprint.affinity(candidate.id) < footprint.affinity(*other)) {
+            "holds less of the data".into()
+        } else if candidate.weight == 0.0 {
+            "has the weight 0".into()
+        } else {
+            "lost the random draw".into()
         }
     }
 
-    /// Adds the best of the candidates that are `usable` to `taken`, until the rule has its copies.
+    /// Adds the best of the candidates that are usable to `taken`, until the rule has its copies.
     pub fn choose(
         &self,
-        profile: &Profile,
+        footprint: &Footprint,
         taken: &mut Vec<LocationId>,
-        usable: impl Fn(&Candidate) -> bool,
+        is_usable: impl Fn(&Candidate) -> bool,
         rng: &mut impl Rng,
     ) {
-        if taken.len() >= self.rule.copies as usize {
+        if taken.len() >= self.copies() {
             return;
         }
-        let mut ranked: Vec<_> = self.candidates.iter().filter(|candidate| usable(candidate)).collect();
+        let mut ranked: Vec<_> = self.candidates.iter().filter(|candidate| is_usable(candidate)).collect();
         ranked.sort_by_cached_key(|candidate| {
             // The smallest of these exponential draws wins in proportion to its weight.
             let draw = -(1.0 - rng.random::<f64>()).ln() / candidate.weight.max(1e-300);
-            let (present, alike) = profile.affinity(candidate.id, self.rule.weight.is_empty());
-            let Candidate { preferred, out_of_reach, failing, .. } = **candidate;
-            (!preferred, out_of_reach, Reverse(present), failing, Reverse(alike), draw.abs().to_bits())
+            let affinity = footprint.affinity(candidate.id);
+            Rank {
+                is_not_preferred: !candidate.is_preferred,
+                is_out_of_reach: candidate.is_out_of_reach,
+                bytes_present: Reverse(affinity.present),
+                bytes_complete: Reverse(affinity.complete),
+                is_failing: candidate.is_failing,
+                // Whoever gives weights wants them followed.
+                bytes_alike: Reverse(if self.rule.weight.is_empty() { affinity.alike } else { 0 }),
+                draw: draw.abs().to_bits(),
+            }
         });
         self.take_in_order(ranked.into_iter(), taken);
     }
 
     pub fn take_in_order<'a>(&self, candidates: impl Iterator<Item = &'a Candidate>, taken: &mut Vec<LocationId>) {
         for candidate in candidates {
-            if taken.len() < self.rule.copies as usize && self.clash(candidate, taken).is_none() {
+            if taken.len() >= self.copies() {
+                break;
+            }
+            if self.clash(candidate, taken).is_none() {
                 taken.push(candidate.id);
             }
         }
     }
 
     /// Says why only the locations `taken` were found, with a reason for each other one.
-    pub fn shortfall(&self, state: &State, taken: &[LocationId], why_not: impl Fn(&Candidate) -> String) -> String {
-        const SHOWN: usize = 30;
-        let Rule { copies, expression, .. } = &self.rule;
-        if !self.matches_any {
-            return format!("the expression {} matches no location", quoted(expression));
+    pub fn shortfall(
+        &self,
+        locations: &Locations,
+        taken: &[LocationId],
+        why_not: impl Fn(&Candidate) -> String,
+    ) -> String {
+        if self.candidates.is_empty() && !self.excluded.iter().any(|excluded| excluded.matches_expression) {
+            return format!("the expression {} matches no location", quoted(&self.rule.expression));
         }
         let passed_over = self.candidates.iter().filter(|candidate| !taken.contains(&candidate.id));
-        let mut reasons: Vec<_> =
-            passed_over.map(|c| (c.id, why_not(c))).chain(self.excluded.iter().cloned()).collect();
-        reasons.sort_by_key(|(_, reason)| reason.starts_with("does not match"));
-        let mut text = format!("only {} of the {copies} locations needed can be found", taken.len());
+        let passed_over =
+            passed_over.map(|other| Excluded { id: other.id, reason: why_not(other), matches_expression: true });
+        let mut others: Vec<_> = passed_over.chain(self.excluded.iter().cloned()).collect();
+        others.sort_by_key(|other| !other.matches_expression);
+
+        let mut text = format!("only {} of the {} locations needed can be found", taken.len(), self.rule.copies);
         for id in taken.iter().take(SHOWN) {
-            text += &format!("; {} will do", state.location_name(*id));
+            text += &format!("; {} will do", locations.name_of(*id));
         }
-        for (id, reason) in reasons.iter().take(SHOWN) {
-            text += &format!("; {} {reason}", state.location_name(*id));
+        for other in others.iter().take(SHOWN) {
+            text += &format!("; {} {}", locations.name_of(other.id), other.reason);
         }
-        if reasons.len() > SHOWN {
-            text += &format!("; and {} more", reasons.len() - SHOWN);
+        if others.len() > SHOWN {
+            text += &format!("; and {} more", others.len() - SHOWN);
         }
         text
     }

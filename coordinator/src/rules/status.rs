@@ -1,131 +1,124 @@
 //! What rules look like from outside: their counts, their state, and why they wait.
 
-use drover_proto::{Name, Result, v1::*};
-
-use super::{Rule, placement::Policy};
-use crate::{
-    accounts::Caller,
-    page,
-    state::{State, ids::*, index::Counts},
+use drover_catalog::{
+    StateCounts,
+    ids::{LocationId, RuleId},
 };
+use drover_proto::{Result, v1::*};
+use drover_values::Name;
 
-impl State {
-    /// A lock at a location that does not answer is unknown, whatever the catalogue says of its copy.
-    fn counts_at(&self, location: LocationId, counts: &Counts) -> LockCounts {
-        let all = LockCounts { total_bytes: counts.bytes, ..LockCounts::default() };
-        if !self.is_online(location) {
-            return LockCounts { unknown: counts.total(), ..all };
+use super::{Rule, Rules, placement::Policy};
+use crate::{base::Base, page, retry::trouble};
+
+/// A lock at a location that does not answer is unknown, whatever the catalogue says of its replica.
+fn counts_at(base: &Base, location: LocationId, locks: StateCounts) -> LockCounts {
+    let mut counts = LockCounts { total_bytes: locks.all().bytes, ..LockCounts::default() };
+    if base.locations.is_online(location) {
+        counts.ok = locks.complete.count;
+        counts.ok_bytes = locks.complete.bytes;
+        counts.replicating = locks.pending.count;
+        counts.stuck = locks.failed.count;
+    } else {
+        counts.unknown = locks.all().count;
+    }
+    counts
+}
+
+fn rule_trouble(base: &Base, rule: &Rule, counts: &LockCounts) -> Option<Trouble> {
+    if *counts == LockCounts::default() {
+        let policy = Policy::new(base, rule.clone());
+        return policy
+            .candidates
+            .is_empty()
+            .then(|| trouble(policy.shortfall(&base.locations, &[], |_| String::new())));
+    }
+    let is_unfinished = !rule.suspended && counts.stuck + counts.replicating > 0;
+    let own = if is_unfinished { rule.retry.as_ref().map(Trouble::from) } else { None };
+    let locks = base.catalog().totals().locks(rule.id);
+    let mut affected =
+        locks.into_iter().filter(|(id, locks)| locks.pending.count > 0 || base.locations.is_offline(*id));
+    let of_location = affected.find_map(|(id, _)| {
+        let obstacle = base.locations.obstacle(id)?;
+        Some(Trouble { reason: format!("location {}: {}", base.locations.name_of(id), obstacle.reason), ..obstacle })
+    });
+    if counts.stuck > 0 { own.or(of_location) } else { of_location.or(own) }
+}
+
+impl Rules {
+    pub(super) fn lock_counts(&self, base: &Base, rule: RuleId) -> LockCounts {
+        let unmet = base.catalog().totals().unmet(rule);
+        let mut sum = LockCounts { stuck: unmet.count, total_bytes: unmet.bytes, ..LockCounts::default() };
+        for (location, locks) in base.catalog().totals().locks(rule) {
+            let counts = counts_at(base, location, locks);
+            sum.ok += counts.ok;
+            sum.replicating += counts.replicating;
+            sum.stuck += counts.stuck;
+            sum.unknown += counts.unknown;
+            sum.ok_bytes += counts.ok_bytes;
+            sum.total_bytes += counts.total_bytes;
         }
-        LockCounts {
-            ok: counts.completed,
-            replicating: counts.pending,
-            stuck: counts.failed,
-            ok_bytes: counts.completed_bytes,
-            ..all
+        sum
+    }
+
+    pub fn state(&self, base: &Base, rule: &Rule) -> RuleState {
+        if rule.suspended {
+            return RuleState::Suspended;
         }
-    }
-
-    pub fn lock_counts(&self, rule: RuleId) -> LockCounts {
-        let Some(tally) = self.index.tallies.get(&rule) else { return LockCounts::default() };
-        let unmet = LockCounts { stuck: tally.unmet, total_bytes: tally.unmet_bytes, ..LockCounts::default() };
-        tally.locks.iter().map(|(id, counts)| self.counts_at(*id, counts)).fold(unmet, |a, b| LockCounts {
-            ok: a.ok + b.ok,
-            replicating: a.replicating + b.replicating,
-            stuck: a.stuck + b.stuck,
-            unknown: a.unknown + b.unknown,
-            ok_bytes: a.ok_bytes + b.ok_bytes,
-            total_bytes: a.total_bytes + b.total_bytes,
-        })
-    }
-
-    fn locked_at(&self, rule: RuleId) -> impl Iterator<Item = (LocationId, &Counts)> {
-        self.index.tallies.get(&rule).into_iter().flat_map(|tally| &tally.locks).map(|(id, counts)| (*id, counts))
-    }
-
-    pub fn rule_state(&self, rule: &Rule) -> RuleState {
-        let locks = self.lock_counts(rule.id);
+        let counts = self.lock_counts(base, rule.id);
         // A new leader has yet to hear from the agents. That is no reason for alarm, nor for saying OK.
-        let unheard = || self.locked_at(rule.id).any(|(id, _)| self.is_unheard(id));
-        match () {
-            () if rule.suspended => RuleState::Suspended,
-            () if locks.replicating > 0 || self.is_evaluating(rule.id) || unheard() => RuleState::Replicating,
-            () if locks.stuck + locks.unknown > 0 => RuleState::Stuck,
-            () => RuleState::Ok,
+        let is_unheard = counts.unknown > 0
+            && base.catalog().totals().locks(rule.id).keys().any(|location| base.locations.is_unheard(*location));
+        if counts.replicating > 0 || is_unheard || self.is_evaluating(base.catalog(), rule.id) {
+            RuleState::Replicating
+        } else if counts.stuck + counts.unknown > 0 {
+            RuleState::Stuck
+        } else {
+            RuleState::Ok
         }
     }
 
-    fn rule_trouble(&self, rule: &Rule, locks: &LockCounts) -> Option<Trouble> {
-        let own =
-            rule.trouble.as_ref().filter(|_| !rule.suspended && locks.stuck + locks.replicating > 0).map(Trouble::from);
-        let of_location = self.locked_at(rule.id).find_map(|(id, counts)| {
-            let trouble = self.obstacle(id).filter(|_| counts.pending > 0 || self.is_offline(id))?;
-            Some(Trouble { reason: format!("location {}: {}", self.location_name(id), trouble.reason), ..trouble })
-        });
-        let without_files = || {
-            let policy =
-                Some(rule).filter(|_| *locks == LockCounts::default()).map(|rule| Policy::new(self, rule.clone()))?;
-            let reason = policy.shortfall(self, &[], |_| String::new());
-            policy.candidates.is_empty().then(|| Trouble { reason, ..Trouble::default() })
-        };
-        if locks.stuck > 0 { own.or(of_location) } else { of_location.or(own) }.or_else(without_files)
-    }
-
-    pub fn rule_spec(&self, rule: &Rule) -> RuleSpec {
-        let Rule { copies, expression, grouping, weight, spread, prefer, locked, .. } = rule.clone();
-        let lifetime_millis = rule.expires.map_or(0, |expires| expires.since(self.now).millis().max(1));
-        RuleSpec {
-            name: rule.name.to_wire(),
-            copies,
-            expression,
-            grouping,
-            weight,
-            spread,
-            prefer,
-            lifetime_millis,
-            locked,
-        }
-    }
-
-    pub fn rule_info(&self, rule: &Rule) -> RuleInfo {
-        let locks = self.lock_counts(rule.id);
-        let locations =
-            self.locked_at(rule.id).map(|(id, counts)| (self.location_name(id).into(), self.counts_at(id, counts)));
-        let is_paused = |id| self.locations.get(&id).is_some_and(|at| at.state() == LocationState::Paused);
-        let paused =
-            locks.replicating > 0 && self.locked_at(rule.id).all(|(id, counts)| counts.pending == 0 || is_paused(id));
+    pub fn info(&self, base: &Base, rule: &Rule) -> RuleInfo {
+        let counts = self.lock_counts(base, rule.id);
+        let locks = base.catalog().totals().locks(rule.id);
+        let paused = counts.replicating > 0
+            && locks.iter().all(|(location, locks)| locks.pending.count == 0 || base.locations.is_paused(*location));
+        let by_name = |(id, locks)| (base.locations.name_of(id).into(), counts_at(base, id, locks));
         RuleInfo {
             paused,
             id: rule.id.to_string(),
-            spec: Some(self.rule_spec(rule)),
+            spec: Some(rule.spec(base.cx.now())),
             account: rule.account.clone(),
-            state: self.rule_state(rule).into(),
-            trouble: self.rule_trouble(rule, &locks),
-            locks: Some(locks),
-            locations: locations.collect(),
+            state: self.state(base, rule).into(),
+            trouble: rule_trouble(base, rule, &counts),
+            locks: Some(counts),
+            locations: locks.into_iter().map(by_name).collect(),
             created_ms: rule.created.0,
             expires_ms: rule.expires.map_or(0, |expires| expires.0),
-            evaluating: self.is_evaluating(rule.id),
+            evaluating: self.is_evaluating(base.catalog(), rule.id),
             subscription: rule.subscription.clone(),
         }
     }
 
-    pub fn get_rule(&mut self, _: &Caller, request: GetRuleRequest) -> Result<GetRuleResponse> {
-        Ok(GetRuleResponse { rule: Some(self.rule_info(self.rule(&request.id)?)) })
+    /// By the id that a user has typed.
+    pub fn info_of(&self, base: &Base, id: &str) -> Result<RuleInfo> {
+        Ok(self.info(base, self.named(id)?))
     }
 
-    pub fn list_rules(&mut self, _: &Caller, request: ListRulesRequest) -> Result<ListRulesResponse> {
-        let mut applying = None;
-        if !request.name.is_empty() {
+    pub fn list(&self, base: &Base, request: ListRulesRequest) -> Result<ListRulesResponse> {
+        let after = page::key_after::<RuleId>(&request.page_token)?;
+        let rules: Box<dyn Iterator<Item = &Rule>> = if request.name.is_empty() {
+            Box::new(self.rules.after(after))
+        } else {
             let name = Name::parse_trimmed(&request.name)?;
-            applying =
-                Some([&self.rules_above(self.parents_of(&name)?), self.index.rules_on(name.as_bytes())].concat());
-        }
-        let (rules, next_page_token) = page::of_table(&self.rules, request.page_size, &request.page_token, |rule| {
-            let wanted = !rule.removed
-                && applying.as_ref().is_none_or(|applying| applying.contains(&rule.id))
-                && (request.state == 0 || request.state() == self.rule_state(rule));
-            wanted.then(|| self.rule_info(rule))
-        })?;
-        Ok(ListRulesResponse { rules, next_page_token })
+            let mut applying = self.above(base.catalog(), &base.parents_of(&name)?);
+            applying.extend(self.on(&name));
+            applying.sort_unstable();
+            Box::new(applying.into_iter().filter(move |id| Some(*id) > after).filter_map(|id| self.get(id)))
+        };
+        let is_wanted =
+            |rule: &&Rule| !rule.removed && (request.state == 0 || request.state() == self.state(base, rule));
+        let rows = rules.filter(is_wanted).map(|rule| (rule.id.to_string(), self.info(base, rule)));
+        let page = page::take(request.page_size, rows)?;
+        Ok(ListRulesResponse { rules: page.items, next_page_token: page.next_token })
     }
 }

@@ -1,152 +1,135 @@
-//! Drops the copies that no rule locks, once their grace period is over and it is safe.
+//! Drops the replicas that no rule locks, once their grace period is over and it is safe.
 //!
-//! Safe means that no other copy of the file is still to be made, that every locked copy answers, and that a copy
+//! Safe means that no other replica of the content is still to be made, that every locked one answers, and that one
 //! which stays has been verified since the doomed one fell due. So rot in the survivor cannot turn the removal of a
-//! spare copy into the loss of the file.
+//! spare replica into the loss of the file.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{cmp::Reverse, time::Duration};
 
-use drover_proto::{
-    Name,
-    units::{Span, Time},
-};
+use drover_catalog::{Content, Entry, Filter, Replica, ShardRange};
+use drover_proto::units::{Span, Time};
+use drover_values::Name;
 
-use super::{Judge, review::STEP_FILES};
+use super::{Judge, Rules, triggers::drop_idle_triggers};
 use crate::{
-    files::{File, Replica},
-    state::State,
+    base::Base,
+    context::Clock,
+    replicas::{Sweep, falls_due, next_sweep},
 };
 
 /// A verification older than this is repeated, as when something held the sweep up for long.
 const FRESH: Span = Span(Duration::from_secs(3600));
 
-#[derive(Default)]
-pub struct Sweeper {
-    due: BTreeSet<(Time, Name)>,
-    /// Files that were due and not safe. They are looked at again when a location changes.
-    parked: BTreeSet<Name>,
+/// Whether a replica has been seen to be good since `moment`, and lately.
+pub fn is_verified_since(clock: &Clock, replica: &Replica, moment: Time) -> bool {
+    // A time that was read from a clock that was ahead says nothing.
+    let moment = if clock.is_in_the_future(moment) { Time(0) } else { moment };
+    let verified = replica.since();
+    verified >= moment && verified + FRESH >= clock.now() && !clock.is_in_the_future(verified)
 }
 
-impl Sweeper {
-    pub fn reschedule(&mut self, name: &Name, was: Option<Time>, now: Option<Time>) {
-        if let Some(was) = was {
-            self.due.remove(&(was, name.clone()));
-            self.parked.remove(name);
+/// Whether a replica that is neither complete nor locked may go. If it was complete once, it may be all that is left
+/// of the content, so another must have been verified since. That is asked for if need be.
+pub fn may_drop(base: &mut Base, origin: &Name, content: &Content, replica: &Replica) -> bool {
+    if !replica.is_damaged() {
+        return true;
+    }
+    if replica.is_archived() && !base.locations.is_draining(replica.location()) {
+        return false;
+    }
+    let within_reach = content.replicas().iter().filter(|other| base.can_read(other));
+    let Some(survivor) = within_reach.max_by_key(|other| other.since()) else { return false };
+    let is_verified = is_verified_since(&base.cx.clock, survivor, replica.since());
+    if !is_verified {
+        base.ask_to_verify(origin, survivor);
+    }
+    is_verified
+}
+
+/// Drops the complete replicas of a content that are due, if that is safe.
+fn drop_spare_replicas(base: &mut Base, origin: &Name, content: &mut Content) {
+    if content.locked_replicas().any(|replica| replica.is_complete() && !base.can_read(replica)) {
+        return;
+    }
+    let due_since =
+        |replica: &Replica| falls_due(&base.cx, &base.locations, content, replica).filter(|due| *due <= base.cx.now());
+    let can_stay = |replica: &&Replica| base.can_read(replica) && !base.locations.is_draining(replica.location());
+    let survivor = content.replicas().iter().filter(can_stay).min_by_key(|replica| {
+        let is_due = due_since(replica).is_some();
+        (!replica.is_locked(), is_due, Reverse(replica.since()), base.locations.read_cost(replica.location()))
+    });
+    let Some(survivor) = survivor else { return };
+
+    let others = content.replicas().iter().filter(|replica| replica.id() != survivor.id());
+    let doomed: Vec<_> = others.filter_map(|replica| Some((replica.id(), due_since(replica)?))).collect();
+    if !doomed.iter().all(|(_, due)| is_verified_since(&base.cx.clock, survivor, *due)) {
+        return base.ask_to_verify(origin, survivor);
+    }
+    base.unlink_replicas(origin, content, |replica| doomed.iter().any(|(id, _)| *id == replica.id()));
+    drop_idle_triggers(&base.locations, content);
+}
+
+fn is_due(base: &Base, content: &Content) -> bool {
+    next_sweep(&base.cx, &base.locations, content).is_some_and(|due| due <= base.cx.now())
+}
+
+/// Sets the timer for the entry's replicas that fall due later.
+fn schedule_later(base: &mut Base, entry: &Entry) {
+    for content in entry.contents().iter().filter(|content| content.is_collectable()) {
+        let times =
+            content.replicas().iter().filter_map(|replica| falls_due(&base.cx, &base.locations, content, replica));
+        if let Some(due) = times.filter(|due| *due > base.cx.now()).min() {
+            let range = base.catalog().shard_range(entry.name().as_bytes());
+            base.sweeps.schedule(Sweep { range, due });
         }
-        self.due.extend(now.map(|due| (due, name.clone())));
-    }
-
-    pub fn has_work(&self, now: Time) -> bool {
-        self.due.first().is_some_and(|(due, _)| *due <= now)
-    }
-
-    pub fn unpark(&mut self) {
-        self.due.extend(std::mem::take(&mut self.parked).into_iter().map(|name| (Time(0), name)));
     }
 }
 
-impl State {
-    /// Whether a copy has been seen to be good since `moment`, and lately.
-    pub(super) fn is_verified_since(&self, copy: &Replica, moment: Time) -> bool {
-        // A time that was read from a clock that was ahead says nothing.
-        let moment = if self.is_in_the_future(moment) { Time(0) } else { moment };
-        copy.since >= moment && copy.since + FRESH >= self.now && !self.is_in_the_future(copy.since)
-    }
-
-    /// Whether a copy that is neither complete nor locked may go. If it was complete once, it may be all that is left
-    /// of the file, so another must have been verified since. That is asked for if need be.
-    pub(super) fn may_drop(&mut self, name: &Name, file: &File, copy: &Replica) -> bool {
-        if !copy.damaged {
-            return true;
-        }
-        if copy.archived && !self.is_draining(copy.location) {
+impl Rules {
+    /// Sweeps a bounded number of entries, and says whether more can be swept now.
+    pub fn sweep_some(&mut self, base: &mut Base) -> bool {
+        // A location that is away or failing does not hold the others up. What is asked of it past a limit is dropped.
+        if base
+            .verifications
+            .busy_locations()
+            .any(|id| base.locations.is_online(id) && base.locations.last_failure(id).is_none())
+        {
             return false;
         }
-        let within_reach = file.copies.iter().filter(|other| other.is_complete() && self.is_online(other.location));
-        let Some(survivor) = within_reach.max_by_key(|other| other.since) else { return false };
-        let is_verified = self.is_verified_since(survivor, copy.since);
-        if !is_verified {
-            self.ask_to_verify(survivor.location, name, false);
-        }
-        is_verified
-    }
-
-    /// When an unlocked copy may go.
-    fn falls_due(&self, file: &File, copy: &Replica) -> Option<Time> {
-        let unlocked = copy.unlocked.filter(|_| copy.is_complete() && copy.locks.is_empty())?;
-        match self.is_draining(copy.location) {
-            draining if file.is_behind() && (!draining || self.is_transient(copy.location)) => None,
-            true => Some(unlocked.max(self.locations[&copy.location].drain_began)),
-            false => Some(unlocked + self.settings.gc_grace),
-        }
-    }
-
-    /// When there may next be something to drop from this file.
-    pub fn next_sweep(&self, file: &File) -> Option<Time> {
-        let is_remnant = |copy: &Replica| copy.damaged && !copy.archived && copy.locks.is_empty();
-        if file.copies.iter().any(is_remnant) && file.has_good_copy() {
-            return Some(Time(0));
-        }
-        if file.copies.iter().filter(|copy| copy.is_complete()).count() < 2 {
-            return None;
-        }
-        let triggered = (!file.triggers.is_empty() && !file.is_behind()).then_some(Time(0));
-        file.copies.iter().filter_map(|copy| self.falls_due(file, copy)).chain(triggered).min()
-    }
-
-    /// Schedules every file anew: at the start of a term, and when draining changes what is due.
-    pub fn start_sweeper(&mut self) {
-        let due = self.catalogue.all().filter_map(|(name, file)| Some((self.next_sweep(file)?, name.clone())));
-        self.live.sweeper = Sweeper { due: due.collect(), parked: BTreeSet::new() };
-    }
-
-    /// Sweeps a bounded number of files, and says whether more are due.
-    pub fn sweep_some(&mut self) -> bool {
         let mut judge = Judge::default();
-        for _ in 0..STEP_FILES {
-            let Some((due, name)) = self.live.sweeper.due.first().filter(|(due, _)| *due <= self.now).cloned() else {
-                return false;
-            };
-            // A rule that is still being applied gets its locks first.
-            judge.by_name(self, &name);
-            self.trim(&name);
-            self.live.sweeper.due.remove(&(due, name.clone()));
-            let Some(file) = self.catalogue.get(name.as_bytes()) else { continue };
-            let next = self.next_sweep(file);
-            let later =
-                file.copies.iter().filter_map(|copy| self.falls_due(file, copy)).filter(|due| *due > self.now).min();
-            self.live.sweeper.reschedule(&name, next, next.and(later));
-            if next.is_some_and(|next| next <= self.now) {
-                self.live.sweeper.parked.insert(name);
+        let mut budget = self.reviewer.full_budget();
+        while !budget.is_spent()
+            && let Some(Sweep { range: ShardRange { start, end }, .. }) = base.sweeps.take_due(base.cx.now())
+        {
+            let until = end.as_ref().map(Name::as_bytes);
+            let step = base.catalog().step(Filter::Collectable, start.as_bytes(), until, &mut budget);
+            budget.spend(1);
+            if let Some(start) = step.next {
+                // The rest waits behind what is due already, such as the shards that have been verified for this sweep.
+                base.sweeps.schedule(Sweep { range: ShardRange { start, end }, due: base.cx.now() });
+            }
+            for mut entry in step.entries {
+                if entry.contents().iter().any(|content| is_due(base, content)) {
+                    entry = self.sweep_entry(base, &mut judge, entry.name());
+                }
+                schedule_later(base, &entry);
             }
         }
-        true
+        base.sweeps.is_any_due(base.cx.now())
     }
 
-    fn trim(&mut self, name: &Name) {
-        let Some(mut file) = self.catalogue.get(name.as_bytes()).cloned() else { return };
-        let due = |copy: &Replica| self.falls_due(&file, copy).filter(|due| *due <= self.now);
-        let lasting =
-            |copy: &&Replica| copy.is_complete() && self.is_online(copy.location) && !self.is_draining(copy.location);
-        let cost = |copy: &Replica| self.locations.get(&copy.location).map(|location| location.read_cost());
-        let rank =
-            |copy: &&Replica| (copy.locks.is_empty(), due(copy).is_some(), std::cmp::Reverse(copy.since), cost(copy));
-        let Some(survivor) = file.copies.iter().filter(lasting).min_by_key(rank) else { return };
-        if file.copies.iter().any(|copy| !copy.locks.is_empty() && copy.is_complete() && !self.is_online(copy.location))
-        {
-            return;
+    fn sweep_entry(&mut self, base: &mut Base, judge: &mut Judge, name: &Name) -> Entry {
+        // A rule that is still being applied gets its locks first.
+        judge.name(self, base, name.as_bytes());
+        let mut entry = base.catalog().entry_or_new(name);
+        for mut content in entry.contents().to_vec() {
+            drop_spare_replicas(base, name, &mut content);
+            if is_due(base, &content) {
+                base.sweeps.park();
+            }
+            entry.set_content(content);
         }
-        let doomed: Vec<_> = file
-            .copies
-            .iter()
-            .filter(|copy| copy.id != survivor.id)
-            .filter_map(|copy| Some((copy.id, due(copy)?)))
-            .collect();
-        if !doomed.iter().all(|(_, due)| self.is_verified_since(survivor, *due)) {
-            return self.ask_to_verify(survivor.location, name, false);
-        }
-        self.unlink_copies(name, &mut file, |copy| doomed.iter().any(|(id, _)| *id == copy.id));
-        self.drop_idle_triggers(&mut file);
-        self.store_file(name, Some(file));
+        base.store(&entry);
+        entry
     }
 }

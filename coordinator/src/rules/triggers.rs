@@ -1,141 +1,117 @@
-//! Triggers: "on this condition, do that", stored with a file and tried at every update of its copies.
+//! Runs the triggers that are stored with a content.
 //!
-//! A new condition or action is a variant here and an arm in the match that goes with it.
+//! A new condition or action is a variant in the catalogue, and an arm in each match here.
 
-use drover_proto::{Name, v1::TriggerInfo};
+use drover_catalog::{Action, Condition, Content, Replica, Trigger, ids::LocationId};
+use drover_proto::v1::TriggerInfo;
+use drover_values::Name;
 
-use crate::{
-    files::{File, Replica},
-    state::{State, ids::LocationId},
-};
+use super::{Rules, sweep::is_verified_since};
+use crate::{base::Base, locations::Locations};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-#[repr(i32)]
-pub enum Condition {
-    /// What a condition from a newer Drover reads as.
-    Never = 0,
-    /// The file has rules, and every copy that they want is complete at a location that answers.
-    ReplicationCompleted = 1,
+/// The trigger of a content that has landed at a transient location.
+pub fn leave_when_replicated() -> Trigger {
+    Trigger::new(Condition::ReplicationCompleted, Action::TransitionLocation)
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-#[repr(i32)]
-pub enum Action {
-    Nothing = 0,
-    /// Make the preferred target the primary location, and collect the copies at transient ones.
-    TransitionLocation = 1,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Trigger {
-    #[prost(enumeration = "Condition", tag = "1")]
-    pub on: i32,
-    #[prost(enumeration = "Action", tag = "2")]
-    pub action: i32,
-}
-
-impl Trigger {
-    pub fn leave_when_replicated() -> Self {
-        Self { on: Condition::ReplicationCompleted.into(), action: Action::TransitionLocation.into() }
+/// Forgets a transition that has nothing left to leave.
+pub fn drop_idle_triggers(locations: &Locations, content: &mut Content) {
+    if !content.replicas().iter().any(|replica| locations.is_transient(replica.location())) {
+        let others = content.triggers().iter().filter(|trigger| trigger.action() != Action::TransitionLocation);
+        content.set_triggers(others.copied().collect());
     }
 }
 
-impl State {
-    /// Runs and removes the triggers whose condition holds. The caller stores the file, so the update, the action
+fn holds(base: &Base, condition: Condition, content: &Content) -> bool {
+    match condition {
+        Condition::Never => false,
+        Condition::ReplicationCompleted => {
+            let has_rules = content.locked_replicas().next().is_some();
+            has_rules && !content.is_behind() && content.locked_replicas().all(|replica| base.can_read(replica))
+        }
+    }
+}
+
+impl Rules {
+    /// Runs and removes the triggers whose condition holds. The caller stores the content, so the update, the action
     /// and the collection that follows are one commit.
-    pub fn run_triggers(&mut self, name: &Name, file: &mut File) {
-        for trigger in std::mem::take(&mut file.triggers) {
-            let done = self.holds(trigger.on(), file)
+    pub(super) fn run_triggers(&self, base: &mut Base, origin: &Name, content: &mut Content) {
+        let mut waiting = Vec::new();
+        for trigger in content.triggers().to_vec() {
+            let is_done = holds(base, trigger.on(), content)
                 && match trigger.action() {
                     Action::Nothing => true,
-                    Action::TransitionLocation => self.transition(name, file),
+                    Action::TransitionLocation => self.transition(base, origin, content),
                 };
-            file.triggers.extend((!done).then_some(trigger));
-        }
-    }
-
-    fn holds(&self, condition: Condition, file: &File) -> bool {
-        match condition {
-            Condition::Never => false,
-            Condition::ReplicationCompleted => {
-                let mut targets = file.copies.iter().filter(|copy| !copy.locks.is_empty()).peekable();
-                !file.is_behind() && targets.peek().is_some() && targets.all(|copy| self.is_online(copy.location))
+            if !is_done {
+                waiting.push(trigger);
             }
         }
+        content.set_triggers(waiting);
     }
 
     /// Returns false if it has to wait for a target to be verified, as when a file has landed again long after.
-    fn transition(&mut self, name: &Name, file: &mut File) -> bool {
-        let targets = file.copies.iter().filter(|copy| !copy.locks.is_empty());
-        let landed = file.copies.iter().filter(|copy| self.is_transient(copy.location));
-        if let Some(newest) = targets.clone().max_by_key(|copy| copy.since)
-            && !landed.clone().all(|copy| self.is_verified_since(newest, copy.since))
+    fn transition(&self, base: &mut Base, origin: &Name, content: &mut Content) -> bool {
+        let landed: Vec<_> =
+            content.replicas().iter().filter(|replica| base.locations.is_transient(replica.location())).collect();
+        if let Some(newest) = content.locked_replicas().max_by_key(|replica| replica.since())
+            && !landed.iter().all(|replica| is_verified_since(&base.cx.clock, newest, replica.since()))
         {
-            self.ask_to_verify(newest.location, name, false);
+            base.ask_to_verify(origin, newest);
             return false;
         }
-        let primary = self.next_primary(file);
-        let landed: Vec<_> = landed.map(|copy| copy.id).collect();
-        self.unlink_copies(name, file, |copy| landed.contains(&copy.id));
-        file.primary = primary;
+        let landed: Vec<_> = landed.into_iter().map(Replica::id).collect();
+        let primary = self.next_primary(&base.locations, content);
+        base.unlink_replicas(origin, content, |replica| landed.contains(&replica.id()));
+        content.set_primary(primary);
         true
     }
 
-    /// Of the locations that the file's rules want, a preferred one, and else the cheapest to read.
-    fn next_primary(&self, file: &File) -> Option<LocationId> {
-        let targets = file.copies.iter().filter(|copy| !copy.locks.is_empty());
-        let ranked = targets.filter_map(|copy| {
-            let location = self.locations.get(&copy.location)?;
-            let preferred =
-                copy.locks.iter().any(|rule| self.rules.get(rule).is_some_and(|rule| rule.prefer == location.name));
-            Some((!preferred, location.read_cost(), location.id))
+    /// Of the locations that the content's rules want, a preferred one, and else the cheapest to read.
+    fn next_primary(&self, locations: &Locations, content: &Content) -> Option<LocationId> {
+        let ranked = content.locked_replicas().filter_map(|replica| {
+            let location = locations.get(replica.location())?;
+            let is_preferred = replica.rules().filter_map(|id| self.get(id)).any(|rule| rule.prefer == location.name);
+            Some((!is_preferred, location.read_cost(), location.id))
         });
         ranked.min().map(|(_, _, id)| id)
     }
+}
 
-    pub fn trigger_info(&self, trigger: &Trigger, file: &File) -> TriggerInfo {
-        let waits_for = match trigger.on() {
-            Condition::Never => "a condition that this release does not know".into(),
-            Condition::ReplicationCompleted => self.awaited_replication(file),
-        };
-        let action = match trigger.action() {
-            Action::Nothing => "do nothing".into(),
-            Action::TransitionLocation => {
-                let landings = self.places_of(file, |copy| self.is_transient(copy.location));
-                let primary = self.next_primary(file).map_or("a target", |id| self.location_name(id));
-                format!("make {primary} the primary and delete the copy at {landings}")
-            }
-        };
-        TriggerInfo { waits_for, action }
-    }
-
-    fn awaited_replication(&self, file: &File) -> String {
-        let is_there = |copy: &Replica| copy.is_complete() && self.is_online(copy.location);
-        let is_awaited = |copy: &Replica| !copy.locks.is_empty() && !is_there(copy);
-        let awaited = self.places_of(file, is_awaited);
-        if !awaited.is_empty() {
-            format!("replication to {awaited}")
-        } else if !file.unmet.is_empty() {
-            "replication, which has no location yet".into()
-        } else if file.copies.iter().all(|copy| copy.locks.is_empty()) {
-            "a rule and its replication".into()
-        } else {
-            "a replica to be verified".into()
+pub fn trigger_info(rules: &Rules, base: &Base, trigger: &Trigger, content: &Content) -> TriggerInfo {
+    let waits_for = match trigger.on() {
+        Condition::Never => "a condition that this release does not know".into(),
+        Condition::ReplicationCompleted => awaited_replication(base, content),
+    };
+    let action = match trigger.action() {
+        Action::Nothing => "do nothing".into(),
+        Action::TransitionLocation => {
+            let locations = &base.locations;
+            let landings = places_of(locations, content, |replica| locations.is_transient(replica.location()));
+            let primary = rules.next_primary(locations, content).map_or("a target", |id| locations.name_of(id));
+            format!("make {primary} the primary and delete the copy at {landings}")
         }
-    }
+    };
+    TriggerInfo { waits_for, action }
+}
 
-    /// The locations of some of a file's copies, as a person would list them.
-    fn places_of(&self, file: &File, wanted: impl Fn(&Replica) -> bool) -> String {
-        let copies = file.copies.iter().filter(|copy| wanted(copy));
-        let mut names: Vec<_> = copies.map(|copy| self.location_name(copy.location)).collect();
-        names.sort_unstable();
-        names.join(" and ")
+fn awaited_replication(base: &Base, content: &Content) -> String {
+    let awaited = places_of(&base.locations, content, |replica| replica.is_locked() && !base.can_read(replica));
+    if !awaited.is_empty() {
+        format!("replication to {awaited}")
+    } else if !content.unmet().is_empty() {
+        "replication, which has no location yet".into()
+    } else if content.locked_replicas().next().is_none() {
+        "a rule and its replication".into()
+    } else {
+        "a replica to be verified".into()
     }
+}
 
-    /// Forgets a transition that has nothing left to leave.
-    pub fn drop_idle_triggers(&self, file: &mut File) {
-        if !file.copies.iter().any(|copy| self.is_transient(copy.location)) {
-            file.triggers.retain(|trigger| trigger.action() != Action::TransitionLocation);
-        }
-    }
+/// The locations of some of a content's replicas, as a person would list them.
+fn places_of(locations: &Locations, content: &Content, is_wanted: impl Fn(&Replica) -> bool) -> String {
+    let replicas = content.replicas().iter().filter(|replica| is_wanted(replica));
+    let mut names: Vec<_> = replicas.map(|replica| locations.name_of(replica.location())).collect();
+    names.sort_unstable();
+    names.join(" and ")
 }

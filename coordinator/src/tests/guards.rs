@@ -2,13 +2,13 @@
 
 use drover_proto::v1::*;
 
-use super::{Sim, spec, wire};
-use crate::state::State;
+use super::{Sim, calls, spec, wire};
 
 #[test]
 fn a_put_takes_an_existing_rule_only_if_that_promises_as_much() {
     let plain = || spec("D", 1, "A");
-    let (locked, brief) = (RuleSpec { locked: true, ..plain() }, RuleSpec { lifetime_millis: 1000, ..plain() });
+    let locked = RuleSpec { locked: true, ..plain() };
+    let brief = RuleSpec { lifetime_millis: 1000, ..plain() };
     for (old, new, refusal) in [
         (plain(), locked.clone(), "is not locked"),
         (brief.clone(), plain(), "expires"),
@@ -21,7 +21,7 @@ fn a_put_takes_an_existing_rule_only_if_that_promises_as_much() {
         sim.dataset("D", "");
         let id = sim.add_rule(old).unwrap();
         let request = BeginPutRequest { name: wire("D"), tree: true, rule: Some(new), ..Default::default() };
-        match sim.call(State::begin_put, request) {
+        match sim.call(calls::begin_put, request) {
             Ok(begun) => assert_eq!((begun.rule_id, refusal), (id, "")),
             Err(fault) => assert!(!refusal.is_empty() && fault.message.contains(refusal), "{fault}"),
         }
@@ -46,14 +46,14 @@ fn a_file_that_lands_again_stays_until_its_old_copy_has_been_verified() {
     sim.add_location("landing", true);
     sim.put("f", "A");
     sim.add_rule(spec("f", 1, "A")).unwrap();
-    sim.rotten.insert(sim.copy_id("f", "A"));
-    sim.silent.insert("A".into());
+    sim.disks.rotten.insert(sim.copy_id("f", "A"));
+    sim.disks.silent.insert("A".into());
     sim.wait("1m");
     sim.put("f", "landing");
-    sim.silent.clear();
+    sim.disks.silent.clear();
     sim.wait("1s");
     sim.finish();
-    assert_eq!((sim.places("f"), sim.rotten.len()), ("A".into(), 0));
+    assert_eq!((sim.places("f"), sim.disks.rotten.len()), ("A".into(), 0));
 }
 
 #[test]
@@ -62,7 +62,7 @@ fn a_rule_can_be_changed_after_the_location_that_it_prefers_has_gone() {
     sim.put("f", "src");
     let id = sim.add_rule(RuleSpec { prefer: "A".into(), ..spec("f", 1, "A|B|C") }).unwrap();
     sim.set_state("A", LocationState::Draining).unwrap();
-    sim.call(State::update_rule, UpdateRuleRequest { id: id.clone(), copies: Some(2), ..Default::default() }).unwrap();
+    sim.call(calls::update_rule, UpdateRuleRequest { id: id.clone(), copies: Some(2), ..Default::default() }).unwrap();
     sim.finish();
     assert_eq!(sim.summary(&id), "OK 2/0/0");
 }

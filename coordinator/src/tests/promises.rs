@@ -3,12 +3,11 @@
 use drover_proto::v1::*;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::{Sim, spec, wire};
-use crate::{state::State, tasks::Request};
+use super::{Sim, calls, spec, wire};
+use crate::{data::TaskKind, mirrors::Mirror, scheduler::Request, state::State, status::status};
 
 fn suspect(sim: &mut Sim, name: &str, location: &str) {
-    sim.call(State::suspect_copies, SuspectCopiesRequest { location: location.into(), names: vec![wire(name)] })
-        .unwrap();
+    sim.transact(|state, _| calls::suspect(state, name, location)).unwrap();
 }
 
 /// `f` has a spare copy at A, which reads badly once, and a locked one at B. Returns the id of that at A.
@@ -19,10 +18,10 @@ fn with_a_bad_read_at_a(sim: &mut Sim, prepare: impl FnOnce(&mut Sim)) -> u64 {
     prepare(sim);
     sim.wait("1m");
     let spare = sim.copy_id("f", "A");
-    sim.rotten.insert(spare);
+    sim.disks.rotten.insert(spare);
     suspect(sim, "f", "A");
     sim.work();
-    sim.rotten.remove(&spare);
+    sim.disks.rotten.remove(&spare);
     sim.finish();
     spare
 }
@@ -30,18 +29,18 @@ fn with_a_bad_read_at_a(sim: &mut Sim, prepare: impl FnOnce(&mut Sim)) -> u64 {
 #[test]
 fn a_copy_that_has_read_badly_once_is_not_collected_on_the_word_of_a_silent_host() {
     let mut sim = Sim::new(&["A", "B"], &[]);
-    let spare = with_a_bad_read_at_a(&mut sim, |sim| sim.silent.extend(["B".into()]));
-    assert!(sim.held.contains(&spare));
+    let spare = with_a_bad_read_at_a(&mut sim, |sim| sim.disks.silent.extend(["B".into()]));
+    assert!(sim.disks.held.contains(&spare));
     assert_eq!(sim.places("f"), "(A) B");
 }
 
 #[test]
 fn a_copy_that_has_read_badly_once_is_not_collected_in_favour_of_one_that_has_rotted_unseen() {
     let mut sim = Sim::new(&["A", "B"], &[]);
-    with_a_bad_read_at_a(&mut sim, |sim| sim.rotten.extend([sim.copy_id("f", "B")]));
+    with_a_bad_read_at_a(&mut sim, |sim| sim.disks.rotten.extend([sim.copy_id("f", "B")]));
     sim.wait("10m");
     sim.finish();
-    assert_eq!((sim.places("f"), sim.rotten.len()), ("(A) B".into(), 0));
+    assert_eq!((sim.places("f"), sim.disks.rotten.len()), ("(A) B".into(), 0));
 }
 
 #[test]
@@ -51,17 +50,17 @@ fn a_spare_copy_that_is_bad_goes_once_the_silent_host_is_back_and_its_copy_is_ve
     sim.add_rule(spec("f", 1, "B")).unwrap();
     sim.finish();
     let spare = sim.copy_id("f", "A");
-    sim.silent.insert("B".into());
+    sim.disks.silent.insert("B".into());
     sim.wait("1m");
-    sim.rotten.insert(spare);
+    sim.disks.rotten.insert(spare);
     suspect(&mut sim, "f", "A");
     sim.finish();
-    assert!(sim.held.contains(&spare));
+    assert!(sim.disks.held.contains(&spare));
 
-    sim.silent.clear();
+    sim.disks.silent.clear();
     sim.wait("1s");
     sim.finish();
-    assert!(!sim.held.contains(&spare) && sim.state.status().verdict.starts_with("SAFE"));
+    assert!(!sim.disks.held.contains(&spare) && status(&sim.state, "").verdict.starts_with("SAFE"));
 }
 
 #[test]
@@ -92,7 +91,9 @@ fn every_rule_that_is_accepted_gets_the_placement_that_was_planned() {
             sim.quota(location, Some(rng.random_range(2..12) * 100));
             sim.set(location, "w", &rng.random_range(0..3).to_string());
         }
-        ["D0", "D1", "D2"].iter().for_each(|dataset| sim.dataset(dataset, ""));
+        for dataset in ["D0", "D1", "D2"] {
+            sim.dataset(dataset, "");
+        }
         for file in ["f0", "f1", "f2", "f3", "f4", "f5"] {
             // Some files have the same content, and some are in two datasets.
             let content = rng.random_range(0..4);
@@ -106,7 +107,7 @@ fn every_rule_that_is_accepted_gets_the_placement_that_was_planned() {
         let grouping = [Grouping::None, Grouping::Dataset, Grouping::All][rng.random_range(0..3)].into();
         let weight = ["", "w"][rng.random_range(0..2)].into();
         let spec = Some(RuleSpec { grouping, weight, ..spec("all", rng.random_range(1..3), "A|B|C") });
-        let Ok(added) = sim.call(State::add_rule, AddRuleRequest { spec, dry_run: false }) else { continue };
+        let Ok(added) = sim.call(calls::add_rule, AddRuleRequest { spec, dry_run: false }) else { continue };
         accepted += 1;
         sim.finish();
         let chosen = added.plan.iter().filter(|place| place.bytes > 0);
@@ -122,7 +123,7 @@ fn a_new_rule_starts_a_new_transfer_for_a_copy_that_has_failed() {
     let mut sim = Sim::new(&["A"], &[]);
     sim.put("f", "src");
     sim.dataset("D", "f");
-    sim.failing.insert("A".into());
+    sim.disks.failing.insert("A".into());
     let first = sim.add_rule(spec("f", 1, "A")).unwrap();
     sim.finish();
     assert_eq!(sim.summary(&first), "STUCK 0/0/1");
@@ -136,12 +137,11 @@ fn a_rule_that_is_locked_between_the_steps_of_a_removal_stops_it() {
         let mut sim = Sim::new(&["A"], &[]);
         sim.dataset("D", "");
         sim.put("D/f", "src");
-        let request = RemoveRequest { names: vec![wire("D")], recursive: true, ..Default::default() };
-        let mut removal = sim.state.plan_removal(&sim.caller, &request).unwrap();
+        let mut removal = calls::plan_removal(&sim.state, &sim.caller, "D").unwrap();
         sim.add_rule(RuleSpec { locked: true, ..spec(name, 1, "A") }).unwrap();
-        let step = sim.access(|state, caller| state.remove_some(caller, &mut removal));
+        let step = sim.transact(|state, caller| removal.step(&mut state.data, caller));
         assert!(step.unwrap_err().message.contains("is locked"));
-        assert!(sim.state.catalogue.get(&wire("D/f")).is_some());
+        assert!(sim.state.base().catalog().has_file(&wire("D/f")));
     }
 }
 
@@ -156,13 +156,36 @@ fn a_forced_snapshot_that_has_waited_long_is_forced_no_more() {
             targets: vec![volume("A")],
             ..Default::default()
         };
-        let mirror = sim.state.new_mirror(spec, false).unwrap();
-        sim.access(|state, _| state.insert_mirror(mirror));
-        sim.call(State::run_mirror, RunMirrorRequest { name: "m".into(), force: true, ..Default::default() }).unwrap();
-        sim.access(|state, _| state.plan_mirrors());
+        sim.transact(|state, _| state.kinds.mirrors.add(&mut state.data.base, Mirror::of(spec))).unwrap();
+        let run = RunMirrorRequest { name: "m".into(), force: true, ..Default::default() };
+        sim.transact(|state, _| state.kinds.mirrors.run(&mut state.data.base, run)).unwrap();
+        sim.change(|state| state.kinds.mirrors.plan(&mut state.data));
         sim.wait(delay);
-        let orders = sim.access(|state, _| state.schedule());
+        let orders = sim.change(State::schedule);
         let Request::Snapshot(request) = &orders[0].request else { panic!("another order came first") };
         assert_eq!(request.snapshot.as_ref().unwrap().force, is_forced);
     }
+}
+
+#[test]
+fn a_new_rule_takes_a_copy_that_is_there_before_one_that_is_on_its_way() {
+    for seed in 0..20 {
+        let mut sim = Sim::new(&["A", "B"], &[]);
+        sim.seed(seed);
+        sim.put("f", "A");
+        sim.add_rule(spec("f", 1, "B")).unwrap();
+        let rule = sim.add_rule(spec("f", 1, "A|B")).unwrap();
+        assert_eq!(sim.summary(&rule), "OK 1/0/0");
+    }
+}
+
+#[test]
+fn a_dry_run_shows_the_placement_that_files_get_by_themselves() {
+    let mut sim = Sim::new(&["A", "B", "C"], &[]);
+    sim.dataset("D", "");
+    sim.put_many("D", 200, "src");
+    let spec = Some(RuleSpec { grouping: Grouping::None.into(), ..spec("D", 1, "A|B|C") });
+    let [tried, added] =
+        [true, false].map(|dry_run| sim.call(calls::add_rule, AddRuleRequest { spec: spec.clone(), dry_run }));
+    assert_eq!(tried.unwrap().plan, added.unwrap().plan);
 }

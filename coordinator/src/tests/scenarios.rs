@@ -3,8 +3,8 @@
 use drover_proto::v1::*;
 use tonic::Code;
 
-use super::{Sim, spec, wire};
-use crate::state::State;
+use super::{Sim, calls, spec, wire};
+use crate::{collecting::doomed_replicas, files};
 
 fn abc() -> Sim {
     Sim::new(&["A", "B", "C"], &[])
@@ -44,9 +44,9 @@ fn grouping_all_keeps_everything_where_most_of_it_is() {
 #[test]
 fn weight_zero_is_a_last_resort_a_missing_one_excludes_and_a_word_refuses() {
     let mut sim = abc();
-    [("A", "w", "0"), ("B", "w", "5"), ("A", "v", "heavy"), ("B", "v", "1")]
-        .iter()
-        .for_each(|(at, key, value)| sim.set(at, key, value));
+    for (at, key, value) in [("A", "w", "0"), ("B", "w", "5"), ("A", "v", "heavy"), ("B", "v", "1")] {
+        sim.set(at, key, value);
+    }
     let mut add = |name: &str, copies, weight: &str, on: &str| {
         let files = format!("{name}1 {name}2");
         sim.put(&files, "src");
@@ -70,7 +70,9 @@ fn a_quota_must_hold_the_rule_and_none_is_no_limit() {
     let mut sim = Sim::new(&["A", "B", "C", "E"], &[]);
     sim.put("f1 f2 f3", "src");
     sim.dataset("D", "f1 f2 f3");
-    [("A", 299), ("B", 300), ("C", 301)].iter().for_each(|(at, limit)| sim.quota(at, Some(*limit)));
+    for (at, limit) in [("A", 299), ("B", 300), ("C", 301)] {
+        sim.quota(at, Some(limit));
+    }
     assert!(
         sim.add_rule(spec("D", 1, "A"))
             .unwrap_err()
@@ -108,7 +110,7 @@ fn a_rule_that_cannot_be_met_is_refused_whole_with_a_reason_for_each_location() 
             "{fault}"
         );
     }
-    assert!(sim.state.rules.is_empty() && sim.state.groups.is_empty());
+    assert!(!sim.view().has_rule_records());
     assert_eq!([sim.transfers(), sim.usage()], ["", ""]);
 }
 
@@ -127,14 +129,14 @@ fn a_duplicate_has_the_same_name_account_expression_and_copies() {
     }
     let reordered = sim.add_rule(spec("D", 1, "B|A")).unwrap();
     let twice = sim.add_rule(spec("D", 2, "A|B")).unwrap();
-    sim.caller = sim.state.caller("two").unwrap();
+    sim.caller = sim.state.base().accounts.caller("two").unwrap();
     let other = sim.add_rule(spec("D", 1, "A|B")).unwrap();
     assert_eq!(
         [&first, &reordered, &other, &twice].map(|rule| sim.summary(rule)),
         ["OK 2/0/0", "OK 2/0/0", "OK 2/0/0", "REPLICATING 2/2/0"]
     );
     assert_eq!([sim.transfers(), sim.usage()], ["f1>B f2>B", "A600 B200"]);
-    assert_eq!(sim.state.catalogue.get(&wire("f1")).unwrap().copies[0].locks.len(), 4);
+    assert_eq!(sim.view().content("f1").replicas()[0].rules().count(), 4);
 }
 
 #[test]
@@ -142,7 +144,8 @@ fn rules_share_transfers_and_removing_one_cancels_only_its_own() {
     let mut sim = abc();
     sim.put("f1 f2", "src");
     sim.dataset("D", "f1");
-    let (r1, r2) = (sim.add_rule(spec("D", 1, "A")).unwrap(), sim.add_rule(spec("D", 2, "A|B")).unwrap());
+    let r1 = sim.add_rule(spec("D", 1, "A")).unwrap();
+    let r2 = sim.add_rule(spec("D", 2, "A|B")).unwrap();
     assert_eq!(sim.transfers(), "f1>A f1>B");
     sim.finish();
     sim.attach("D", "f2").unwrap();
@@ -156,7 +159,7 @@ fn rules_share_transfers_and_removing_one_cancels_only_its_own() {
         [sim.summary(&r1), sim.transfers(), sim.usage(), sim.places("f1")],
         ["REPLICATING 1/1/0", "f2>A", "A200", "A (B) (src)"]
     );
-    assert!(sim.state.doomed().contains(&cancelled));
+    assert!(doomed_replicas(sim.state.base()).contains(&cancelled));
     sim.finish();
     assert_eq!(sim.summary(&r1), "OK 2/0/0");
     sim.remove_rule(&r1).unwrap();
@@ -196,15 +199,17 @@ fn cycles_and_wrong_kinds_are_refused_and_many_paths_make_one_lock() {
     sim.put("f1", "src");
     sim.dataset("D", "f1");
     sim.dataset("E", "");
-    [("K3", "D"), ("K2", "K3"), ("K1", "K2"), ("K4", "")]
-        .iter()
-        .for_each(|(name, child)| sim.collection(name, CollectionKind::Container, child));
+    for (name, child) in [("K3", "D"), ("K2", "K3"), ("K1", "K2"), ("K4", "")] {
+        sim.collection(name, CollectionKind::Container, child);
+    }
     for (parent, child) in [("K3", "K1"), ("K3", "K2"), ("K1", "K1"), ("K1", "f1"), ("D", "E"), ("K1", "E K1")] {
         assert_eq!(sim.attach(parent, child).unwrap_err().code, Code::FailedPrecondition, "{child} into {parent}");
     }
     assert_eq!(sim.attach("D", "f1").unwrap_err().code, Code::AlreadyExists);
-    assert!(sim.state.parents_of(&"s:E".parse().unwrap()).unwrap().is_empty());
-    [("K4", "D K3"), ("K1", "K3"), ("K1", "D")].iter().for_each(|(parent, child)| sim.attach(parent, child).unwrap());
+    assert!(sim.state.base().parents_of(&"s:E".parse().unwrap()).unwrap().is_empty());
+    for (parent, child) in [("K4", "D K3"), ("K1", "K3"), ("K1", "D")] {
+        sim.attach(parent, child).unwrap();
+    }
     let rule = sim.add_rule(spec("K1", 1, "A")).unwrap();
     assert_eq!([sim.summary(&rule), sim.transfers()], ["REPLICATING 0/1/0", "f1>A"]);
 }
@@ -217,7 +222,8 @@ fn a_closed_dataset_refuses_every_change_until_it_is_opened() {
     sim.dataset("D", "f1 f2");
     let rule = sim.add_rule(spec("D", 1, "A")).unwrap();
     let close = |sim: &mut Sim, closed| {
-        sim.call(State::set_closed, SetClosedRequest { name: wire("D"), closed, kind: 0 }).map(drop)
+        let request = SetClosedRequest { name: wire("D"), closed, kind: 0 };
+        sim.transact(|state, caller| files::set_closed(&mut state.data.base, caller, request)).map(drop)
     };
     close(&mut sim, true).unwrap();
     let changes = [
@@ -246,9 +252,9 @@ fn a_locked_rule_neither_expires_nor_goes() {
             && sim.remove("f2").unwrap_err().message.contains("locked")
     );
     sim.wait("2s");
-    assert_eq!([&r1, &r2, &r3].map(|rule| sim.state.rule(rule).is_ok()), [false, true, true]);
+    assert_eq!([&r1, &r2, &r3].map(|rule| sim.state.data.rules.named(rule).is_ok()), [false, true, true]);
     assert_eq!([sim.places("f1"), sim.usage()], ["(A)", "A200"]);
-    sim.call(State::update_rule, UpdateRuleRequest { id: r2, locked: Some(false), ..Default::default() }).unwrap();
+    sim.call(calls::update_rule, UpdateRuleRequest { id: r2, locked: Some(false), ..Default::default() }).unwrap();
     sim.wait("1s");
     assert_eq!([sim.places("f2"), sim.usage()], ["(A)", "A100"]);
 }
@@ -257,13 +263,15 @@ fn a_locked_rule_neither_expires_nor_goes() {
 #[test]
 fn a_failed_transfer_is_retried_in_place_after_a_pause() {
     let mut sim = abc();
-    [("A", "1"), ("B", "0")].iter().for_each(|(at, weight)| sim.set(at, "w", weight));
+    for (at, weight) in [("A", "1"), ("B", "0")] {
+        sim.set(at, "w", weight);
+    }
     sim.put("f1 f2", "src");
     sim.dataset("D", "f1");
     let rule = sim.add_rule(RuleSpec { weight: "w".into(), ..spec("D", 1, "A|B") }).unwrap();
-    sim.failing.insert("A".into());
+    sim.disks.failing.insert("A".into());
     sim.work();
-    sim.failing.clear();
+    sim.disks.failing.clear();
     sim.attach("D", "f2").unwrap();
     assert_eq!([sim.summary(&rule), sim.usage()], ["REPLICATING 0/1/1", "A200"]);
     assert_eq!(sim.rule(&rule).trouble.unwrap().reason, "s:f1: the copy to A failed: Failed at A");
@@ -283,11 +291,13 @@ fn the_worked_example_picks_a_and_then_c_twice_as_often_as_d() {
         sim.quota(at, Some(quota));
         sim.set(at, "w", weight);
     }
-    [("f0 f1 f2", "A"), ("f3 f4 f5 f6 f7", "B"), ("f8 f9", "src")].iter().for_each(|(files, at)| sim.put(files, at));
+    for (files, at) in [("f0 f1 f2", "A"), ("f3 f4 f5 f6 f7", "B"), ("f8 f9", "src")] {
+        sim.put(files, at);
+    }
     sim.dataset("D", "f0 f1 f2 f3 f4 f5 f6 f7 f8 f9");
     let rule = RuleSpec { weight: "w".into(), ..spec("D", 2, "A|B|C|D") };
     let draws: Vec<String> = (0..3000)
-        .map(|_| sim.call(State::add_rule, AddRuleRequest { spec: Some(rule.clone()), dry_run: true }).unwrap().plan)
+        .map(|_| sim.call(calls::add_rule, AddRuleRequest { spec: Some(rule.clone()), dry_run: true }).unwrap().plan)
         .map(|plan| plan.into_iter().filter(|at| at.reason.is_empty()).map(|at| at.location).collect())
         .collect();
     let [with_c, with_d] = ["AC", "AD"].map(|pair| draws.iter().filter(|draw| *draw == pair).count());
@@ -302,7 +312,9 @@ fn usage_is_counted_for_each_lock() {
     let mut sim = abc();
     sim.quota("A", Some(500));
     sim.put("f1 f2", "A");
-    ["D1", "D2", "D3"].iter().for_each(|name| sim.dataset(name, "f1 f2"));
+    for name in ["D1", "D2", "D3"] {
+        sim.dataset(name, "f1 f2");
+    }
     assert_eq!(sim.usage(), "");
     let first = sim.add_rule(spec("D1", 1, "A")).unwrap();
     sim.add_rule(spec("D2", 1, "A")).unwrap();

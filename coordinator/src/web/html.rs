@@ -58,7 +58,8 @@ fn location_row(at: &LocationInfo) -> [Html; 6] {
 }
 
 fn rule_row(rule: &RuleInfo) -> [Html; 5] {
-    let (spec, locks) = (rule.spec.clone().unwrap_or_default(), rule.locks.unwrap_or_default());
+    let spec = rule.spec.clone().unwrap_or_default();
+    let locks = rule.locks.unwrap_or_default();
     let wanted = text(format_args!("{} on {}", spec.copies, spec.expression));
     [
         text(Escaped(&spec.name)),
@@ -75,8 +76,8 @@ fn target_row(mirror: &MirrorInfo, target: &TargetInfo) -> [Html; 5] {
     } else {
         text(Span::from_millis(target.lag_millis / 1000 * 1000))
     };
-    let (name, volume) =
-        (mirror.spec.as_ref().map_or("", |spec| &spec.name), target.volume.clone().unwrap_or_default());
+    let name = mirror.spec.as_ref().map_or("", |spec| &spec.name);
+    let volume = target.volume.clone().unwrap_or_default();
     [text(name), text(volume), state(target.state().as_str_name()), lag, why(&target.trouble)]
 }
 

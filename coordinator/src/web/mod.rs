@@ -13,7 +13,7 @@ use axum::{
 };
 use tonic::service::Routes;
 
-use crate::{leader::Leader, state::State};
+use crate::{leader::Leader, state::State, status::status};
 
 pub const PATHS: [&str; 2] = ["/", "/metrics"];
 
@@ -26,16 +26,19 @@ const PAGE_HEADERS: [(&str, &str); 4] = [
 ];
 
 pub fn add_routes(mut routes: Routes) -> Routes {
-    let page =
-        async |Extension(leader)| serve(leader, |state| (PAGE_HEADERS, html::render(&state.status(), state.now))).await;
-    let metrics = async |Extension(leader)| serve(leader, State::metrics).await;
+    let render_page =
+        |state: &State, leader: &str| (PAGE_HEADERS, html::render(&status(state, leader), state.base().cx.now()));
+    let page = async move |Extension(leader)| serve(leader, render_page).await;
+    let metrics = async |Extension(leader)| serve(leader, metrics::metrics).await;
     let router = routes.axum_router_mut();
     *router = std::mem::take(router).route(PATHS[0], get(page)).route(PATHS[1], get(metrics));
     routes
 }
 
-async fn serve<T: IntoResponse>(leader: Arc<Leader>, render: fn(&State) -> T) -> Response {
-    match leader.change(|state| render(state)).await {
+/// `render` is given a snapshot and the leader's address.
+async fn serve<T: IntoResponse + Send + 'static>(leader: Arc<Leader>, render: fn(&State, &str) -> T) -> Response {
+    let address = leader.surroundings.address.clone();
+    match leader.scan(move |state| Ok(render(state, &address))).await {
         Ok(response) => response.into_response(),
         Err(fault) => (StatusCode::SERVICE_UNAVAILABLE, fault.message).into_response(),
     }

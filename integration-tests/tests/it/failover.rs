@@ -18,6 +18,8 @@ use drover_proto::{
 };
 use rustix::process::Signal;
 
+use crate::support::commit_long_names;
+
 use crate::access::{agent_channel, coordinator_identity, dialer};
 
 #[test]
@@ -89,6 +91,9 @@ fn an_idle_cluster_writes_nothing_and_a_full_etcd_says_what_to_do() {
     cluster.ok("put tree s:tree --copies 2 --wait");
     cluster.settle();
     let etcd = cluster.etcd.as_ref().unwrap();
+    until("the log behind the first checkpoint is trimmed", || {
+        output_of(&mut etcd.ctl("get /drover/log/0000000000000001")).is_empty()
+    });
     let seen = || cluster.field("agent ls", "/0/last_seen");
     let revision = etcd.status("/header/revision");
     for _ in 0..4 {
@@ -159,13 +164,7 @@ fn pass_every_point(cluster: &Cluster, round: usize) {
             (ran.code == Some(0)).then_some(ran)
         })
     };
-    // One commit that is too large for one transaction.
-    let directory = |number: usize| {
-        let name = format!("long:{}/", hex::encode(noise(&format!("{round} {number}"), 1500))).into();
-        FileSpec { name, kind: FileKind::Directory.into(), ..FileSpec::default() }
-    };
-    let request = CommitUploadRequest { files: (0..500).map(directory).collect(), ..CommitUploadRequest::default() };
-    assert_eq!(block_on(cluster.client().commit_upload(request)).unwrap().refused, []);
+    commit_long_names(cluster, &round.to_string());
     cluster.make_tree(&format!("tree{round}"), 12);
     done(&format!("put tree{round} s:tree --copies 2 --to a1 --wait"));
     done("dump start --scope s dumps");
@@ -177,14 +176,14 @@ fn pass_every_point(cluster: &Cluster, round: usize) {
     done("rm s:tree -r");
 }
 
-/// The points of the store, of a step and of S3 are in their own suites.
+/// The points of the store, of a step, of S3 and of a migration are in their own suites.
 #[test]
 fn a_crash_at_any_other_point_loses_and_leaks_nothing() {
     let mut cluster = Cluster::of(2).set("gc.upload_grace=3s").start();
-    let points =
-        crash_points().into_iter().filter(|point| !["store.", "step.", "s3."].iter().any(|own| point.starts_with(own)));
+    let elsewhere = ["store.", "step.", "s3.", "migration.", "replace."];
+    let points = crash_points().into_iter().filter(|point| !elsewhere.iter().any(|own| point.starts_with(own)));
     for (round, point) in points.enumerate() {
-        let of_leader = ["commit.", "dispatch.", "journal."].iter().any(|prefix| point.starts_with(prefix));
+        let of_leader = ["commit.", "dispatch.", "log.", "checkpoint."].iter().any(|prefix| point.starts_with(prefix));
         let mut victims = if of_leader {
             std::mem::take(&mut cluster.coordinators)
         } else {

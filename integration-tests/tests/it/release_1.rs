@@ -5,14 +5,18 @@ use std::fs;
 use drover_integration_tests::{
     Cluster,
     cluster::{Builder, binary},
+    etcd::Etcd,
     process::{build_dir, clean, output_of, python_tool, repository},
     proxy::Link,
     release_1::Release1,
     trees::{self, noise},
     until,
 };
+use drover_proto::units::Time;
 use rustix::process::Signal;
 use serde_json::Value;
+
+use crate::support::commit_long_names;
 
 const LARGE: u64 = 24 << 20;
 
@@ -185,22 +189,118 @@ fn a_cluster_of_release_1_on_etcd_finishes_its_transfers_and_serves_its_clients(
 }
 
 #[test]
-fn coordinators_of_release_1_and_of_today_take_turns_on_one_etcd() {
+fn a_cluster_is_upgraded_host_by_host_and_status_names_the_agents_that_are_left() {
     let Some(release) = Release1::find("the rolling upgrade") else { return };
     let mut cluster = Builder { binary: release.drover, ..Cluster::of(2) }.etcd(1).coordinators(2).start();
-    upgrade_coordinator(&mut cluster, 1);
-    for (round, leader) in [0, 1, 0, 1].into_iter().enumerate() {
-        let other = &mut cluster.coordinators[1 - leader];
-        other.wait_for("ready");
-        other.signal(Signal::TERM);
-        other.exit_code();
-        assert_eq!(cluster.leader(), leader);
-        cluster.coordinators[1 - leader].start();
-        let tree = format!("tree{round}");
-        cluster.make_tree(&tree, 5);
+    let put_and_read = |cluster: &Cluster, tree: &str| {
+        cluster.make_tree(tree, 5);
         cluster.ok(&format!("put {tree} s:{tree} --copies 2 --wait"));
-        cluster.assert_reads("s:tree0", "tree0");
+        for location in ["a1", "a2"] {
+            cluster.assert_reads(&format!("s:first --from {location}"), "first");
+        }
+    };
+    let old_leader = cluster.leader();
+    let standby = 1 - old_leader;
+    upgrade_coordinator(&mut cluster, standby);
+    cluster.coordinators[standby].wait_for("it is a standby");
+    put_and_read(&cluster, "first");
+    assert_eq!(stored_format(&cluster), "1");
+
+    cluster.coordinators[old_leader].signal(Signal::TERM);
+    cluster.coordinators[old_leader].exit_code();
+    assert_eq!(cluster.leader(), standby);
+    assert_eq!(stored_format(&cluster), "2");
+    upgrade_coordinator(&mut cluster, old_leader);
+    cluster.wait_for_notice("an earlier release of Drover runs on 2 agents: a1, a2");
+    put_and_read(&cluster, "second");
+
+    cluster.restart_agent("a1", "");
+    cluster.wait_for_notice("an earlier release of Drover runs on 1 agent: a2");
+    assert_eq!(["/0/outdated", "/1/outdated"].map(|field| cluster.field("agent ls", field)), ["false", "true"]);
+    put_and_read(&cluster, "third");
+
+    cluster.restart_agent("a2", "");
+    cluster.wait_until_no_notice("an earlier release");
+    put_and_read(&cluster, "fourth");
+}
+
+fn stored_format(cluster: &Cluster) -> String {
+    output_of(&mut cluster.etcd.as_ref().unwrap().ctl("get /drover/format --print-value-only")).trim().into()
+}
+
+/// All that a migration must keep, as users see it.
+fn listings(cluster: &Cluster) -> Vec<Value> {
+    cluster.wait_until_online();
+    ["ls s:tree", "ls long:", "rule ls", "account ls", "dataset ls", "quota ls"].map(|words| cluster.json(words)).into()
+}
+
+fn migrate_with_a_kill_at_every_point(builder: Builder, release: &Release1) {
+    let mut cluster = Builder { binary: release.drover.clone(), ..builder }.start();
+    cluster.make_tree("tree", 40);
+    cluster.ok("put tree s:tree --copies 2 --wait");
+    cluster.ok("account add one");
+    commit_long_names(&cluster, "before");
+    cluster.settle();
+    let before = listings(&cluster);
+
+    // Each start goes on from what the last has left.
+    cluster.binary = binary();
+    let etcd = cluster.etcd.as_ref().map(|etcd| etcd.urls.clone()).unwrap_or_default();
+    for point in [
+        "migration.exported",
+        "replace.begun",
+        "checkpoint.partial",
+        "replace.written",
+        "checkpoint.partial@2",
+        "replace.switched",
+        "replace.cleaned",
+    ] {
+        cluster.coordinators[0].command = cluster.coordinator_command(0, &etcd);
+        cluster.coordinators[0].command.env("DROVER_CRASH_AT", point);
+        cluster.coordinators[0].start();
+        assert_eq!(cluster.coordinators[0].exit_code(), None, "{point}: {}", cluster.coordinators[0].output());
     }
+    upgrade_coordinator(&mut cluster, 0);
+    cluster.binary = release.drover.clone();
+    assert_eq!(listings(&cluster), before);
+    cluster.assert_reads("s:tree", "tree");
+
+    // The export is the way back. A new term follows the clock, which so many quick starts have left behind.
+    let term = cluster.number("status", "/term");
+    until("the clock has passed the term", || Time::now().0 as u64 / 1000 > term);
+    cluster.coordinators[0].kill();
+    let empty = Etcd::start(1);
+    cluster.ok(&format!("meta import coordinator/metadata-format-1.export --etcd {}", empty.urls[0]));
+    cluster.restart_coordinator(0, &empty.urls);
+    cluster.etcd = Some(empty);
+    assert_eq!(listings(&cluster), before);
+}
+
+#[test]
+fn a_migration_of_embedded_metadata_survives_a_kill_at_every_point_and_leaves_an_export() {
+    if let Some(release) = Release1::find("the migration of embedded metadata") {
+        migrate_with_a_kill_at_every_point(Cluster::of(2), &release);
+    }
+}
+
+#[test]
+fn a_migration_in_etcd_survives_a_kill_at_every_point_and_leaves_an_export() {
+    if let Some(release) = Release1::find("the migration in etcd") {
+        migrate_with_a_kill_at_every_point(Cluster::of(2).etcd(1), &release);
+    }
+}
+
+#[test]
+fn release_1_refuses_metadata_that_has_been_migrated() {
+    let Some(release) = Release1::find("the refusal of format 2") else { return };
+    let mut cluster = Builder { binary: release.drover.clone(), ..Cluster::of(1) }.start();
+    upgrade_coordinator(&mut cluster, 0);
+    cluster.wait_until_online();
+    cluster.binary = release.drover;
+    cluster.restart_coordinator(0, &[]);
+    assert_eq!(cluster.coordinators[0].exit_code(), Some(1));
+    assert!(cluster.coordinators[0].output().contains("format 2"), "{}", cluster.coordinators[0].output());
+    upgrade_coordinator(&mut cluster, 0);
 }
 
 #[test]

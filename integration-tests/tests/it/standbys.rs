@@ -62,3 +62,36 @@ fn a_standby_with_the_files_of_another_cluster_refuses_to_stand_by() {
     assert_eq!(standby.exit_code(), Some(1));
     assert!(standby.output().contains("the metadata belongs to cluster"), "{}", standby.output());
 }
+
+#[test]
+fn a_standby_follows_the_log_and_takes_over_without_reading_the_checkpoint() {
+    let mut cluster = Cluster::of(2).etcd(1).coordinators(2).start();
+    let standby = standbys(&cluster)[0];
+    cluster.coordinators[standby].wait_for("following the log");
+    cluster.make_tree("tree", 30);
+    cluster.ok("put tree s:tree --copies 2 --wait");
+
+    // A coordinator that had to load would find no account, agent or location.
+    let etcd = cluster.etcd.as_ref().unwrap();
+    assert_ne!(output_of(&mut etcd.ctl("del --prefix /drover/state/")).trim(), "0");
+    cluster.coordinators[1 - standby].kill();
+    assert_eq!(cluster.leader(), standby);
+    cluster.assert_reads("s:tree", "tree");
+}
+
+#[test]
+fn reads_are_answered_while_a_commit_waits_for_etcd() {
+    let mut cluster = Cluster::of(1).etcd(1).set("leader.lease=60s").start();
+    cluster.write("file", "text");
+    cluster.ok("put file s:file");
+    cluster.etcd.as_mut().unwrap().members[0].signal(Signal::STOP);
+    let mut change = cluster.spawn("dataset add s:late");
+    cluster.coordinators[0].wait_for("a commit failed and will be repeated");
+
+    cluster.assert_reads("s:file", "file");
+    assert!(cluster.ok("status").contains("SAFE"));
+    assert!(!cluster.ok("dataset ls").contains("s:late"));
+    cluster.etcd.as_mut().unwrap().members[0].signal(Signal::CONT);
+    assert_eq!(change.exit_code(), Some(0));
+    assert!(cluster.ok("dataset ls").contains("s:late"));
+}

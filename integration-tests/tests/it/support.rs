@@ -6,7 +6,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use drover_integration_tests::{Cluster, proxy::Proxy, s3::S3, trees, until};
+use drover_integration_tests::{
+    Cluster, block_on,
+    proxy::Proxy,
+    s3::S3,
+    trees::{self, noise},
+    until,
+};
+use drover_proto::v1::{CommitUploadRequest, FileKind, FileSpec};
 use serde_json::Value;
 
 /// The rows of a command that prints a list.
@@ -49,4 +56,14 @@ pub fn wait_until_closed(proxy: &Proxy) {
         let Ok(mut probe) = TcpStream::connect(&proxy.address) else { return false };
         probe.read(&mut [0]).unwrap_or(0) == 0
     });
+}
+
+/// Makes one commit that is too large for one transaction, of directories in the scope `long`.
+pub fn commit_long_names(cluster: &Cluster, seed: &str) {
+    let directory = |number: usize| {
+        let name = format!("long:{}/", hex::encode(noise(&format!("{seed} {number}"), 1500))).into();
+        FileSpec { name, kind: FileKind::Directory.into(), ..FileSpec::default() }
+    };
+    let request = CommitUploadRequest { files: (0..1000).map(directory).collect(), ..CommitUploadRequest::default() };
+    assert_eq!(block_on(cluster.client().commit_upload(request)).unwrap().refused, []);
 }

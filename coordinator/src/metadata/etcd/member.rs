@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::{sync::OnceCell, time::timeout};
 
 use super::{CALL_TIME, LEASE_CALL_TIME, failure::Failure};
-use crate::Settings;
+use crate::settings::Settings;
 
 pub struct Member {
     pub url: String,

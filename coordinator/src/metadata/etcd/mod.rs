@@ -22,13 +22,13 @@ use failure::{Failure, no_space_advice};
 use member::Member;
 use tonic::Code;
 
-use super::{Change, FailingMember, Guard, Lease, Metadata, Survey, journal::HEAD_KEY};
-use crate::Settings;
+use super::{Change, FailingMember, Fetch, Guard, LeaseId, Metadata, PAGE_KEYS, Page, Survey, layout::HEAD_KEY};
+use crate::settings::Settings;
 
 /// Short enough that a lease outlives one frozen member.
 const LEASE_CALL_TIME: Duration = Duration::from_millis(1500);
 const CALL_TIME: Duration = Duration::from_secs(5);
-const PAGE_KEYS: i64 = 250;
+const SCAN_KEYS: i64 = 250;
 
 pub struct Etcd {
     members: Vec<Member>,
@@ -145,7 +145,7 @@ impl Metadata for Etcd {
         let mut pairs = Vec::new();
         let mut revision = 0;
         loop {
-            let options = &GetOptions::new().with_range(end.clone()).with_limit(PAGE_KEYS).with_revision(revision);
+            let options = &GetOptions::new().with_range(end.clone()).with_limit(SCAN_KEYS).with_revision(revision);
             let start = &from;
             let get = |client: Client| async move {
                 client.kv_client().max_decoding_message_size(usize::MAX).get(start.clone(), Some(options.clone())).await
@@ -165,6 +165,25 @@ impl Metadata for Etcd {
         }
     }
 
+    async fn page(&self, from: &[u8], to: &[u8], fetch: Fetch) -> Result<Page> {
+        let start = &self.key(from);
+        let mut options = GetOptions::new().with_range(self.key(to)).with_limit(PAGE_KEYS as i64);
+        if fetch == Fetch::KeysOnly {
+            options = options.with_keys_only();
+        }
+        let options = &options;
+        let get = |client: Client| async move {
+            client.kv_client().max_decoding_message_size(usize::MAX).get(start.clone(), Some(options.clone())).await
+        };
+        let mut answer = self.call(CALL_TIME * 4, get).await?;
+        let mut page = Page { pairs: Vec::new(), has_more: answer.more() };
+        for pair in answer.take_kvs() {
+            let (key, value) = pair.into_key_value();
+            page.pairs.push((Bytes::from(key).slice(self.settings.etcd_prefix.len()..), value.into()));
+        }
+        Ok(page)
+    }
+
     async fn commit(&self, guards: &[Guard<'_>], changes: &[Change]) -> Result<bool> {
         super::check_limits(changes)?;
         let send = |mut client: Client| {
@@ -182,7 +201,7 @@ impl Metadata for Etcd {
         Ok(self.call(CALL_TIME, send).await?.succeeded())
     }
 
-    async fn acquire(&self, key: &[u8], value: &[u8], lifetime: Duration) -> Result<Option<Lease>> {
+    async fn acquire(&self, key: &[u8], value: &[u8], lifetime: Duration) -> Result<Option<LeaseId>> {
         // A grant is a write, which a standby must not make each time it looks.
         if self.get(key).await?.is_some() {
             return Ok(None);
@@ -192,12 +211,12 @@ impl Metadata for Etcd {
             let lease = client.lease_grant(lifetime.as_secs_f64().ceil() as i64, None).await?.id();
             let put = TxnOp::put(key.clone(), value, Some(PutOptions::new().with_lease(lease)));
             let txn = Txn::new().when([Compare::version(key.clone(), CompareOp::Equal, 0)]).and_then([put]);
-            Ok(client.txn(txn).await?.succeeded().then_some(Lease(lease)))
+            Ok(client.txn(txn).await?.succeeded().then_some(LeaseId(lease)))
         })
         .await
     }
 
-    async fn renew(&self, lease: Lease) -> Result<bool> {
+    async fn renew(&self, lease: LeaseId) -> Result<bool> {
         // Opening the stream renews the lease once, and fails if it has ended.
         self.call(LEASE_CALL_TIME, |mut client| async move {
             match client.lease_keep_alive(lease.0).await {
@@ -208,7 +227,7 @@ impl Metadata for Etcd {
         .await
     }
 
-    async fn release(&self, lease: Lease) -> Result<()> {
+    async fn release(&self, lease: LeaseId) -> Result<()> {
         self.call(LEASE_CALL_TIME, |mut client| async move { client.lease_revoke(lease.0).await.map(drop) }).await
     }
 
