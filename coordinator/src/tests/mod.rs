@@ -12,6 +12,7 @@ mod replacing;
 mod scenarios;
 mod shared_contents;
 mod sim;
+mod simulation;
 mod views;
 
 use bytes::Bytes;
