@@ -20,6 +20,7 @@ mod formats;
 mod healing;
 mod honest_status;
 mod landings;
+mod layers;
 mod lost_metadata;
 mod main_job;
 mod metadata;
