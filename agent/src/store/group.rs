@@ -1,11 +1,12 @@
 //! Commits small batches that end at about the same time together, so that they share one pack and its syncs.
 //!
-//! Nobody waits for company. A batch that finds no commit under way writes at once, and those that come meanwhile
-//! form the next group. Each returns only when its own group is durable.
+//! A batch that finds no commit under way writes at once, and those that come meanwhile form the next group. Only after
+//! a group of several does the next wait a little for more. Each batch returns only when its own group is durable.
 
 use std::{
     collections::VecDeque,
     sync::{Arc, mpsc},
+    time::Duration,
 };
 
 use drover_proto::{Fault, Result};
@@ -22,6 +23,8 @@ use crate::cache::Cache;
 pub const MOST_GROUPED_BYTES: u64 = 64 << 10;
 /// It keeps a group's pack within the size of any other.
 const MOST_MEMBERS: usize = 128;
+/// How long a group gathers while the store is busy. A pack and its syncs cost as much as many small uploads.
+const GATHERING_TIME: Duration = Duration::from_millis(4);
 
 /// What a batch brings to its group.
 pub struct Share {
@@ -45,6 +48,8 @@ struct Member {
 struct Queue {
     waiting: VecDeque<Member>,
     has_leader: bool,
+    /// The last group had more than one member, and was not full.
+    is_worth_gathering: bool,
 }
 
 #[derive(Default)]
@@ -83,9 +88,13 @@ impl GroupCommit {
 
     fn lead(&self, write: impl Fn(Vec<Share>) -> Result<()>) {
         let _lead = Lead(self);
+        if self.0.lock().is_worth_gathering {
+            std::thread::sleep(GATHERING_TIME);
+        }
         let (shares, members): (Vec<_>, Vec<_>) = {
             let mut queue = self.0.lock();
             let count = queue.waiting.len().min(MOST_MEMBERS);
+            queue.is_worth_gathering = (2..MOST_MEMBERS).contains(&count);
             queue.waiting.drain(..count).map(|member| (member.share, member.notices)).unzip()
         };
         let result = write(shares);

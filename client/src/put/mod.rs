@@ -103,8 +103,11 @@ impl Client {
         options: &PutOptions,
     ) -> Result<PutReport> {
         let mut report = PutReport { files: 1, bytes: meta.len(), ..PutReport::default() };
-        let job = Job::begin(self, name, Shape::SingleFile, options, &mut report).await?;
-        let old_spec = match self.specs(name.to_wire()).try_next().await {
+        let mut specs = self.specs(name.to_wire());
+        let (job, listed) =
+            tokio::join!(Job::begin(self, name, Shape::SingleFile, options, &mut report), specs.try_next());
+        let job = job?;
+        let old_spec = match listed {
             Err(fault) if fault.code == Code::NotFound => None,
             other => other?,
         };

@@ -19,6 +19,9 @@ use tonic::Streaming;
 
 use crate::{client::Client, progress::Progress};
 
+/// A single content of this size is sent at once. Asking whether the agent has it would take longer.
+const MOST_UNOFFERED_BYTES: u64 = 8 << 10;
+
 /// One item of a ticket.
 pub struct Item {
     pub content: Content,
@@ -45,7 +48,10 @@ pub struct Attempt {
 
 pub async fn upload(client: &Client, target: &Source, items: Vec<Item>, progress: &Progress) -> Attempt {
     let mut call = Call { items, progress, bytes_sent: 0 };
-    let result = call.run(client, target).await;
+    let result = match &call.items[..] {
+        [item] if item.content.size <= MOST_UNOFFERED_BYTES => call.run_simple(client, target).await,
+        _ => call.run(client, target).await,
+    };
     Attempt { bytes_sent: call.bytes_sent, reached: call.items.iter().map(|item| item.reached).collect(), result }
 }
 
@@ -56,11 +62,22 @@ struct Call<'a> {
 }
 
 impl Call<'_> {
+    /// Sends the ticket and the one small item together.
+    async fn run_simple(&mut self, client: &Client, target: &Source) -> Result<Stored> {
+        let (requests, receiver) = mpsc::channel(2);
+        send(&requests, Request::Open(Open { ticket: target.ticket.clone(), simple: true })).await;
+        self.send_contents(&requests, vec![Some(0)]).await;
+        drop(requests);
+        match receive(&mut start(client, target, receiver).await?).await? {
+            Response::Stored(stored) => Ok(stored),
+            _ => Err(ended_early()),
+        }
+    }
+
     async fn run(&mut self, client: &Client, target: &Source) -> Result<Stored> {
         let (requests, receiver) = mpsc::channel(2);
         send(&requests, Request::Open(Open { ticket: target.ticket.clone(), simple: false })).await;
-        let channel = client.dialer.agent(&target.endpoint.clone().unwrap_or_default())?;
-        let mut responses = sized!(DataClient::new(channel)).upload(ReceiverStream::new(receiver)).await?.into_inner();
+        let mut responses = start(client, target, receiver).await?;
 
         let Response::Offer(offer) = receive(&mut responses).await? else { return Err(ended_early()) };
         let proofs = self.prove(&offer).await?;
@@ -143,6 +160,15 @@ impl Call<'_> {
         }
         send(requests, Request::Pieces(Pieces { pieces })).await;
     }
+}
+
+async fn start(
+    client: &Client,
+    target: &Source,
+    requests: mpsc::Receiver<UploadRequest>,
+) -> Result<Streaming<UploadResponse>> {
+    let channel = client.dialer.agent(&target.endpoint.clone().unwrap_or_default())?;
+    Ok(sized!(DataClient::new(channel)).upload(ReceiverStream::new(requests)).await?.into_inner())
 }
 
 /// Returns false if the call has ended. The reason is then among the responses.
