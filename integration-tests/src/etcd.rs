@@ -1,6 +1,10 @@
 //! A real etcd.
 
-use std::process::Command;
+use std::{
+    io::{self, Write},
+    net::TcpStream,
+    process::Command,
+};
 
 use tempfile::TempDir;
 
@@ -63,6 +67,14 @@ impl Etcd {
         let mut command = clean("etcdctl");
         command.env("ETCDCTL_API", "3").arg(format!("--endpoints={}", self.urls.join(","))).args(words.split(' '));
         command
+    }
+
+    /// A metric of the first member, which must have no labels.
+    pub fn metric(&self, name: &str) -> f64 {
+        let mut stream = TcpStream::connect(self.urls[0].trim_start_matches("http://")).unwrap();
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+        let page = io::read_to_string(stream).unwrap();
+        page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap()
     }
 
     /// A field of the first member's status, such as `/header/revision` or `/dbSizeInUse`.

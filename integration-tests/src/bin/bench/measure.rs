@@ -1,6 +1,9 @@
 //! Clocks, and the table of medians.
 
-use std::{cell::Cell, time::Instant};
+use std::{
+    cell::Cell,
+    time::{Duration, Instant},
+};
 
 use drover_integration_tests::{
     Cluster,
@@ -8,12 +11,20 @@ use drover_integration_tests::{
     process::{Process, clean, output_of},
 };
 
+pub fn number_from_environment(name: &str) -> Option<usize> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap())
+}
+
 pub fn rounds() -> usize {
-    std::env::var("BENCH_ROUNDS").map_or(3, |rounds| rounds.parse().unwrap())
+    number_from_environment("BENCH_ROUNDS").unwrap_or(3)
+}
+
+pub fn peak_mebibytes(process: &Process) -> f64 {
+    process.statistic("status", "VmHWM").unwrap() as f64 / 1024.0
 }
 
 /// Seconds.
-pub fn clock(work: impl FnOnce()) -> f64 {
+pub fn clock<T>(work: impl FnOnce() -> T) -> f64 {
     let start = Instant::now();
     work();
     start.elapsed().as_secs_f64()
@@ -33,26 +44,33 @@ pub fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// Figures by row and by who did the work. The first to do a row is what the others are compared with.
+/// The rounds of one piece of work by one program.
+struct Figures {
+    row: &'static str,
+    who: &'static str,
+    values: Vec<f64>,
+}
+
+/// The first to do a row is what the others are compared with.
 #[derive(Default)]
-pub struct Table(Vec<(&'static str, &'static str, Vec<f64>)>);
+pub struct Table(Vec<Figures>);
 
 impl Table {
     pub fn add(&mut self, row: &'static str, who: &'static str, value: f64) {
-        match self.0.iter_mut().find(|cell| (cell.0, cell.1) == (row, who)) {
-            Some(cell) => cell.2.push(value),
-            None => self.0.push((row, who, vec![value])),
+        match self.0.iter_mut().find(|figures| figures.row == row && figures.who == who) {
+            Some(figures) => figures.values.push(value),
+            None => self.0.push(Figures { row, who, values: vec![value] }),
         }
     }
 
-    pub fn print(self) {
-        for (at, (row, who, values)) in
-            self.0.iter().enumerate().filter(|(at, cell)| self.0[..*at].iter().all(|other| other.0 != cell.0))
-        {
+    pub fn print(mut self) {
+        while !self.0.is_empty() {
+            let Figures { row, who, values } = self.0.remove(0);
             let own = median(values.clone());
             print!("{row}: {who} {own:.3} {values:.2?}");
-            for (_, who, values) in self.0[at + 1..].iter().filter(|other| other.0 == *row) {
-                print!("; {who} {:.3} {values:.2?}, ratio {:.2}", median(values.clone()), own / median(values.clone()));
+            for Figures { who, values, .. } in self.0.extract_if(.., |other| other.row == row) {
+                let other = median(values.clone());
+                print!("; {who} {other:.3} {values:.2?}, ratio {:.2}", own / other);
             }
             println!();
         }
@@ -73,7 +91,8 @@ impl Subject {
     }
 
     pub fn run(&self, words: &str) -> String {
-        let (mut command, report) = (clean("/usr/bin/time"), self.cluster.path("peak"));
+        let mut command = clean("/usr/bin/time");
+        let report = self.cluster.path("peak");
         command.current_dir(self.cluster.path("")).env("HOME", self.cluster.path(""));
         let output =
             output_of(command.args(["-f", "%M", "-o"]).arg(&report).arg(binary()).args(words.split_whitespace()));
@@ -83,11 +102,32 @@ impl Subject {
     }
 
     pub fn note_memory(&self, table: &mut Table, who: &'static str) {
-        let peak = |processes: Vec<&Process>| {
-            processes.iter().filter_map(|process| process.statistic("status", "VmHWM")).max().unwrap()
-        };
-        table.add("peak MiB of a coordinator", who, peak(self.cluster.coordinators.iter().collect()) as f64 / 1024.0);
-        table.add("peak MiB of an agent", who, peak(self.cluster.agents.values().collect()) as f64 / 1024.0);
+        let Cluster { coordinators, agents, .. } = &self.cluster;
+        table.add("peak MiB of a coordinator", who, coordinators.iter().map(peak_mebibytes).fold(0.0, f64::max));
+        table.add("peak MiB of an agent", who, agents.values().map(peak_mebibytes).fold(0.0, f64::max));
         table.add("peak MiB of the client", who, self.client_kibibytes.get() as f64 / 1024.0);
+    }
+
+    /// The size of etcd's file with no history and no free pages, and with whatever log there is.
+    pub fn compacted_etcd_bytes(&self) -> u64 {
+        // By then the leader has trimmed the log behind its last checkpoint.
+        std::thread::sleep(Duration::from_secs(45));
+        let etcd = self.cluster.etcd.as_ref().unwrap();
+        let revision = etcd.status("/header/revision");
+        // It fails if the leader has just compacted to the same revision.
+        etcd.ctl(&format!("compact --physical {revision} --command-timeout=120s")).output().unwrap();
+        output_of(&mut etcd.ctl("defrag --command-timeout=120s"));
+        etcd.status("/dbSize")
+    }
+
+    /// From killing the leader until a put has succeeded.
+    pub fn seconds_to_fail_over(&mut self) -> f64 {
+        let leader = self.cluster.leader();
+        let name = format!("t:after-{:x}", rand::random::<u32>());
+        self.cluster.write("small", &name);
+        clock(|| {
+            self.cluster.coordinators[leader].kill();
+            self.cluster.ok(&format!("put small {name} --to a1 --timeout 60s"))
+        })
     }
 }

@@ -2,21 +2,24 @@
 
 use std::{fs, path::Path};
 
-use drover_integration_tests::{Cluster, block_on, process::output_of, trees};
+use drover_integration_tests::{Cluster, block_on, trees};
 use drover_proto::v1::*;
 
-use crate::measure::{Subject, Table, clock, rounds, synced};
+use crate::{
+    measure::{Subject, Table, clock, number_from_environment, rounds, synced},
+    small_puts::{SmallPuts, path_of},
+};
 
-fn name_of(number: usize) -> String {
-    format!("{:04}/file-{number:07}.dat", number / 1000)
-}
-
-/// Distinct files of 200 bytes, a thousand to a directory. They are kept for the next run.
+/// Distinct files of 200 bytes. They are kept for the next run, and read into the page cache.
 fn make(root: &Path, files: usize) {
-    if !root.join(name_of(files - 1)).exists() {
-        (0..files).for_each(|number| trees::write(&root.join(name_of(number)), trees::noise(&number.to_string(), 200)));
+    if !root.join(path_of(files - 1)).exists() {
+        for number in 0..files {
+            trees::write(&root.join(path_of(number)), trees::noise(&number.to_string(), 200));
+        }
     }
-    trees::walk(root).iter().for_each(|(path, _)| drop(fs::read(path)));
+    for (path, _) in trees::walk(root) {
+        let _directory = fs::read(path);
+    }
 }
 
 fn poll(mut done: impl FnMut() -> bool) {
@@ -31,40 +34,30 @@ fn wait_for_locks(cluster: &Cluster, id: &str) {
 }
 
 fn measure(data: &Path, files: usize, who: &'static str, table: &mut Table) {
-    let (root, mut drover) = (data.join(format!("files-{files}")), Subject::start(2, 2));
+    let root = data.join(format!("files-{files}"));
+    let mut drover = Subject::start(2, 2);
     make(&root, files);
     table.add("seconds to put", who, synced(|| drover.run(&format!("put {} s:many", root.display()))));
-    let (cluster, mut id, mut slowest) = (&drover.cluster, String::new(), 0f64);
-    let replicate = || {
-        id = cluster.field("rule add s:many --copies 2", "/id");
-        std::thread::scope(|scope| {
-            let waiting = scope.spawn(|| cluster.ok(&format!("rule wait {id}")));
-            for number in (0..).take_while(|_| !waiting.is_finished()) {
-                cluster.write("small", number.to_string());
-                slowest = slowest.max(clock(|| drop(cluster.ok("put small t:small"))));
-                std::thread::sleep(std::time::Duration::from_millis(300));
-            }
-        });
-    };
+    let cluster = &drover.cluster;
+    let puts = SmallPuts { cluster, files };
+    let mut id = String::new();
+    let mut slowest = 0.0;
+    let replicate =
+        || slowest = puts.beside(|| id = cluster.field("rule add s:many --copies 2 --wait", "/id")).slowest();
     table.add("seconds until a rule of 2 copies is OK", who, synced(replicate));
     table.add("seconds of the slowest small put meanwhile", who, slowest);
-    table.add("seconds to list", who, clock(|| assert_eq!(drover.run("ls s:many").lines().count(), files + 1)));
+    table.add("seconds to list", who, clock(|| assert!(drover.run("ls s:many").lines().count() > files)));
     table.add("seconds to dump", who, synced(|| drover.run("dump start --scope s dumps --wait")));
-    let etcd = cluster.etcd.as_ref().unwrap();
-    output_of(&mut etcd.ctl(&format!("compact --physical {} --command-timeout=60s", etcd.status("/header/revision"))));
-    output_of(&mut etcd.ctl("defrag --command-timeout=60s"));
-    table.add("bytes a file in etcd", who, etcd.status("/dbSize") as f64 / files as f64);
+    table.add("bytes a file in etcd", who, drover.compacted_etcd_bytes() as f64 / files as f64);
+    table.add("small puts a second, 32 at once", who, puts.rate(32, &id));
+    table.add("bytes to etcd for a small put, 32 at once", who, puts.bytes_to_etcd(32));
+    table.add("bytes to etcd for a small put, one at a time", who, puts.bytes_to_etcd(1));
     drover.note_memory(table, who);
 
-    let leader = cluster.leader();
-    drover.cluster.coordinators[leader].kill();
+    table.add("seconds from a killed leader to a put", who, drover.seconds_to_fail_over());
     let cluster = &drover.cluster;
-    table.add(
-        "seconds from a killed leader to a put",
-        who,
-        clock(|| drop(cluster.ok("put small t:after --timeout 60s"))),
-    );
-    let (client, last) = (cluster.client(), StatRequest { name: format!("s:many/{}", name_of(files - 1)).into() });
+    let client = cluster.client();
+    let last = StatRequest { name: format!("s:many/{}", path_of(files - 1)).into() };
     let remove = || {
         cluster.ok(&format!("rule rm {id}"));
         poll(|| {
@@ -76,7 +69,8 @@ fn measure(data: &Path, files: usize, who: &'static str, table: &mut Table) {
 }
 
 pub fn run(data: &Path) {
-    let (root, mut table) = (data.join("files-50000"), Table::default());
+    let root = data.join("files-50000");
+    let mut table = Table::default();
     for _ in 0..rounds() {
         let cluster = Subject::start(2, 1).cluster;
         make(&root, 50_000);
@@ -87,8 +81,26 @@ pub fn run(data: &Path) {
             clock(|| wait_for_locks(&cluster, &cluster.field("rule add s:many --copies 2", "/id"))),
         );
         drop(cluster);
-        measure(data, 1_000_000, "1,000,000 files", &mut table);
-        measure(data, 100_000, "100,000 files", &mut table);
+        for (files, who) in [(1_000_000, "1,000,000 files"), (100_000, "100,000 files")] {
+            if number_from_environment("BENCH_FILES").is_none_or(|most| files <= most) {
+                measure(data, files, who, &mut table);
+            }
+        }
+    }
+    table.print();
+}
+
+/// The rate of small puts alone, which is quicker to run than all of the above.
+pub fn puts(data: &Path) {
+    let files = number_from_environment("BENCH_FILES").unwrap_or(100_000);
+    let root = data.join(format!("files-{files}"));
+    make(&root, files);
+    let cluster = Subject::start(2, 2).cluster;
+    cluster.ok(&format!("put {} s:many", root.display()));
+    let rule = cluster.field("rule add s:many --copies 2 --wait", "/id");
+    let mut table = Table::default();
+    for _ in 0..rounds() {
+        table.add("small puts a second, 32 at once", "Drover", SmallPuts { cluster: &cluster, files }.rate(32, &rule));
     }
     table.print();
 }
