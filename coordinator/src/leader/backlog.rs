@@ -3,11 +3,15 @@
 use std::sync::Arc;
 
 use drover_catalog::Record;
+use drover_proto::Result;
 
 use super::pipeline::Batch;
 use crate::{
     dumps::BulkJob,
-    metadata::{checkpoint::Unsaved, layout::Point},
+    metadata::{
+        checkpoint::{CheckpointWriter, Unsaved},
+        layout::Point,
+    },
     state::State,
 };
 
@@ -51,5 +55,12 @@ impl Backlog {
             has_erased_secret: false,
         };
         std::mem::replace(self, rest)
+    }
+
+    /// Writes it as a checkpoint, and frees its memory on the way.
+    pub async fn save(self, writer: &mut CheckpointWriter) -> Result<()> {
+        let catalog = self.state.base().catalog().clone();
+        drop(self.state);
+        writer.write(catalog, self.unsaved, self.point).await
     }
 }

@@ -4,8 +4,6 @@
 //! short, the store has some old values and some new. That is harmless: the log is trimmed only after a whole
 //! checkpoint, and applying it sets every value that could be either.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use bytes::Bytes;
 use drover_catalog::{Catalog, Commit, ids::CommitNumber, shard_key};
 use drover_crashpoint::crash_point;
@@ -17,8 +15,8 @@ use prost::Message;
 use super::{
     Change, Fetch, Pages,
     fence::{Authority, Batch, Fence},
-    layout::{CHECKPOINT_KEY, Checkpoint, Head, LOG_PREFIX, PARTS_PREFIX, Point, log_key, state_key},
-    long_values,
+    layout::{CHECKPOINT_KEY, Checkpoint, Head, LOG_PREFIX, Point, log_key, state_key},
+    long_values::{self, StoredParts},
 };
 
 /// A shorter log is not worth a checkpoint.
@@ -119,41 +117,45 @@ impl CheckpointWriter {
     }
 
     /// Brings the checkpoint up to `point` in the log. `catalog` and `unsaved` must be as of that point.
-    pub async fn write(&mut self, catalog: &Catalog, unsaved: &Unsaved, point: Point) -> Result<()> {
+    pub async fn write(&mut self, catalog: Catalog, unsaved: Unsaved, point: Point) -> Result<()> {
         // An etcd that is restored from a snapshot has the leader's key again, and may have this checkpoint's too.
         if Head::read(&*self.authority.store).await?.end.position < point.position {
             return Err(Fault::unavailable("the metadata has gone back to an earlier state"));
         }
-        let mut current_parts = BTreeMap::new();
-        for (key, change) in &unsaved.records {
-            self.set(key, change.value.clone(), &mut current_parts).await?;
+        let commit = catalog.last_commit();
+        let mut parts = StoredParts::list(&*self.authority.store).await?;
+        // The shards go first: `catalog` keeps a second copy in memory of each one that changes meanwhile.
+        self.write_shards(catalog, &unsaved, &mut parts).await?;
+        for (key, change) in unsaved.records {
+            self.set(&key, change.value, &mut parts).await?;
         }
+        self.flush().await?;
+        for key in parts.into_outdated() {
+            self.push(Change::delete(key)).await?;
+        }
+        self.flush().await?;
+        crash_point("checkpoint.written");
+        self.transact(Checkpoint { point, commit, ..self.stored }, Vec::new()).await
+    }
+
+    async fn write_shards(&mut self, catalog: Catalog, unsaved: &Unsaved, parts: &mut StoredParts) -> Result<()> {
         // In this order, every stored shard reaches at least to the next one, wherever the writing stops.
         let changed: Vec<_> = catalog.shards_changed_since(Some(unsaved.saved)).rev().collect();
         for start in changed {
             let (key, value) = catalog.stored_shard(start);
-            self.set(&key, Some(value), &mut current_parts).await?;
+            self.set(&key, Some(value), parts).await?;
         }
         for start in unsaved.merged_shards.keys() {
             if !catalog.has_shard_at(start) {
-                self.set(&shard_key(start), None, &mut current_parts).await?;
+                self.set(&shard_key(start), None, parts).await?;
             }
         }
-        self.flush().await?;
-        self.delete_old_parts(&current_parts).await?;
-        crash_point("checkpoint.written");
-        self.transact(Checkpoint { point, commit: catalog.last_commit(), ..self.stored }, Vec::new()).await
+        Ok(())
     }
 
-    /// Sets or deletes one record, and notes in `current_parts` which parts it has now.
-    async fn set(
-        &mut self,
-        key: &[u8],
-        value: Option<Bytes>,
-        current_parts: &mut BTreeMap<String, Option<String>>,
-    ) -> Result<()> {
-        let parts = value.as_ref().and_then(|value| long_values::parts_of(key, value));
-        current_parts.insert(long_values::folder_of(key), parts);
+    /// Sets or deletes one record.
+    async fn set(&mut self, key: &[u8], value: Option<Bytes>, parts: &mut StoredParts) -> Result<()> {
+        parts.note_replaced(key, value.as_deref());
         match value {
             Some(value) => self.put(key, value).await,
             None => self.push(Change::delete(state_key(key))).await,
@@ -167,31 +169,20 @@ impl CheckpointWriter {
         Ok(())
     }
 
-    async fn delete_old_parts(&mut self, current_parts: &BTreeMap<String, Option<String>>) -> Result<()> {
-        let folder_bytes = long_values::folder_of(b"").len();
-        let is_old = |key: &[u8]| {
-            let folder = String::from_utf8_lossy(key.get(..folder_bytes).unwrap_or(key));
-            let Some(current) = current_parts.get(&*folder) else { return false };
-            current.as_ref().is_none_or(|parts| !key.starts_with(parts.as_bytes()))
-        };
-        self.delete_where(PARTS_PREFIX.as_bytes(), &[PARTS_PREFIX.as_bytes(), b"\xff"].concat(), is_old).await
-    }
-
     /// Deletes the log up to `position`, which must be that of a whole checkpoint.
     pub async fn trim_log(&mut self, position: u64) -> Result<()> {
-        self.delete_where(LOG_PREFIX.as_bytes(), &log_key(position + 1), |_| true).await
+        self.delete_between(LOG_PREFIX.as_bytes(), &log_key(position + 1)).await
     }
 
     pub(super) async fn delete_under(&mut self, prefix: &str) -> Result<()> {
-        self.delete_where(prefix.as_bytes(), &[prefix.as_bytes(), b"\xff"].concat(), |_| true).await
+        self.delete_between(prefix.as_bytes(), &[prefix.as_bytes(), b"\xff"].concat()).await
     }
 
-    async fn delete_where(&mut self, from: &[u8], to: &[u8], goes: impl Fn(&[u8]) -> bool) -> Result<()> {
+    async fn delete_between(&mut self, from: &[u8], to: &[u8]) -> Result<()> {
         let store = self.authority.store.clone();
         let mut pages = Pages::between(&*store, from, to, Fetch::KeysOnly);
         while let Some(pairs) = pages.next().await? {
-            let keys: BTreeSet<_> = pairs.into_iter().map(|(key, _)| key).filter(|key| goes(key)).collect();
-            for key in keys {
+            for (key, _) in pairs {
                 self.push(Change::delete(key)).await?;
             }
         }

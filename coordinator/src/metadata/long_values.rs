@@ -3,6 +3,8 @@
 //! The parts go first, under keys that name the value's hash. Then the record's own key is set to a pointer to them, so
 //! it changes at one stroke. A pointer begins with a zero byte, which no protobuf message does.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use drover_proto::{Algorithm, Digest, Fault, Result};
 use drover_text::Escaped;
@@ -18,12 +20,12 @@ fn hash(bytes: &[u8]) -> String {
 }
 
 /// What the keys of all parts of a record begin with, whichever value they are of.
-pub fn folder_of(key: &[u8]) -> String {
+fn folder_of(key: &[u8]) -> String {
     format!("{PARTS_PREFIX}{}/", hash(key))
 }
 
 /// The same for one value of it, or `None` if that needs no parts.
-pub fn parts_of(key: &[u8], value: &[u8]) -> Option<String> {
+fn parts_of(key: &[u8], value: &[u8]) -> Option<String> {
     (value.len() > BATCH_BYTES).then(|| format!("{}{}/", folder_of(key), hash(value)))
 }
 
@@ -51,4 +53,37 @@ pub async fn read(store: &dyn Metadata, key: &[u8], stored: Bytes) -> Result<Byt
         return Err(Fault::corrupt(format!("metadata key {}: its parts are missing or damaged", Escaped(key))));
     }
     Ok(value.into())
+}
+
+/// The keys of the parts that the store had when a checkpoint began.
+pub struct StoredParts {
+    keys: BTreeSet<Bytes>,
+    outdated: Vec<Bytes>,
+}
+
+impl StoredParts {
+    pub async fn list(store: &dyn Metadata) -> Result<Self> {
+        let mut keys = BTreeSet::new();
+        let mut pages = Pages::under(store, PARTS_PREFIX, Fetch::KeysOnly);
+        while let Some(pairs) = pages.next().await? {
+            keys.extend(pairs.into_iter().map(|(key, _)| key));
+        }
+        Ok(Self { keys, outdated: Vec::new() })
+    }
+
+    /// Notes that a record gets a new value, or with `None` is deleted. The parts of its other values are outdated.
+    pub fn note_replaced(&mut self, key: &[u8], value: Option<&[u8]>) {
+        let folder = Bytes::from(folder_of(key));
+        let current = value.and_then(|value| parts_of(key, value));
+        for part in self.keys.range(folder.clone()..).take_while(|part| part.starts_with(&folder)) {
+            if current.as_ref().is_none_or(|current| !part.starts_with(current.as_bytes())) {
+                self.outdated.push(part.clone());
+            }
+        }
+    }
+
+    /// They may be deleted once the new values are stored.
+    pub fn into_outdated(self) -> Vec<Bytes> {
+        self.outdated
+    }
 }

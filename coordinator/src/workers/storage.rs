@@ -48,11 +48,15 @@ impl Checkpointer {
         self.trims.push_back(Trim { position: self.writer.stored().point.position, due: Instant::now() + grace });
     }
 
+    fn is_checkpoint_due(&self) -> bool {
+        let backlog = self.leader.backlog().lock().clone();
+        backlog.is_checkpoint_due()
+    }
+
     async fn write_and_trim(&mut self) -> Result<()> {
-        let seen = self.leader.backlog().lock().clone();
-        if seen.is_checkpoint_due() {
+        if self.is_checkpoint_due() {
             let backlog = self.leader.backlog().lock().take();
-            self.writer.write(backlog.state.base().catalog(), &backlog.unsaved, backlog.point).await?;
+            backlog.save(&mut self.writer).await?;
             self.schedule_trim();
         }
         while let Some(trim) = self.trims.front().filter(|trim| trim.due <= Instant::now()) {

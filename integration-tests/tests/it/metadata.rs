@@ -166,7 +166,7 @@ impl Term {
 
     async fn checkpoint(&mut self) -> Result<()> {
         let mut writer = CheckpointWriter::open(self.authority.clone()).await?;
-        writer.write(&self.state.catalog, &self.unsaved, self.log.end()).await?;
+        writer.write(self.state.catalog.clone(), self.unsaved.clone(), self.log.end()).await?;
         writer.trim_log(self.log.end().position).await
     }
 }
@@ -219,6 +219,18 @@ async fn a_commit_of_any_size_is_all_or_nothing_wherever_its_log_or_checkpoint_i
             current = round;
         }
         assert!(term.notes() == version(current), "round {round}");
+    }
+}
+
+async fn a_checkpoint_keeps_only_the_parts_of_current_values(store: Store) {
+    let mut term = Term::begin(&store, "leader").await;
+    term.commit(vec![note("other", noise("other", 600 << 10))]).await.unwrap();
+    for (bytes, parts) in [(1200 << 10, 3), (1200 << 10, 3), (600 << 10, 2), (10, 0)] {
+        term.commit(vec![note("long", noise("long", bytes))]).await.unwrap();
+        term.checkpoint().await.unwrap();
+        assert_eq!(store.scan(b"parts/").await.unwrap().len(), 2 + parts, "with {bytes} bytes");
+        let loaded = Follower::recover(None, &*store, Notes::default()).await.unwrap();
+        assert!(loaded.state.notes.iter().eq(term.state.notes.iter()));
     }
 }
 
@@ -299,6 +311,7 @@ suite! {
     a_page_begins_and_ends_where_it_is_told_and_says_whether_more_follows,
     a_deposed_leader_writes_nothing,
     a_commit_of_any_size_is_all_or_nothing_wherever_its_log_or_checkpoint_is_cut,
+    a_checkpoint_keeps_only_the_parts_of_current_values,
     a_follower_keeps_up_with_the_log_and_notices_when_it_is_cut_off,
     nobody_builds_on_a_checkpoint_or_a_log_that_a_restore_has_taken_back,
     a_newer_format_is_refused,

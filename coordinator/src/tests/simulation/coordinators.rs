@@ -178,9 +178,12 @@ impl World {
         self.after(pause, Event::Look(node));
         let coordinator = &self.coordinators[node];
         if coordinator.term.is_some() {
-            self.tick(node);
-        } else if coordinator.is_reading {
-        } else if self.store.lock().pairs.contains_key(LEADER_KEY) {
+            return self.tick(node);
+        }
+        if coordinator.is_reading {
+            return;
+        }
+        if self.store.lock().pairs.contains_key(LEADER_KEY) {
             self.follow(node);
         } else {
             self.take_key(node);
@@ -396,9 +399,10 @@ impl World {
         let Some(mut writer) = term.checkpoints.take() else { return };
         let backlog = term.backlog.take();
         let write = async move {
-            writer.write(backlog.state.base().catalog(), &backlog.unsaved, backlog.point).await?;
+            let position = backlog.point.position;
+            backlog.save(&mut writer).await?;
             if trims {
-                writer.trim_log(backlog.point.position).await?;
+                writer.trim_log(position).await?;
             }
             Ok(writer)
         };
