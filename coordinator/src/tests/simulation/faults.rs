@@ -56,7 +56,7 @@ impl World {
             }
             SilentAgent => self.disks.silent.insert(agent.into()),
             FailingDisk => self.disks.failing.insert(agent.into()),
-            _ => self.rot_a_replica(),
+            _ => FILES.into_iter().any(|name| self.rot_a_replica(name)),
         };
         if has_struck {
             self.chance().count(kind);
@@ -76,8 +76,7 @@ impl World {
 
     /// Spoils one of a file's replicas, all of which are good and locked. No design could survive the rot of a last
     /// replica, or of one that has just been verified so that the others may go.
-    fn rot_a_replica(&mut self) -> bool {
-        let name = self.chance().pick(&FILES);
+    fn rot_a_replica(&mut self, name: &str) -> bool {
         let Some((_, term)) = self.leader() else { return false };
         let Some(content) = content_in(&self.truth.state, name) else { return false };
         let replicas = content.replicas();
