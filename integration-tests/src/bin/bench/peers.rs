@@ -18,7 +18,8 @@ pub struct Peer {
 
 impl Peer {
     pub fn rsync() -> Self {
-        let (dir, host) = (tempfile::tempdir().unwrap(), loopback());
+        let dir = tempfile::tempdir().unwrap();
+        let host = loopback();
         let owner = if rustix::process::geteuid().is_root() { "uid = 0\ngid = 0\n" } else { "" };
         let settings = format!(
             "{owner}use chroot = no\nmunge symlinks = no\nreverse lookup = no\n[m]\npath = {}\nread only = no\n",
@@ -34,7 +35,8 @@ impl Peer {
             "--address",
             &host,
         ]);
-        let (process, address) = (Process::started(command, dir.path().join("log")), format!("{host}:12873"));
+        let process = Process::started(command, dir.path().join("log"));
+        let address = format!("{host}:12873");
         until("rsync listens", || std::net::TcpStream::connect(&address).is_ok());
         Self { name: "rsync", daemon: Some((address, process)), dir }
     }
@@ -63,7 +65,9 @@ impl Peer {
     pub fn put(&self, source: &Path, copies: &[&str]) {
         let from = format!("{}{}", source.display(), if source.is_dir() { "/" } else { "" });
         std::thread::scope(|scope| {
-            copies.iter().for_each(|copy| drop(scope.spawn(|| self.copy(&from, &self.remote(copy)))))
+            for copy in copies {
+                scope.spawn(|| self.copy(&from, &self.remote(copy)));
+            }
         });
     }
 

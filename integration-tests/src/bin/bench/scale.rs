@@ -6,7 +6,7 @@ use drover_integration_tests::{Cluster, block_on, trees};
 use drover_proto::v1::*;
 
 use crate::{
-    measure::{Subject, Table, clock, number_from_environment, rounds, synced},
+    measure::{Subject, Table, clock, median, number_from_environment, peak_mebibytes, rounds, synced},
     small_puts::{SmallPuts, path_of},
 };
 
@@ -49,9 +49,6 @@ fn measure(data: &Path, files: usize, who: &'static str, table: &mut Table) {
     table.add("seconds to list", who, clock(|| assert!(drover.run("ls s:many").lines().count() > files)));
     table.add("seconds to dump", who, synced(|| drover.run("dump start --scope s dumps --wait")));
     table.add("bytes a file in etcd", who, drover.compacted_etcd_bytes() as f64 / files as f64);
-    table.add("small puts a second, 32 at once", who, puts.rate(32, &id));
-    table.add("bytes to etcd for a small put, 32 at once", who, puts.bytes_to_etcd(32));
-    table.add("bytes to etcd for a small put, one at a time", who, puts.bytes_to_etcd(1));
     drover.note_memory(table, who);
 
     table.add("seconds from a killed leader to a put", who, drover.seconds_to_fail_over());
@@ -82,15 +79,14 @@ pub fn run(data: &Path) {
         );
         drop(cluster);
         for (files, who) in [(1_000_000, "1,000,000 files"), (100_000, "100,000 files")] {
-            if number_from_environment("BENCH_FILES").is_none_or(|most| files <= most) {
-                measure(data, files, who, &mut table);
-            }
+            measure(data, files, who, &mut table);
         }
     }
     table.print();
 }
 
-/// The rate of small puts alone, which is quicker to run than all of the above.
+/// Separate small puts into a large dataset with two copies. With a million files it takes most of an hour, since each
+/// count of bytes waits for two checkpoints.
 pub fn puts(data: &Path) {
     let files = number_from_environment("BENCH_FILES").unwrap_or(100_000);
     let root = data.join(format!("files-{files}"));
@@ -98,9 +94,11 @@ pub fn puts(data: &Path) {
     let cluster = Subject::start(2, 2).cluster;
     cluster.ok(&format!("put {} s:many", root.display()));
     let rule = cluster.field("rule add s:many --copies 2 --wait", "/id");
-    let mut table = Table::default();
-    for _ in 0..rounds() {
-        table.add("small puts a second, 32 at once", "Drover", SmallPuts { cluster: &cluster, files }.rate(32, &rule));
+    let puts = SmallPuts { cluster: &cluster, files };
+    let rates: Vec<_> = (0..rounds()).map(|_| puts.rate(32, &rule)).collect();
+    println!("small puts a second, 32 at once: {:.0} {rates:.0?}", median(rates.clone()));
+    for writers in [32, 1] {
+        println!("bytes to etcd for a small put, {writers} at once: {:.0}", puts.bytes_to_etcd(writers));
     }
-    table.print();
+    println!("peak MiB of the leader: {:.0}", peak_mebibytes(&cluster.coordinators[cluster.leader()]));
 }

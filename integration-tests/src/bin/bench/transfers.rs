@@ -30,17 +30,21 @@ fn bytes_sent(json: &str) -> f64 {
 }
 
 pub fn tree(data: &Path) {
-    let (scratch, mut table) = (tempfile::tempdir().unwrap(), Table::default());
+    let scratch = tempfile::tempdir().unwrap();
+    let mut table = Table::default();
     let tree = scratch.path().join("tree");
     run(&format!("cp -a {} {}", data.join(TREE).display(), tree.display()));
     // No tree is deleted between rounds, since ext4 is slow to make files where it has just removed many.
     let mut kept = Vec::new();
     for round in 0..rounds() {
-        let (mut drover, peers) = (Subject::start(2, 1), [Peer::rsync(), Peer::rclone()]);
+        let mut drover = Subject::start(2, 1);
+        let peers = [Peer::rsync(), Peer::rclone()];
         let put = format!("put {} s:tree --copies 2 --wait --json", tree.display());
         let mut compare = |row, ours: &mut dyn FnMut() -> String, theirs: &dyn Fn(&Peer), peers: &[Peer]| {
             table.add(row, "drover", synced(ours));
-            peers.iter().for_each(|peer| table.add(row, peer.name, synced(|| theirs(peer))));
+            for peer in peers {
+                table.add(row, peer.name, synced(|| theirs(peer)));
+            }
         };
         compare("seconds to two copies", &mut || drover.run(&put), &|peer| peer.put(&tree, &BOTH), &peers);
         let disk = [drover.cluster.store("a1"), drover.cluster.path("agents/a1"), peers[0].path("one")]
@@ -56,7 +60,8 @@ pub fn tree(data: &Path) {
         let first_run = &mut || drover.run("mirror run m --wait");
         compare("seconds to mirror it all", first_run, &|peer| peer.put(&tree, &["three"]), &peers[..1]);
 
-        let (size, mut said) = (edit(&tree, round) as f64, [String::new(), String::new()]);
+        let size = edit(&tree, round) as f64;
+        let mut said = [String::new(), String::new()];
         let mut keep = |nth: usize, words: &str| std::mem::replace(&mut said[nth], drover.run(words));
         compare("seconds with 1% edited", &mut || keep(0, &put), &|peer| peer.put(&tree, &BOTH), &peers);
         compare(
@@ -81,14 +86,17 @@ pub fn tree(data: &Path) {
         drover.cluster.coordinators.clear();
         drover.cluster.etcd = None;
         fs::remove_file(archive).unwrap();
-        ["dumps", "disks", "agents"].iter().for_each(|dir| fs::remove_dir_all(drover.cluster.path(dir)).unwrap());
+        for dir in ["dumps", "disks", "agents"] {
+            fs::remove_dir_all(drover.cluster.path(dir)).unwrap();
+        }
         kept.push((drover, peers));
     }
     table.print();
 }
 
 pub fn large(data: &Path) {
-    let (file, mut table) = (data.join(LARGE), Table::default());
+    let file = data.join(LARGE);
+    let mut table = Table::default();
     for _ in 0..rounds() {
         std::io::copy(&mut fs::File::open(&file).unwrap(), &mut std::io::sink()).unwrap();
         let drover = Subject::start(2, 1);
@@ -113,7 +121,7 @@ pub fn small(_: &Path) {
     let put = |number: usize| {
         cluster.write("file", trees::noise(&number.to_string(), 4096));
         std::thread::sleep(Duration::from_millis(100));
-        clock(|| drop(cluster.ok(&format!("put file s:{number} --copies 2 --wait"))))
+        clock(|| cluster.ok(&format!("put file s:{number} --copies 2 --wait")))
     };
     println!("ms to two copies, median of 21: {:.0}", crate::measure::median((0..21).map(put).collect()) * 1000.0);
 }
@@ -122,7 +130,8 @@ pub fn small(_: &Path) {
 pub fn link(data: &Path) {
     let mut table = Table::default();
     for (who, millis) in [("no delay", 0), ("50 ms of round trip", 25)].repeat(rounds()) {
-        let (mut drover, delay) = (Subject::start(2, 1), Duration::from_millis(millis));
+        let mut drover = Subject::start(2, 1);
+        let delay = Duration::from_millis(millis);
         let leader = Proxy::delayed(&drover.cluster.addresses[0], delay);
         let _links = ["a1", "a2"].map(|name| {
             let link = Proxy::delayed(&drover.cluster.agent_address(name), delay);
