@@ -2,15 +2,17 @@
 
 use std::{fs, process::Command};
 
-use drover_integration_tests::{Cluster, cluster::Ran, process::run, until};
+use drover_integration_tests::{Cluster, cluster::Ran, until};
 use drover_trust::Authority;
 
-use crate::security::{certify, certify_for};
+use crate::{
+    security::{certify, certify_for},
+    support::FAKETIME_LIBRARY,
+};
 
-/// Shifts the clock that a command sees, such as by `-2d`. `faketime` itself would stay as its parent, and take the signals.
+/// Shifts the clock that a command sees, such as by `-2d`.
 fn shift_clock<'a>(command: &'a mut Command, shift: &str) -> &'a mut Command {
-    let library = run("faketime -m -f +0 printenv LD_PRELOAD");
-    command.env("LD_PRELOAD", library.trim()).env("FAKETIME", shift).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+    command.env("LD_PRELOAD", FAKETIME_LIBRARY).env("FAKETIME", shift).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
 }
 
 fn restart_shifted(cluster: &mut Cluster, name: &str, shift: &str) {

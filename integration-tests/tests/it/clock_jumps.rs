@@ -1,10 +1,8 @@
 //! A coordinator whose clock is a year ahead for one start.
 
-use drover_integration_tests::{
-    Cluster,
-    process::{clean, output_of},
-    until,
-};
+use drover_integration_tests::{Cluster, process::output_of, until};
+
+use crate::support::FAKETIME_LIBRARY;
 
 /// Restarts the coordinator and its agent, and has commands run, with a clock that is `offset` from the real one.
 struct Shifted {
@@ -23,9 +21,8 @@ impl Shifted {
     }
 
     fn shift(&mut self, offset: &str) {
-        let library = output_of(clean("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"]));
         self.variables = vec![
-            ("LD_PRELOAD", library.trim().into()),
+            ("LD_PRELOAD", FAKETIME_LIBRARY.into()),
             ("FAKETIME", offset.into()),
             ("FAKETIME_DONT_FAKE_MONOTONIC", "1".into()),
         ];

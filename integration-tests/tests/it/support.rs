@@ -16,6 +16,10 @@ use drover_integration_tests::{
 use drover_proto::v1::{CommitUploadRequest, FileKind, FileSpec};
 use serde_json::Value;
 
+/// For `LD_PRELOAD`; the loader fills in `$LIB`. The `faketime` command is not used: it would take its child's signals,
+/// and it fails if a killed process with the same id has left its semaphore behind.
+pub const FAKETIME_LIBRARY: &str = "/usr/$LIB/faketime/libfaketimeMT.so.1";
+
 /// The rows of a command that prints a list.
 #[track_caller]
 pub fn rows(cluster: &Cluster, words: &str) -> Vec<Value> {
