@@ -6,6 +6,7 @@ use bytes::Bytes;
 use drover_values::Name;
 
 use crate::{
+    content::Content,
     counters::{Counter, Totals, difference},
     cursor::{Budget, Filter, Rows, Step},
     entry::{Entry, File},
@@ -16,7 +17,7 @@ use crate::{
     namespace::{Collection, Collections},
     shard::{Loaded, Reshape, Row, ShardRange, Shards, shard_key},
     table::StoredTable,
-    version::Version,
+    version::{Link, Version},
 };
 
 #[derive(Clone, Default)]
@@ -83,7 +84,16 @@ impl Catalog {
     }
 
     pub fn file_of(&self, entry: Entry) -> Option<File> {
-        entry.into_file(|link| self.entry(link.origin().as_bytes())?.content(link.content()).cloned())
+        entry.into_file(|link| self.linked_content(link))
+    }
+
+    /// One of an entry's versions, with its content.
+    pub fn version_of(&self, entry: &Entry, version: &Version) -> File {
+        entry.to_file(version, |link| self.linked_content(link))
+    }
+
+    fn linked_content(&self, link: &Link) -> Option<Content> {
+        self.entry(link.origin().as_bytes())?.content(link.content()).cloned()
     }
 
     /// Every entry that the filter finds, in the order of their names. It can take long, so it is for snapshots.
@@ -91,16 +101,16 @@ impl Catalog {
         Rows::new(&self.shards, filter, from).filter_map(move |row| filter.select(&row))
     }
 
-    /// The entries after `after` whose live version is in any of these datasets.
+    /// The entries after `after` that have a version in any of these datasets, live or ended.
     pub fn entries_in_any(
         &self,
         datasets: BTreeSet<CollectionId>,
         after: &[u8],
     ) -> impl Iterator<Item = Entry> + use<'_> {
-        let counters = datasets.iter().copied().map(Counter::Members).collect();
+        let counters = datasets.iter().flat_map(|id| [Counter::Members(*id), Counter::EndedIn(*id)]).collect();
         let is_member = move |version: &Version| version.datasets().iter().any(|id| datasets.contains(id));
         let entries = Rows::with_any(&self.shards, counters, Bound::Excluded(after)).map(|row| row.decode());
-        entries.filter(move |entry| entry.live().is_some_and(&is_member))
+        entries.filter(move |entry| entry.versions().iter().any(&is_member))
     }
 
     /// How many files and directories a dataset has, or how many collections a container has.
@@ -120,12 +130,17 @@ impl Catalog {
         entries.filter_map(|entry| self.file_of(entry))
     }
 
-    /// The live files and directories whose names begin with `prefix` and come after `after`.
-    pub fn files_below(&self, prefix: &[u8], after: &[u8]) -> impl Iterator<Item = File> + use<'_> {
+    /// What the filter finds among the names that begin with `prefix` and come after `after`.
+    pub fn entries_below(&self, filter: Filter, prefix: &[u8], after: &[u8]) -> impl Iterator<Item = Entry> + use<'_> {
         let from = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
         let prefix = prefix.to_vec();
-        let rows = Rows::new(&self.shards, Filter::All, from).take_while(move |row| row.name().starts_with(&prefix));
-        rows.filter_map(|row| self.file_of(row.decode()))
+        let rows = Rows::new(&self.shards, filter, from).take_while(move |row| row.name().starts_with(&prefix));
+        rows.filter_map(move |row| filter.select(&row))
+    }
+
+    /// The live files and directories among those.
+    pub fn files_below(&self, prefix: &[u8], after: &[u8]) -> impl Iterator<Item = File> + use<'_> {
+        self.entries_below(Filter::Live, prefix, after).filter_map(|entry| self.file_of(entry))
     }
 
     /// What the filter finds from the name `from` on and before the name `end`, until the budget is spent.
@@ -200,9 +215,9 @@ impl Catalog {
         std::mem::take(&mut self.changes)
     }
 
-    /// Its one table, for the list that [`Logged::tables`](crate::Logged::tables) returns.
-    pub fn table(&mut self) -> &mut dyn StoredTable {
-        self.collections.table()
+    /// Its tables, for the list that [`Logged::tables`](crate::Logged::tables) returns.
+    pub fn tables(&mut self) -> [&mut dyn StoredTable; 2] {
+        self.collections.tables()
     }
 
     /// After a load, reads more entries into the [`Holdings`]. Returns whether any are left.

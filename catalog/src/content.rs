@@ -1,10 +1,10 @@
 //! A run of bytes, known by its digest, and where its replicas are.
 
-use drover_values::{Digest, Name};
+use drover_values::{Digest, Name, units::Time};
 
 use crate::{
     ids::{ContentId, LocationId, ReplicaId, RuleId},
-    replica::Replica,
+    replica::{Lock, Replica},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -39,8 +39,19 @@ impl Trigger {
     }
 }
 
-/// It is kept in the entry of the name that it was first stored under, its *origin*, for as long as a version of any
-/// name uses it. A bucket's keys show the origin, so they never have to change.
+/// Why a version is kept. A content has the first standing in this list that any of its versions has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
+#[repr(i32)]
+pub enum Standing {
+    Live = 0,
+    /// History that was asked for, with a scope's retention or a snapshot.
+    Kept = 1,
+    /// History that nobody has asked for. It counts toward no quota, and gives way when a location needs the room.
+    Grace = 2,
+}
+
+/// It stays for as long as a version of any name uses it. It is kept in the entry of one of those names, its *origin*,
+/// and the others link to it.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Content {
     #[prost(message, required, tag = "1")]
@@ -60,6 +71,17 @@ pub struct Content {
     pub(crate) primary: Option<LocationId>,
     #[prost(message, repeated, tag = "8")]
     pub(crate) linked_from: Vec<Name>,
+    #[prost(enumeration = "Standing", tag = "9")]
+    pub(crate) standing: i32,
+    /// When the last of its versions ended, if they all have.
+    #[prost(message, optional, tag = "10")]
+    pub(crate) ended: Option<Time>,
+    /// The name in the keys of its objects in buckets, if that is not its origin's.
+    #[prost(message, optional, tag = "11")]
+    pub(crate) stored_as: Option<Name>,
+    /// Like `unmet`, for locks that would be in grace.
+    #[prost(message, repeated, tag = "12")]
+    pub(crate) unmet_in_grace: Vec<RuleId>,
 }
 
 impl Content {
@@ -83,6 +105,33 @@ impl Content {
     /// The other names that have a version with this content.
     pub fn linked_from(&self) -> &[Name] {
         &self.linked_from
+    }
+
+    /// The name that buckets have it under, given its origin. It stays when the file moves, so no key has to change.
+    pub fn bucket_name<'a>(&'a self, origin: &'a Name) -> &'a Name {
+        self.stored_as.as_ref().unwrap_or(origin)
+    }
+
+    /// Lets objects that are made from now on have its origin's name. It must have no replica in a bucket.
+    pub fn forget_bucket_name(&mut self) {
+        self.stored_as = None;
+    }
+
+    /// When the last of its versions ended, if they all have.
+    pub fn ended(&self) -> Option<Time> {
+        self.ended
+    }
+
+    /// For a content in grace, the minute in which that was.
+    pub fn grace_minute(&self) -> Option<i64> {
+        let ended = self.ended?;
+        (self.standing() == Standing::Grace).then_some(ended.0.div_euclid(60_000))
+    }
+
+    /// Notes what its versions come to.
+    pub fn set_use(&mut self, standing: Standing, ended: Option<Time>) {
+        self.set_standing(standing);
+        self.ended = ended;
     }
 
     pub fn replicas(&self) -> &[Replica] {
@@ -138,10 +187,18 @@ impl Content {
 
     pub fn clear_unmet(&mut self) {
         self.unmet.clear();
+        self.unmet_in_grace.clear();
     }
 
-    pub fn add_unmet(&mut self, rule: RuleId, replicas: usize) {
-        self.unmet.extend(std::iter::repeat_n(rule, replicas));
+    /// Notes that a rule has found no location for so many of its locks.
+    pub fn add_unmet(&mut self, lock: Lock, replicas: usize) {
+        let unmet = if lock.in_grace { &mut self.unmet_in_grace } else { &mut self.unmet };
+        unmet.extend(std::iter::repeat_n(lock.rule, replicas));
+    }
+
+    /// [`Content::unmet`], and also the rules that want a replica only for history in grace.
+    pub fn all_unmet(&self) -> impl Iterator<Item = RuleId> + use<'_> {
+        self.unmet.iter().chain(&self.unmet_in_grace).copied()
     }
 
     pub fn triggers(&self) -> &[Trigger] {
@@ -167,6 +224,10 @@ impl Content {
 
     /// Whether a replica that is wanted is not complete.
     pub fn is_behind(&self) -> bool {
+        !self.unmet_in_grace.is_empty() || self.lacks_a_replica()
+    }
+
+    pub(crate) fn lacks_a_replica(&self) -> bool {
         let is_spare_archive = |replica: &Replica| replica.archived && !replica.is_locked();
         !self.unmet.is_empty()
             || !self.replicas.iter().all(|replica| replica.is_complete() || is_spare_archive(replica))
@@ -179,7 +240,7 @@ impl Content {
 
     /// Whether a rule has a replica of it that has failed, or one with no location.
     pub fn is_stuck_for(&self, rule: RuleId) -> bool {
-        self.unmet.contains(&rule)
+        self.all_unmet().any(|other| other == rule)
             || self.replicas.iter().any(|replica| replica.is_failed() && replica.is_locked_by(rule))
     }
 

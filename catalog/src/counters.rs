@@ -7,7 +7,7 @@ use drover_values::units::Time;
 use imbl::OrdMap;
 
 use crate::{
-    content::Content,
+    content::{Content, Standing},
     entry::Entry,
     ids::{AccountId, CollectionId, FailureId, LocationId, RuleId},
     replica::ReplicaState,
@@ -26,7 +26,7 @@ impl Amount {
     }
 
     /// Wrapping keeps a sum exact even if it passes 2^64 on the way, and lets an amount stand for a decrease.
-    pub(crate) fn plus(self, other: Self) -> Self {
+    pub fn plus(self, other: Self) -> Self {
         Self { count: self.count.wrapping_add(other.count), bytes: self.bytes.wrapping_add(other.bytes) }
     }
 
@@ -65,23 +65,36 @@ impl StateCounts {
 pub(crate) enum Counter {
     /// Live versions, but not those of directories.
     Files,
+    Directories,
+    /// Versions that have ended.
+    Ended,
+    EndedIn(CollectionId),
     /// Live versions in a dataset, with those of directories.
     Members(CollectionId),
     FilesIn(CollectionId),
     /// A dataset's files that have a replica, in any state, at a location.
     FilesInAt(CollectionId, LocationId),
     Behind,
-    Lost,
+    Lost(Standing),
     Collectable,
-    /// Contents whose complete replicas are at just these locations, which are in order.
+    /// Contents that no live version has.
+    History(Standing),
+    /// Their replicas.
+    HistoryAt(LocationId, Standing, ReplicaState),
+    /// The replicas of contents in grace, by the minute in which their last version ended.
+    GraceSince(LocationId, i64),
+    /// Live contents whose complete replicas are at just these locations, which are in order.
     Places(Arc<[LocationId]>),
     ReplicasAt(LocationId),
     Replicas(LocationId, ReplicaState),
     /// Pending replicas, by the second in which they were asked for.
     PendingSince(LocationId, i64),
     Failures(FailureId),
+    /// Locks that are not in grace.
     Locks(RuleId, LocationId, ReplicaState),
     Unmet(RuleId),
+    /// A rule's locks and unmet replicas that are in grace.
+    InGrace(RuleId),
     /// A rule's failed locks and unmet replicas.
     Stuck(RuleId),
     Usage(AccountId, LocationId),
@@ -94,7 +107,9 @@ pub(crate) fn count_entry(entry: &Entry, count: &mut impl FnMut(Counter, Amount)
         for dataset in version.datasets() {
             count(Counter::Members(*dataset), Amount::one(0));
         }
-        if !version.is_directory() {
+        if version.is_directory() {
+            count(Counter::Directories, one);
+        } else {
             count(Counter::Files, one);
             let replicas = entry.content(version.content()).map_or(&[][..], Content::replicas);
             for dataset in version.datasets() {
@@ -105,6 +120,12 @@ pub(crate) fn count_entry(entry: &Entry, count: &mut impl FnMut(Counter, Amount)
             }
         }
     }
+    for version in entry.history() {
+        count(Counter::Ended, Amount::one(0));
+        for dataset in version.datasets() {
+            count(Counter::EndedIn(*dataset), Amount::one(0));
+        }
+    }
     for content in entry.contents() {
         count_content(content, count);
     }
@@ -112,22 +133,33 @@ pub(crate) fn count_entry(entry: &Entry, count: &mut impl FnMut(Counter, Amount)
 
 fn count_content(content: &Content, count: &mut impl FnMut(Counter, Amount)) {
     let one = Amount::one(content.size);
-    if content.is_behind() {
+    let standing = content.standing();
+    if standing != Standing::Grace && content.lacks_a_replica() {
         count(Counter::Behind, one);
     }
     if content.is_lost() {
-        count(Counter::Lost, one);
+        count(Counter::Lost(standing), one);
     }
     if content.is_collectable() {
         count(Counter::Collectable, one);
     }
-    let mut places: Vec<_> = content.complete_replicas().map(|replica| replica.location).collect();
-    places.sort_unstable();
-    count(Counter::Places(places.into()), one);
+    if standing == Standing::Live {
+        let mut places: Vec<_> = content.complete_replicas().map(|replica| replica.location).collect();
+        places.sort_unstable();
+        count(Counter::Places(places.into()), one);
+    } else {
+        count(Counter::History(standing), one);
+    }
 
     for replica in &content.replicas {
         count(Counter::ReplicasAt(replica.location), one);
         count(Counter::Replicas(replica.location, replica.state()), one);
+        if standing != Standing::Live {
+            count(Counter::HistoryAt(replica.location, standing, replica.state()), one);
+        }
+        if let Some(minute) = content.grace_minute() {
+            count(Counter::GraceSince(replica.location, minute), one);
+        }
         if replica.is_pending() {
             count(Counter::PendingSince(replica.location, replica.since.0.div_euclid(1000)), one);
         }
@@ -135,8 +167,12 @@ fn count_content(content: &Content, count: &mut impl FnMut(Counter, Amount)) {
             count(Counter::Failures(failure), one);
         }
         for lock in &replica.locks {
-            count(Counter::Locks(lock.rule, replica.location, replica.state()), one);
-            count(Counter::Usage(lock.account, replica.location), one);
+            if lock.in_grace {
+                count(Counter::InGrace(lock.rule), one);
+            } else {
+                count(Counter::Locks(lock.rule, replica.location, replica.state()), one);
+                count(Counter::Usage(lock.account, replica.location), one);
+            }
             if replica.is_failed() {
                 count(Counter::Stuck(lock.rule), one);
             }
@@ -144,6 +180,10 @@ fn count_content(content: &Content, count: &mut impl FnMut(Counter, Amount)) {
     }
     for rule in &content.unmet {
         count(Counter::Unmet(*rule), one);
+        count(Counter::Stuck(*rule), one);
+    }
+    for rule in &content.unmet_in_grace {
+        count(Counter::InGrace(*rule), one);
         count(Counter::Stuck(*rule), one);
     }
 }
@@ -203,6 +243,34 @@ impl Totals {
         self.get(Counter::Members(dataset)).count
     }
 
+    /// Versions that have ended, and are kept as history.
+    pub fn ended_versions(&self) -> u64 {
+        self.get(Counter::Ended).count
+    }
+
+    /// Those of them that were in a dataset.
+    pub fn ended_in(&self, dataset: CollectionId) -> u64 {
+        self.get(Counter::EndedIn(dataset)).count
+    }
+
+    /// The contents of a standing other than [`Standing::Live`].
+    pub fn history(&self, standing: Standing) -> Amount {
+        self.get(Counter::History(standing))
+    }
+
+    /// Their replicas at a location.
+    pub fn history_at(&self, location: LocationId, standing: Standing) -> StateCounts {
+        self.by_state(|state| Counter::HistoryAt(location, standing, state))
+    }
+
+    /// The first minute from `from` on in which a content in grace ended that has a replica at the location.
+    pub fn next_grace_minute(&self, location: LocationId, from: i64) -> Option<i64> {
+        match self.range(Counter::GraceSince(location, from)..).next()? {
+            (Counter::GraceSince(other, minute), _) if *other == location => Some(*minute),
+            _ => None,
+        }
+    }
+
     /// Every dataset that has a member.
     pub fn datasets(&self) -> impl Iterator<Item = CollectionId> {
         self.range(Counter::Members(CollectionId::FIRST)..).map_while(|(counter, _)| match counter {
@@ -223,17 +291,17 @@ impl Totals {
         })
     }
 
-    /// Contents with a wanted replica that is not complete.
+    /// Contents with a wanted replica that is not complete, but not those in grace.
     pub fn behind(&self) -> u64 {
         self.get(Counter::Behind).count
     }
 
     /// Contents with no replica left.
-    pub fn lost(&self) -> u64 {
-        self.get(Counter::Lost).count
+    pub fn lost(&self, standing: Standing) -> u64 {
+        self.get(Counter::Lost(standing)).count
     }
 
-    /// Contents with no complete replica at a location that `is_online`.
+    /// Live contents with no complete replica at a location that `is_online`.
     pub fn unreadable(&self, is_online: impl Fn(LocationId) -> bool) -> u64 {
         let mut unreadable = 0;
         for (counter, amount) in self.range(Counter::Places(Arc::default())..) {
@@ -246,9 +314,13 @@ impl Totals {
     }
 
     pub fn replicas_at(&self, location: LocationId) -> StateCounts {
+        self.by_state(|state| Counter::Replicas(location, state))
+    }
+
+    fn by_state(&self, counter: impl Fn(ReplicaState) -> Counter) -> StateCounts {
         let mut counts = StateCounts::default();
         for state in [ReplicaState::Pending, ReplicaState::Complete, ReplicaState::Failed] {
-            counts.set(state, self.get(Counter::Replicas(location, state)));
+            counts.set(state, self.get(counter(state)));
         }
         counts
     }
@@ -265,7 +337,7 @@ impl Totals {
         self.0.contains_key(&Counter::Failures(failure))
     }
 
-    /// A rule's locks, by location.
+    /// A rule's locks by location, without those in grace.
     pub fn locks(&self, rule: RuleId) -> BTreeMap<LocationId, StateCounts> {
         let mut locks = BTreeMap::<LocationId, StateCounts>::new();
         for (counter, amount) in self.range(Counter::Locks(rule, LocationId::FIRST, ReplicaState::Pending)..) {
@@ -286,13 +358,13 @@ impl Totals {
 
     /// Whether any content refers to the rule.
     pub fn has_rule(&self, rule: RuleId) -> bool {
-        self.unmet(rule).count > 0 || !self.locks(rule).is_empty()
+        self.unmet(rule).count > 0 || self.0.contains_key(&Counter::InGrace(rule)) || !self.locks(rule).is_empty()
     }
 
     /// Every rule that a content refers to. One may come more than once.
     pub fn rules(&self) -> impl Iterator<Item = RuleId> {
         self.0.keys().filter_map(|counter| match counter {
-            Counter::Locks(rule, ..) | Counter::Unmet(rule) => Some(*rule),
+            Counter::Locks(rule, ..) | Counter::Unmet(rule) | Counter::InGrace(rule) => Some(*rule),
             _ => None,
         })
     }

@@ -18,10 +18,21 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Filter {
     All,
+    /// Those with a live version.
+    Live,
     /// Those whose live version is no directory.
     Files,
     /// Those whose live version is in the dataset.
     In(CollectionId),
+    /// Those with a version in the dataset, live or ended.
+    EverIn(CollectionId),
+    /// Those with a version that has ended.
+    History,
+    /// Those with a content in grace that has a replica at the location, and whose last version ended in that minute.
+    InGrace {
+        location: LocationId,
+        minute: i64,
+    },
     /// Those with a replica at the location, in any state.
     At(LocationId),
     PendingAt(LocationId),
@@ -32,15 +43,20 @@ pub enum Filter {
 }
 
 impl Filter {
-    fn counter(self) -> Option<Counter> {
+    /// The counters that a shard must have one of. `None` takes every shard.
+    fn counters(self) -> Option<Vec<Counter>> {
         Some(match self {
             Self::All => return None,
-            Self::Files => Counter::Files,
-            Self::In(dataset) => Counter::Members(dataset),
-            Self::At(location) => Counter::ReplicasAt(location),
-            Self::PendingAt(location) => Counter::Replicas(location, ReplicaState::Pending),
-            Self::Stuck(rule) => Counter::Stuck(rule),
-            Self::Collectable => Counter::Collectable,
+            Self::Live => vec![Counter::Files, Counter::Directories],
+            Self::Files => vec![Counter::Files],
+            Self::In(dataset) => vec![Counter::Members(dataset)],
+            Self::EverIn(dataset) => vec![Counter::Members(dataset), Counter::EndedIn(dataset)],
+            Self::History => vec![Counter::Ended],
+            Self::InGrace { location, minute } => vec![Counter::GraceSince(location, minute)],
+            Self::At(location) => vec![Counter::ReplicasAt(location)],
+            Self::PendingAt(location) => vec![Counter::Replicas(location, ReplicaState::Pending)],
+            Self::Stuck(rule) => vec![Counter::Stuck(rule)],
+            Self::Collectable => vec![Counter::Collectable],
         })
     }
 
@@ -48,6 +64,12 @@ impl Filter {
         let mut contents = entry.contents().iter();
         match self {
             Self::All => true,
+            Self::Live => entry.live().is_some(),
+            Self::EverIn(dataset) => entry.versions().iter().any(|version| version.datasets().contains(&dataset)),
+            Self::History => entry.history().next().is_some(),
+            Self::InGrace { location, minute } => {
+                contents.any(|content| content.grace_minute() == Some(minute) && content.replica_at(location).is_some())
+            }
             Self::Files => entry.live().is_some_and(|version| !version.is_directory()),
             Self::In(dataset) => entry.live().is_some_and(|version| version.datasets().contains(&dataset)),
             Self::At(location) => contents.any(|content| content.replica_at(location).is_some()),
@@ -61,10 +83,9 @@ impl Filter {
 
     fn select_within(self, row: &Row, budget: &mut Budget) -> Option<Entry> {
         let entry = self.select(row);
-        if entry.is_some() {
-            budget.spend(1);
-        } else {
-            budget.pass_over();
+        match &entry {
+            Some(entry) => budget.spend(entry.versions().len().max(1)),
+            None => budget.pass_over(),
         }
         entry
     }
@@ -79,7 +100,8 @@ impl Filter {
     }
 }
 
-/// How much a transaction may still go through. An entry that is found costs 1, and one that is passed over less.
+/// How much a transaction may still go through. An entry that is found costs 1 for each version, and one that is passed
+/// over less.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Budget {
     eighths: usize,
@@ -128,7 +150,7 @@ pub(crate) struct Rows<'a> {
 
 impl<'a> Rows<'a> {
     pub fn new(shards: &'a Shards, filter: Filter, from: Bound<&[u8]>) -> Self {
-        Self::starting(shards, filter.counter().map(|counter| vec![counter]), from)
+        Self::starting(shards, filter.counters(), from)
     }
 
     /// The rows of the shards in which any of the counters is not 0.

@@ -1,13 +1,16 @@
 //! All that the catalogue keeps under one name.
 
+use std::collections::HashSet;
+
 use drover_values::{Digest, Name};
 use prost::Message;
 
 use crate::{
     content::Content,
     error::Corrupt,
-    ids::{CommitNumber, ContentId, ReplicaId},
-    version::{Link, Moment, Version},
+    ids::{CollectionId, ContentId, ReplicaId},
+    moment::{Moment, Point},
+    version::{Ending, Link, Version},
 };
 
 /// The stored part of an entry.
@@ -20,7 +23,7 @@ struct Body {
     contents: Vec<Content>,
 }
 
-/// A name's versions, and the contents that were first stored under it. It is a working copy: nothing changes until it
+/// A name's versions, and the contents that are kept under it. It is a working copy: nothing changes until it
 /// is given to [`Catalog::put`](crate::Catalog::put).
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
@@ -64,32 +67,53 @@ impl Entry {
         self.body.versions.last_mut().filter(|version| version.ended.is_none())
     }
 
-    /// The version that was current just after `commit`, if it is still kept.
-    pub fn version_at(&self, commit: CommitNumber) -> Option<&Version> {
-        self.body.versions.iter().find(|version| version.was_live_at(commit))
+    /// The version that was current at `point`, if it is still kept.
+    pub fn version_at(&self, point: Point) -> Option<&Version> {
+        self.body.versions.iter().rfind(|version| version.was_live_at(point))
+    }
+
+    /// The versions that have ended, oldest first.
+    pub fn history(&self) -> impl Iterator<Item = &Version> {
+        self.body.versions.iter().filter(|version| version.ended.is_some())
+    }
+
+    /// The last version of a name that has been removed.
+    pub fn removed(&self) -> Option<&Version> {
+        self.body.versions.last().filter(|version| version.has_ended_by(Ending::Removed))
     }
 
     /// Makes `version` the live one, and ends the one before it.
     pub fn begin_version(&mut self, version: Version) {
-        self.end_version(version.began);
+        self.end_version(version.began, Ending::Overwritten);
         self.body.versions.push(version);
     }
 
     /// Removes the name. Its version is kept as history until it is forgotten.
-    pub fn end_version(&mut self, moment: Moment) {
+    pub fn end_version(&mut self, moment: Moment, ending: Ending) {
         if let Some(live) = self.live_mut() {
             live.ended = Some(moment);
+            live.set_ending(ending);
         }
     }
 
-    /// Forgets the ended versions that have expired. Returns the links that this name no longer needs, each of which
-    /// the caller takes to its origin's [`Entry::remove_link`].
+    /// Puts the live version in these datasets and no others. That makes a new version, so that it stays known what a
+    /// dataset had at an earlier point.
+    pub fn regroup(&mut self, moment: Moment, datasets: Vec<CollectionId>) {
+        let Some(live) = self.live_mut().filter(|live| live.datasets != datasets) else { return };
+        if live.began.commit == moment.commit {
+            live.datasets = datasets;
+            return;
+        }
+        let next = Version { began: moment, first_began: Some(live.written()), datasets, ..live.reopened() };
+        self.end_version(moment, Ending::Regrouped);
+        self.body.versions.push(next);
+    }
+
+    /// Forgets the ended versions that `goes`, and returns them. For each that has a link to a content which this name no
+    /// longer uses, the caller calls [`Entry::remove_link`] on the origin.
     #[must_use]
-    pub fn forget_versions(&mut self, mut has_expired: impl FnMut(&Version) -> bool) -> Vec<Link> {
-        let goes = |version: &mut Version| version.ended.is_some() && has_expired(version);
-        let forgotten: Vec<_> = self.body.versions.extract_if(.., goes).collect();
-        let links = forgotten.into_iter().filter_map(|version| version.link);
-        links.filter(|link| self.versions_of(link.content).next().is_none()).map(|link| *link).collect()
+    pub fn forget_versions(&mut self, mut goes: impl FnMut(&Version) -> bool) -> Vec<Version> {
+        self.body.versions.extract_if(.., |version| version.ended.is_some() && goes(version)).collect()
     }
 
     /// This name's versions that have the content.
@@ -99,6 +123,10 @@ impl Entry {
 
     pub fn contents(&self) -> &[Content] {
         &self.body.contents
+    }
+
+    pub fn contents_mut(&mut self) -> &mut [Content] {
+        &mut self.body.contents
     }
 
     pub fn content(&self, id: ContentId) -> Option<&Content> {
@@ -138,14 +166,48 @@ impl Entry {
         }
     }
 
+    /// Makes `heir`, which links to one of these contents, that content's origin. Returns the third names that link to
+    /// it, each of which the caller takes to [`Entry::redirect_links`].
+    #[must_use]
+    pub fn hand_over(&mut self, id: ContentId, heir: &mut Entry) -> Vec<Name> {
+        let Some(mut content) = self.body.contents.extract_if(.., |content| content.id == id).next() else {
+            return Vec::new();
+        };
+        let bucket_name = content.bucket_name(&self.name).clone();
+        content.stored_as = (bucket_name != heir.name).then_some(bucket_name);
+        content.linked_from.retain(|name| *name != heir.name);
+        let others = content.linked_from.clone();
+        if self.versions_of(id).next().is_some() {
+            content.linked_from.push(self.name.clone());
+        }
+        let link = Link { origin: heir.name.clone(), content: id, size: content.size, digest: content.digest };
+        self.set_links(id, Some(&link));
+        heir.set_links(id, None);
+        heir.body.contents.push(content);
+        others
+    }
+
+    /// Follows a content to its new origin.
+    pub fn redirect_links(&mut self, content: ContentId, origin: &Name) {
+        let old = self.versions_of(content).find_map(Version::link);
+        if let Some(link) = old.map(|old| Link { origin: origin.clone(), ..old.clone() }) {
+            self.set_links(content, Some(&link));
+        }
+    }
+
+    fn set_links(&mut self, content: ContentId, link: Option<&Link>) {
+        for version in self.body.versions.iter_mut().filter(|version| version.content == content) {
+            version.link = link.cloned().map(Box::new);
+        }
+    }
+
     /// Takes out the contents that no version of any name uses. It is the only way for a content to leave the
     /// catalogue. Their replicas' bytes stay where they are until the caller has them deleted.
     #[must_use]
     pub fn take_unused_contents(&mut self) -> Vec<Content> {
         let Body { versions, contents } = &mut self.body;
-        let is_unused = |content: &mut Content| {
-            content.linked_from.is_empty() && !versions.iter().any(|version| version.content == content.id)
-        };
+        let used: HashSet<_> = versions.iter().map(|version| version.content).collect();
+        let is_unused = |content: &mut Content| content.linked_from.is_empty() && !used.contains(&content.id);
         contents.extract_if(.., is_unused).collect()
     }
 
@@ -155,6 +217,15 @@ impl Entry {
             Some(link) => link.size,
             None => self.content(version.content).map_or(0, Content::size),
         }
+    }
+
+    /// One of its versions, with the content that `find_linked` gives if that is kept under another name.
+    pub(crate) fn to_file(&self, version: &Version, find_linked: impl FnOnce(&Link) -> Option<Content>) -> File {
+        let content = match &version.link {
+            Some(link) => find_linked(link),
+            None => self.content(version.content).cloned(),
+        };
+        File { name: self.name.clone(), version: version.clone(), content }
     }
 
     /// Its live version, with the content that `find_linked` gives if that is kept under another name.

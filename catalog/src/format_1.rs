@@ -9,8 +9,9 @@ use crate::{
     entry::Entry,
     error::Corrupt,
     ids::{AccountId, CollectionId, ContentId, FailureId, LocationId, ReplicaId, RuleId},
+    moment::Moment,
     replica::{Lock, Replica},
-    version::{Attributes, Moment, Version},
+    version::{Attributes, Version},
 };
 
 /// What the keys of its shards begin with.
@@ -115,7 +116,7 @@ fn to_entry(name: Name, file: File, owner: &impl Fn(RuleId) -> AccountId) -> Ent
     let mut entry = Entry::new(name);
     if !version.is_directory() {
         let replicas = file.copies.into_iter().map(|copy| to_replica(copy, owner)).collect();
-        entry.set_content(Content { id, size, digest, replicas, unmet, triggers, primary, linked_from: Vec::new() });
+        entry.set_content(Content { id, size, digest, replicas, unmet, triggers, primary, ..Content::default() });
     }
     entry.begin_version(version);
     entry
@@ -123,6 +124,6 @@ fn to_entry(name: Name, file: File, owner: &impl Fn(RuleId) -> AccountId) -> Ent
 
 fn to_replica(copy: Copy, owner: &impl Fn(RuleId) -> AccountId) -> Replica {
     let Copy { id, location, state, since, locks, unlocked, failure, attempts, damaged, archived } = copy;
-    let locks = locks.into_iter().map(|rule| Lock { rule, account: owner(rule) }).collect();
+    let locks = locks.into_iter().map(|rule| Lock { rule, account: owner(rule), in_grace: false }).collect();
     Replica { id, location, state, since, locks, unlocked, failure, attempts, damaged, archived }
 }

@@ -4,7 +4,7 @@
 //! name ──► versions ──► content ──► replicas
 //! ```
 //!
-//! An [`Entry`] is all that is kept under one name: its [`Version`]s, and the [`Content`]s that were first stored under
+//! An [`Entry`] is all that is kept under one name: its [`Version`]s, and the [`Content`]s that are kept under
 //! it, with their [`Replica`]s. The [`Catalog`] holds the entries in compressed shards, and keeps [`Totals`] of them.
 //! Every other kind of record is in a [`Table`].
 //!
@@ -25,7 +25,9 @@ pub mod format_1;
 mod holdings;
 pub mod ids;
 mod log;
+mod moment;
 mod namespace;
+
 mod replica;
 mod shard;
 mod table;
@@ -35,16 +37,18 @@ mod txn;
 mod version;
 
 pub use catalog::{Catalog, Replaced};
-pub use content::{Action, Condition, Content, Trigger};
+pub use content::{Action, Condition, Content, Standing, Trigger};
 pub use counters::{Amount, StateCounts, Totals};
 pub use cursor::{Budget, Filter, Step};
 pub use entry::{Entry, File};
 pub use error::Corrupt;
 pub use holdings::Holdings;
 pub use log::{Commit, Mutation};
-pub use namespace::{Collection, CollectionKind, Collections};
+pub use moment::{Moment, Point};
+pub use namespace::{Collection, CollectionKind, Collections, Removed};
 pub use replica::{Lock, Replica, ReplicaState};
 pub use shard::{SHARD_PREFIX, ShardRange, shard_key};
 pub use table::{Direction, Key, Record, StoredTable, Table};
 pub use txn::{Loader, Logged, apply, export, transact};
-pub use version::{Attributes, Kind, Link, Moment, Version};
+
+pub use version::{Attributes, Ending, Kind, Link, Version};

@@ -21,6 +21,10 @@ pub struct Lock {
     /// Whose quota it counts toward.
     #[prost(message, required, tag = "2")]
     pub account: AccountId,
+    /// The rule holds the replica only for history of the standing [`Standing::Grace`](crate::Standing::Grace). Such a
+    /// lock counts neither toward a quota nor toward the state of its rule.
+    #[prost(bool, tag = "3")]
+    pub in_grace: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -117,6 +121,10 @@ impl Replica {
         self.damaged && !self.archived && !self.is_locked()
     }
 
+    pub fn locks(&self) -> &[Lock] {
+        &self.locks
+    }
+
     /// The rules that lock it.
     pub fn rules(&self) -> impl Iterator<Item = RuleId> + use<'_> {
         self.locks.iter().map(|lock| lock.rule)
@@ -130,9 +138,15 @@ impl Replica {
         self.locks.iter().any(|lock| lock.rule == rule)
     }
 
+    pub fn lock_of(&self, rule: RuleId) -> Option<Lock> {
+        self.locks.iter().find(|lock| lock.rule == rule).copied()
+    }
+
+    /// Adds a lock, or replaces that of the same rule.
     pub fn lock(&mut self, lock: Lock) {
-        if !self.is_locked_by(lock.rule) {
-            self.locks.push(lock);
+        match self.locks.iter_mut().find(|held| held.rule == lock.rule) {
+            Some(held) => *held = lock,
+            None => self.locks.push(lock),
         }
     }
 

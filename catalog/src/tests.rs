@@ -36,7 +36,7 @@ fn random_entry(number: u64, rng: &mut StdRng) -> Entry {
     for location in 1..=rng.random_range(1..4) {
         let mut replica = Replica::uploaded(ReplicaId(rng.random()), LocationId(location), Time(5000));
         if rng.random_bool(0.99) {
-            replica.lock(Lock { rule: RuleId(number / 700), account: AccountId::of("one") });
+            replica.lock(Lock { rule: RuleId(number / 700), account: AccountId::of("one"), in_grace: false });
         }
         match rng.random_range(0..400) {
             0 => replica.mark_pending(),
@@ -112,7 +112,7 @@ fn a_transaction_that_fails_changes_nothing_and_a_snapshot_sees_no_later_change(
         for number in 0..4000 {
             catalog.put(&random_entry(number, &mut rng));
         }
-        catalog.collections_mut().add(name(9999), CollectionId(1), CollectionKind::Dataset);
+        catalog.collections_mut().add(name(9999), CollectionId(1), CollectionKind::Dataset, moment(1));
         Err::<(), _>("no")
     });
     assert!(failed.is_err() && exported(&mut catalog) == before);
@@ -237,14 +237,14 @@ fn an_ended_version_is_found_at_its_commit_and_keeps_its_content_until_it_is_for
     let mut entry = file(1, content(10, 100));
     entry.set_content(content(11, 200));
     entry.begin_version(Version::new(moment(5), "two", regular(), ContentId(11)));
-    entry.end_version(moment(9));
-    let at = |commit| entry.version_at(CommitNumber(commit)).map(|version| version.content().0);
+    entry.end_version(moment(9), Ending::Removed);
+    let at = |commit| entry.version_at(Point::Commit(CommitNumber(commit))).map(|version| version.content().0);
     assert_eq!([0, 1, 4, 5, 8, 9].map(at), [None, Some(10), Some(10), Some(11), Some(11), None]);
     assert!(entry.live().is_none() && entry.take_unused_contents().is_empty());
 
-    assert!(entry.forget_versions(|version| version.account() == "one").is_empty());
+    assert_eq!(entry.forget_versions(|version| version.account() == "one").len(), 1);
     assert_eq!(entry.take_unused_contents(), [content(10, 100)]);
-    assert!(entry.forget_versions(|_| true).is_empty());
+    assert_eq!(entry.forget_versions(|_| true).len(), 1);
     assert_eq!(entry.take_unused_contents(), [content(11, 200)]);
     assert!(entry.is_empty());
 }
@@ -256,8 +256,8 @@ fn a_shared_content_outlives_its_first_name_and_goes_with_its_last() {
     let mut other = Entry::new(name(2));
     let link = origin.add_link(ContentId(10), other.name()).unwrap();
     other.begin_version(Version::linked(moment(2), "one", regular(), link));
-    origin.end_version(moment(2));
-    assert!(origin.forget_versions(|_| true).is_empty() && origin.take_unused_contents().is_empty());
+    origin.end_version(moment(2), Ending::Moved);
+    assert!(origin.forget_versions(|_| true).len() == 1 && origin.take_unused_contents().is_empty());
     catalog.put(&origin);
     catalog.put(&other);
 
@@ -266,9 +266,9 @@ fn a_shared_content_outlives_its_first_name_and_goes_with_its_last() {
     assert_eq!((moved.origin(), moved.size()), (&name(1), 100));
     assert_eq!(catalog.totals().files(), Amount { count: 1, bytes: 100 });
 
-    other.end_version(moment(3));
-    for link in other.forget_versions(|_| true) {
-        origin.remove_link(link.content(), other.name());
+    other.end_version(moment(3), Ending::Removed);
+    for version in other.forget_versions(|_| true) {
+        origin.remove_link(version.content(), other.name());
     }
     assert_eq!(origin.take_unused_contents().len(), 1);
     assert!(origin.is_empty() && other.is_empty());

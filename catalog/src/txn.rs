@@ -17,7 +17,7 @@ use crate::{
 pub trait Logged: Clone {
     fn catalog(&mut self) -> &mut Catalog;
 
-    /// All its tables, with [`Catalog::table`]. No prefix may begin another.
+    /// All its tables, with [`Catalog::tables`]. No prefix may begin another.
     fn tables(&mut self) -> Vec<&mut dyn StoredTable>;
 }
 
@@ -27,7 +27,7 @@ impl Logged for Catalog {
     }
 
     fn tables(&mut self) -> Vec<&mut dyn StoredTable> {
-        vec![self.table()]
+        Catalog::tables(self).into()
     }
 }
 

@@ -1,8 +1,11 @@
 //! One state of a name: what describes it, which content it has, and from which commit to which it was the current one.
 
-use drover_values::{Digest, Name, units::Time};
+use drover_values::{Digest, Name};
 
-use crate::ids::{CollectionId, CommitNumber, ContentId};
+use crate::{
+    ids::{CollectionId, ContentId},
+    moment::{Moment, Point},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
 #[repr(i32)]
@@ -27,13 +30,16 @@ pub struct Attributes {
     pub mtime_nanos: u32,
 }
 
-/// A point in the catalogue's history. Its time is 0 for a version that was migrated from format 1.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
-pub struct Moment {
-    #[prost(message, required, tag = "1")]
-    pub commit: CommitNumber,
-    #[prost(message, required, tag = "2")]
-    pub time: Time,
+/// Why a version is no longer the current one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+#[repr(i32)]
+pub enum Ending {
+    Overwritten = 0,
+    Removed = 1,
+    /// It goes on under another name.
+    Moved = 2,
+    /// It has joined or left a dataset. The next version is the same in all else.
+    Regrouped = 3,
 }
 
 /// The way to a content that is kept under another name.
@@ -80,6 +86,11 @@ pub struct Version {
     pub(crate) content: ContentId,
     #[prost(message, optional, boxed, tag = "9")]
     pub(crate) link: Option<Box<Link>>,
+    #[prost(enumeration = "Ending", tag = "10")]
+    pub(crate) ending: i32,
+    /// When it was written, if it has been regrouped since.
+    #[prost(message, optional, tag = "11")]
+    pub(crate) first_began: Option<Moment>,
 }
 
 impl Version {
@@ -96,7 +107,20 @@ impl Version {
 
     /// The next version of the same content.
     pub fn with_attributes(&self, began: Moment, account: &str, attributes: Attributes) -> Self {
-        Self { began, ended: None, account: account.into(), attributes, ..self.clone() }
+        Self { began, account: account.into(), attributes, first_began: None, ..self.reopened() }
+    }
+
+    pub(crate) fn reopened(&self) -> Self {
+        Self { ended: None, ending: 0, ..self.clone() }
+    }
+
+    /// When it was written. That is before it began if it has joined or left a dataset since.
+    pub fn written(&self) -> Moment {
+        self.first_began.unwrap_or(self.began)
+    }
+
+    pub fn has_ended_by(&self, ending: Ending) -> bool {
+        self.ended.is_some() && self.ending() == ending
     }
 
     pub fn began(&self) -> Moment {
@@ -134,6 +158,7 @@ impl Version {
         &self.datasets
     }
 
+    /// For a version that is not stored yet. [`Entry::regroup`](crate::Entry::regroup) is for one that is.
     pub fn set_datasets(&mut self, datasets: Vec<CollectionId>) {
         self.datasets = datasets;
     }
@@ -154,8 +179,7 @@ impl Version {
         self.mounted_in = mounted_in;
     }
 
-    /// Whether it was the current version just after `commit`.
-    pub fn was_live_at(&self, commit: CommitNumber) -> bool {
-        self.began.commit <= commit && self.ended.is_none_or(|ended| commit < ended.commit)
+    pub fn was_live_at(&self, point: Point) -> bool {
+        point.has_seen(self.began) && self.ended.is_none_or(|ended| !point.has_seen(ended))
     }
 }

@@ -6,7 +6,7 @@ use clap::{
     Args,
     builder::{OsStringValueParser, TypedValueParser},
 };
-use drover_proto::{Fault, Name, Result, units::Span};
+use drover_proto::{Fault, Name, Result, units::Span, v1::When};
 
 #[derive(Args)]
 #[command(next_help_heading = "Options of every command")]
@@ -33,6 +33,13 @@ pub struct DryRun {
     /// Say what would be done, and do none of it
     #[arg(long)]
     pub dry_run: bool,
+}
+
+#[derive(Args, Clone)]
+pub struct At {
+    /// As it was then: a snapshot's label, a time such as '2026-03-01 14:00', or an age such as 3d
+    #[arg(long, value_name = "WHEN")]
+    pub at: Option<When>,
 }
 
 /// Takes a name that need not be UTF-8.

@@ -97,6 +97,11 @@ pub fn time(millis: i64) -> Value {
     if millis == 0 { Value::Null } else { Time(millis).to_string().into() }
 }
 
+/// To the millisecond, so that `--at` with it finds just what it stands beside.
+pub fn exact_time(millis: i64) -> Value {
+    if millis == 0 { Value::Null } else { Time(millis).exact().into() }
+}
+
 /// Empty text as null.
 pub fn optional(text: &str) -> Value {
     if text.is_empty() { Value::Null } else { text.into() }

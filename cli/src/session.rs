@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use drover_client::{Client, Config};
+use drover_proto::{Code, Fault};
 use futures::Stream;
 use serde_json::{Value, json};
 
@@ -28,6 +29,18 @@ impl Session {
         let client = Client::new(&config)?;
         global.client.get_or_init(|| client.clone());
         Ok(Self { client, config, out: Output::new(global.json), deadline })
+    }
+
+    /// A coordinator of release 1 ignores the fields that it does not know, and so would do something else than is asked.
+    pub async fn check_keeps_history(&self) -> Result<(), Fault> {
+        match self.client.list_versions(Default::default()).await {
+            Err(fault) if fault.code == Code::Unimplemented => {
+                Err(Fault::refused("the coordinator is of release 1, which keeps no history; upgrade it first"))
+            }
+            // The request names no file, so a later one calls it invalid.
+            Err(fault) if fault.code != Code::InvalidArgument => Err(fault),
+            _ => Ok(()),
+        }
     }
 
     /// `label` stands before the progress bar.

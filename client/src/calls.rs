@@ -54,8 +54,19 @@ impl Client {
 
     /// The files and directories of a name, without their copies.
     pub(crate) fn specs(&self, name: Bytes) -> BoxStream<'static, Result<FileSpec>> {
-        let request =
-            ListFilesRequest { name, page_size: 8192, directories: true, brief: true, ..ListFilesRequest::default() };
+        self.specs_in(name, Bytes::new())
+    }
+
+    /// The same as of a view, unless that is empty.
+    pub(crate) fn specs_in(&self, name: Bytes, view: Bytes) -> BoxStream<'static, Result<FileSpec>> {
+        let request = ListFilesRequest {
+            name,
+            view,
+            page_size: 8192,
+            directories: true,
+            brief: true,
+            ..ListFilesRequest::default()
+        };
         self.files(request).map_ok(|file| file.spec.unwrap_or_default()).boxed()
     }
 }

@@ -16,6 +16,7 @@ use crate::config::Config;
 /// | Keep copies | [`add_rule`](Self::add_rule), then [`wait_rule`](Self::wait_rule) |
 /// | See what is there | [`stat`](Self::stat), [`files`](Self::files), [`collections`](Self::collections) |
 /// | Remove names | [`remove`](Self::remove) |
+/// | Undo that, or go back in time | [`restore_files`](Self::restore_files), [`versions`](Self::versions), [`view`](Self::view) |
 /// | See how the cluster is doing | [`get_status`](Self::get_status) |
 ///
 /// ```no_run

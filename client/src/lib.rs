@@ -103,6 +103,7 @@ mod get;
 mod progress;
 mod put;
 mod skipped;
+mod view;
 
 pub use client::Client;
 pub use config::Config;
@@ -111,3 +112,4 @@ pub use get::{GetOptions, GetReport};
 pub use progress::Progress;
 pub use put::{PutOptions, PutReport};
 pub use skipped::Skipped;
+pub use view::View;

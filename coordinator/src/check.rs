@@ -2,10 +2,15 @@
 
 use std::{collections::HashSet, ops::Bound::Unbounded};
 
-use drover_catalog::{Content, Entry, Logged, Replica};
+use drover_catalog::{Content, Entry, Logged, Replica, Standing};
 use drover_proto::v1::CheckResponse;
 
-use crate::{collecting::doomed_replicas, data::Data, rules::Judge, state::State};
+use crate::{
+    collecting::doomed_replicas,
+    data::Data,
+    rules::{Coverage, CoverageFinder, has_history_from},
+    state::State,
+};
 
 const SHOWN: usize = 1000;
 
@@ -42,6 +47,17 @@ pub fn check_records(state: &State, findings: &mut Findings) {
     for rule in rules.iter().filter(|rule| base.parents_of(&rule.name).is_err()) {
         findings.add(format!("rule {} is on {}, which does not exist", rule.id, rule.name));
     }
+    for rule in rules
+        .shelved()
+        .filter(|rule| rule.shelved.is_some_and(|removal| !has_history_from(catalog, &rule.name, removal)))
+    {
+        findings.add(format!("rule {} is kept for the history of {}, which has none", rule.id, rule.name));
+    }
+    for snapshot in
+        base.history.snapshots.iter().filter(|snapshot| catalog.collections().ever(snapshot.dataset).is_none())
+    {
+        findings.add(format!("the snapshot {} is of a dataset that is gone", snapshot.label));
+    }
     for rule in catalog.totals().rules().filter(|rule| rules.get(*rule).is_none()) {
         findings.add(format!("rule {rule} is gone and still has locks"));
     }
@@ -76,8 +92,8 @@ impl EntryCheck {
         Self { doomed: doomed_replicas(state.base()) }
     }
 
-    /// `judge` must be new for each snapshot.
-    pub fn check(&self, data: &Data, judge: &mut Judge, entry: &Entry, findings: &mut Findings) {
+    /// `finder` must be new for each snapshot.
+    pub fn check(&self, data: &Data, finder: &mut CoverageFinder, entry: &Entry, findings: &mut Findings) {
         let mut problems = Vec::new();
         for version in entry.versions().iter().filter(|version| !version.is_directory()) {
             let has_content = match version.link() {
@@ -91,17 +107,24 @@ impl EntryCheck {
                 problems.push("a version of it has no content".into());
             }
         }
-        for content in entry.contents() {
+        for (content, coverage) in entry.contents().iter().zip(finder.of_contents(&data.rules, &data.base, entry)) {
+            let mut own = Vec::new();
             if content.linked_from().is_empty() && entry.versions_of(content.id()).next().is_none() {
-                problems.push("it keeps a content that no version has".into());
+                own.push("it keeps a content that no version has".into());
             }
             if content.is_lost() {
-                problems.push("it has no good copy".into());
+                own.push("it has no good copy".into());
             }
             for replica in content.replicas() {
-                self.check_replica(data, content, replica, &mut problems);
+                self.check_replica(data, content, replica, &mut own);
             }
-            check_locks(data, judge, entry, content, &mut problems);
+            if (content.standing() == Standing::Live) != (coverage.standing == Standing::Live) {
+                own.push("it is counted as live and is not, or the reverse".into());
+            }
+            check_locks(data, &coverage, content, &mut own);
+            let version =
+                content.ended().map(|ended| format!("in the version that ended at {ended}, ")).unwrap_or_default();
+            problems.extend(own.into_iter().map(|problem| format!("{version}{problem}")));
         }
         for problem in problems {
             findings.add(format!("{}: {problem}", entry.name()));
@@ -124,14 +147,8 @@ impl EntryCheck {
 }
 
 /// The locks of a rule that is being applied are not expected to be right yet.
-fn check_locks(
-    Data { base, rules }: &Data,
-    judge: &mut Judge,
-    entry: &Entry,
-    content: &Content,
-    problems: &mut Vec<String>,
-) {
-    let covering = judge.covering(rules, base.catalog(), entry, content);
+fn check_locks(Data { base, rules }: &Data, coverage: &Coverage, content: &Content, problems: &mut Vec<String>) {
+    let covering = &coverage.rules;
     for replica in content.replicas() {
         for rule in replica.rules().filter(|rule| !covering.iter().any(|covering| covering.rule == *rule)) {
             if !rules.is_evaluating(base.catalog(), rule) {
@@ -142,7 +159,7 @@ fn check_locks(
     }
     for rule in covering.iter().filter_map(|covering| rules.get(covering.rule)) {
         let locks = content.replicas().iter().filter(|replica| replica.is_locked_by(rule.id)).count();
-        let accounted = locks + content.unmet().iter().filter(|id| **id == rule.id).count();
+        let accounted = locks + content.all_unmet().filter(|id| *id == rule.id).count();
         if accounted < rule.copies as usize && !rules.is_evaluating(base.catalog(), rule.id) {
             problems.push(format!("rule {} wants {} copies, and accounts for {accounted}", rule.id, rule.copies));
         }

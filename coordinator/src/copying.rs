@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use drover_catalog::{
-    Amount, Budget, Content, Entry, Filter,
+    Amount, Budget, Content, Entry, Filter, Replica,
     ids::{LocationId, ReplicaId},
 };
 use drover_proto::{
@@ -59,28 +59,33 @@ impl Work for DedupWork {
     }
 }
 
-/// A replica of a task that is still to be made.
+/// The replicas of a task that belong to one entry, and are still to be made.
 struct Wanted {
-    replica: ReplicaId,
     entry: Entry,
-    content: Content,
+    replicas: HashSet<ReplicaId>,
 }
 
 impl Wanted {
-    fn find(base: &Base, replica: ReplicaId, origin: &[u8]) -> Option<Self> {
-        let entry = base.catalog().entry(origin)?;
-        let content = entry.content_of(replica)?.clone();
-        content.replica(replica)?.is_pending().then_some(Self { replica, entry, content })
+    /// The replica of this content, if it is one of them.
+    fn replica_of<'a>(&self, content: &'a Content) -> Option<&'a Replica> {
+        content.replicas().iter().find(|replica| replica.is_pending() && self.replicas.contains(&replica.id()))
+    }
+
+    fn contents(&self) -> impl Iterator<Item = (&Content, &Replica)> {
+        self.entry.contents().iter().filter_map(|content| Some((content, self.replica_of(content)?)))
     }
 }
 
 impl DedupWork {
-    fn items(&self) -> impl Iterator<Item = (ReplicaId, &Bytes)> {
-        self.replicas.iter().copied().map(ReplicaId).zip(&self.origins)
+    /// Each origin once, with its replicas.
+    fn by_origin(&self) -> impl Iterator<Item = (&Bytes, HashSet<ReplicaId>)> {
+        let mut ids = self.replicas.iter().copied().map(ReplicaId);
+        self.origins.chunk_by(Bytes::eq).map(move |same| (&same[0], ids.by_ref().take(same.len()).collect()))
     }
 
     fn still_wanted<'a>(&'a self, base: &'a Base) -> impl Iterator<Item = Wanted> {
-        self.items().filter_map(|(replica, origin)| Wanted::find(base, replica, origin))
+        self.by_origin()
+            .filter_map(|(origin, replicas)| Some(Wanted { entry: base.catalog().entry(origin)?, replicas }))
     }
 }
 
@@ -92,6 +97,15 @@ pub struct Copying;
 fn is_gathering_behind(base: &Base, task: &Task) -> bool {
     let is_small = task.summary.items < SMALL_TASK.count && task.summary.bytes < SMALL_TASK.bytes;
     is_small && (task.created..task.created + GATHERING_TIME).contains(&base.cx.now())
+}
+
+/// Whether history has to leave a disk before so many more bytes can be copied there.
+fn awaits_room(base: &mut Base, location: LocationId, bytes: u64) -> bool {
+    let Some(free) = base.locations.health(location).and_then(|health| health.free_bytes) else { return false };
+    let tasks = base.tasks.at(Place::Location(location), Kind::Dedup);
+    let under_way: u64 = tasks.map(|task| task.summary.bytes.saturating_sub(base.tasks.done_bytes(task.id))).sum();
+    let lacking = (under_way + bytes).saturating_sub(free);
+    bytes > 0 && lacking > 0 && base.free_disk(location, lacking)
 }
 
 /// Fills a location's free slots with tasks.
@@ -127,6 +141,10 @@ fn plan_at(base: &mut Base, location: LocationId, budget: &mut Budget) {
         let mut own_budget = Budget::of(2 * BATCH_REPLICAS);
         let batch = take_batch(base.catalog(), Filter::PendingAt(location), from, &mut own_budget, pick);
         budget.spend((2 * BATCH_REPLICAS - own_budget.left()).max(1));
+        let bytes = batch.replicas.iter().map(|replica| replica.size).sum();
+        if awaits_room(base, location, bytes) {
+            return;
+        }
         base.pending.advance(location, batch.next);
         if batch.replicas.is_empty() {
             continue;
@@ -134,7 +152,7 @@ fn plan_at(base: &mut Base, location: LocationId, budget: &mut Budget) {
         let work = DedupWork {
             location,
             replicas: batch.replicas.iter().map(|replica| replica.id).collect(),
-            bytes: batch.replicas.iter().map(|replica| replica.size).sum(),
+            bytes,
             origins: batch.replicas.into_iter().map(|replica| replica.origin).collect(),
         };
         in_tasks.extend(&work.replicas);
@@ -156,9 +174,12 @@ impl TaskKind for Copying {
         let salt = order.task ^ u64::from(task.attempt);
         let mut copies = Vec::new();
         let mut downloads = Vec::new();
-        for Wanted { replica, entry, content } in work.still_wanted(base) {
-            downloads.push(base.download(copies.len(), entry.name(), &content, &base.best_replicas(&content, salt)));
-            copies.push(base.copy_ref(entry.name(), &content, content.replica(replica)?));
+        for wanted in work.still_wanted(base) {
+            let origin = wanted.entry.name();
+            for (content, replica) in wanted.contents() {
+                downloads.push(base.download(copies.len(), origin, content, &base.best_replicas(content, salt)));
+                copies.push(base.copy_ref(origin, content, replica));
+            }
         }
         if copies.is_empty() {
             return None;
@@ -168,7 +189,8 @@ impl TaskKind for Copying {
     }
 
     fn is_needless(&self, base: &Base, task: &Task) -> bool {
-        task.work::<DedupWork>().is_none_or(|work| work.still_wanted(base).next().is_none())
+        task.work::<DedupWork>()
+            .is_none_or(|work| work.still_wanted(base).all(|wanted| wanted.contents().next().is_none()))
     }
 
     fn finish(&mut self, data: &mut Data, task: &Task, outcome: Outcome) -> Result<Ending> {
@@ -201,13 +223,18 @@ fn note_outcome(base: &mut Base, work: &DedupWork, result: &CopiesResult) {
         return;
     }
     // The word of the agent that pulled is not enough to condemn a source. Its own agent is asked.
-    let origins: HashMap<_, _> = work.items().collect();
+    let mut sources = HashMap::<ReplicaId, Vec<LocationId>>::new();
     for suspicion in &result.suspicions {
-        let replica = ReplicaId(suspicion.id);
-        if let Some(wanted) = origins.get(&replica).and_then(|origin| Wanted::find(base, replica, origin))
-            && let Some(source) = base.locations.find(&suspicion.location).map(|location| location.id)
-        {
-            base.suspect(wanted.entry.name(), &wanted.content, source);
+        sources
+            .entry(ReplicaId(suspicion.id))
+            .or_default()
+            .extend(base.locations.find(&suspicion.location).map(|source| source.id));
+    }
+    for wanted in work.still_wanted(base).collect::<Vec<_>>() {
+        for (content, replica) in wanted.contents() {
+            for source in sources.get(&replica.id()).into_iter().flatten() {
+                base.suspect(wanted.entry.name(), content, *source);
+            }
         }
     }
 }
@@ -218,28 +245,28 @@ fn record_verdicts(Data { base, rules }: &mut Data, work: &DedupWork, result: &C
     let mut judge = Judge::default();
     let mut failures = HashMap::new();
     let mut bytes_made = 0;
-    for (id, origin) in work.items() {
-        let Some(Wanted { mut entry, mut content, .. }) = Wanted::find(base, id, origin) else { continue };
-        let has_source = content.has_good_replica();
-        let size = content.size();
-        let Some(replica) = content.replica_mut(id) else { continue };
-        match verdicts.get(&id.0) {
-            None => {
+    for (origin, replicas) in work.by_origin() {
+        let Some(mut entry) = base.catalog().entry(origin) else { continue };
+        let name = entry.name().clone();
+        for content in entry.contents_mut() {
+            let has_source = content.has_good_replica();
+            let size = content.size();
+            let is_wanted = |replica: &&mut Replica| replica.is_pending() && replicas.contains(&replica.id());
+            let Some(replica) = content.replicas_mut().iter_mut().find(is_wanted) else { continue };
+            let Some(verdict) = verdicts.get(&replica.id().0) else {
                 replica.mark_complete(base.cx.now());
                 bytes_made += size;
-            }
-            Some(verdict) => {
-                let of_destination = verdict.kind() == copy_verdict::Kind::Failed;
-                let reason = if has_source || of_destination { &*verdict.message } else { "the file has no good copy" };
-                let failure = failures
-                    .entry((reason, of_destination))
-                    .or_insert_with(|| base.failures.add(&mut base.cx, reason, of_destination));
-                replica.mark_failed(*failure);
-                // The judge may make it pending again at once, which the catalogue would not see as a change.
-                base.pending.note(work.location, entry.name());
-            }
+                continue;
+            };
+            let of_destination = verdict.kind() == copy_verdict::Kind::Failed;
+            let reason = if has_source || of_destination { &*verdict.message } else { "the file has no good copy" };
+            let failure = failures
+                .entry((reason, of_destination))
+                .or_insert_with(|| base.failures.add(&mut base.cx, reason, of_destination));
+            replica.mark_failed(*failure);
+            // The judge may make it pending again at once, which the catalogue would not see as a change.
+            base.pending.note(work.location, &name);
         }
-        entry.set_content(content);
         judge.entry(rules, base, entry);
     }
     if bytes_made > 0 {

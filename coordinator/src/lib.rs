@@ -2,9 +2,9 @@
 //!
 //! | Layer | Modules | Job |
 //! |---|---|---|
-//! | Context | `settings`, `context`, `retry`, `page` | The time, chance and ids that decisions depend on |
-//! | Tables | `accounts`, `fleet`, `locations`, `scheduler`, `uploads`, `replicas`, `replies`, `notices` | Each owns its records, and offers methods |
-//! | Data | `base`, `rules`, `data`, `files` | The catalogue with those tables, the rules, and puts and gets |
+//! | Context | `settings`, `context`, `retry`, `page`, `keep` | The time, chance and ids that decisions depend on |
+//! | Tables | `accounts`, `fleet`, `locations`, `scheduler`, `uploads`, `replicas`, `history`, `replies`, `notices` | Each owns its records, and offers methods |
+//! | Data | `base`, `rules`, `data`, `files`, `past` | The catalogue with those tables, the rules, puts and gets, and what users ask of history |
 //! | Kinds of task | `copying`, `collecting`, `scrubs`, `mirrors`, `dumps` | What agents are sent to do |
 //! | State | `state`, `status`, `admin`, `check`, `migration` | All of it together |
 //! | Storage | [`metadata`], `recovery`, `home`, `founding` | The log and checkpoints, in etcd or redb |
@@ -26,8 +26,10 @@ mod dumps;
 mod files;
 mod fleet;
 mod founding;
+mod history;
 mod home;
 mod inventory;
+mod keep;
 mod leader;
 mod locations;
 pub mod metadata;
@@ -35,6 +37,7 @@ mod migration;
 mod mirrors;
 mod notices;
 mod page;
+mod past;
 mod recovery;
 mod replicas;
 mod replies;

@@ -5,7 +5,7 @@ use drover_settings::Secret;
 
 drover_settings::settings! {
     pub struct Settings {
-        /// How long a copy that no rule locks is kept
+        /// How long a copy that no rule locks is kept, and history in a scope with no --keep
         gc_grace: Span = "gc.grace", "24h";
         /// How long an upload may be idle before its bytes are collected
         upload_grace: Span = "gc.upload_grace", "1h";

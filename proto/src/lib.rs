@@ -10,6 +10,7 @@ pub mod methods;
 mod name;
 mod tls;
 pub mod volume;
+mod when;
 
 pub use drover_values::{Algorithm, Digest, Hasher, units};
 pub use fault::{Context, Fault, Result};

@@ -1,5 +1,7 @@
 //! The limits of the API. Input past one is refused, and `docs/limits.md` lists them for users.
 
+use std::time::Duration;
+
 pub use drover_values::{LABEL_BYTES, NAME_BYTES};
 
 use crate::Result;
@@ -22,6 +24,18 @@ pub const BATCH_ITEMS: usize = 4096;
 pub const FILE_BYTES: u64 = 1 << 50;
 /// Copies in one rule.
 pub const COPIES: u32 = 1000;
+/// Versions of one name. Their copies at a location fit one batch.
+pub const VERSIONS: usize = 4000;
+/// Old versions of one name that are kept unasked.
+pub const VERSIONS_IN_GRACE: usize = 1000;
+/// Names that `cp` and `mv` have given one content, with those that only history has.
+pub const NAMES_OF_CONTENT: usize = 1000;
+/// Snapshots of one dataset.
+pub const SNAPSHOTS: usize = 10_000;
+/// Views that one account has open.
+pub const OPEN_VIEWS: usize = 1000;
+/// How long a view stays open after it was opened or last kept.
+pub const VIEW_LIFETIME: Duration = Duration::from_secs(30);
 /// Calls in progress on one connection.
 pub const STREAMS_PER_CONNECTION: u32 = 256;
 /// File bytes that Drover itself puts in one message.

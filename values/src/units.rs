@@ -152,6 +152,21 @@ impl Time {
         Self(SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64))
     }
 
+    /// Takes a date, or a date and a time. Without an offset it is in this host's time zone, and a date is its midnight.
+    pub fn parse(text: &str) -> Option<Self> {
+        let text = text.trim().replace('/', "-").replace(" UTC", "Z");
+        let timestamp = text.parse::<jiff::Timestamp>().ok().or_else(|| {
+            let local = text.parse::<jiff::civil::DateTime>().ok()?;
+            jiff::tz::TimeZone::system().to_timestamp(local).ok()
+        });
+        timestamp.map(|timestamp| Self(timestamp.as_millisecond()))
+    }
+
+    /// RFC 3339 in UTC, to the millisecond.
+    pub fn exact(self) -> String {
+        jiff::Timestamp::from_millisecond(self.0).map_or_else(|_| self.to_string(), |time| format!("{time:.3}"))
+    }
+
     /// The time from `earlier` to this, or zero if it is not earlier.
     pub fn since(self, earlier: Self) -> Span {
         Span::from_millis(self.0.saturating_sub(earlier.0).max(0) as u64)

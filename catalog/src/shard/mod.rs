@@ -91,6 +91,10 @@ fn is_indexed(counter: &Counter) -> bool {
     matches!(
         counter,
         Counter::Files
+            | Counter::Directories
+            | Counter::Ended
+            | Counter::EndedIn(_)
+            | Counter::GraceSince(..)
             | Counter::Members(_)
             | Counter::Collectable
             | Counter::ReplicasAt(_)

@@ -22,7 +22,8 @@ impl Row {
     pub fn of(entry: &Entry) -> Self {
         let name = entry.name().as_bytes();
         let is_unsettled = entry.contents().iter().any(|content| {
-            let is_whole = content.unmet().is_empty() && content.replicas().iter().all(|replica| replica.is_complete());
+            let is_whole =
+                content.all_unmet().next().is_none() && content.replicas().iter().all(|replica| replica.is_complete());
             !is_whole || content.is_collectable()
         });
         let mut bytes = Vec::with_capacity(HEADER_BYTES + name.len() + entry.body().encoded_len());

@@ -6,6 +6,7 @@ use prost::Message;
 
 use super::page::Page;
 use crate::{
+    content::Standing,
     counters::{Amount, Counter, count_entry},
     error::Corrupt,
     ids::{AccountId, CollectionId, FailureId, LocationId, RuleId},
@@ -95,7 +96,7 @@ fn to_numbers(counter: &Counter) -> Vec<u64> {
         Counter::FilesIn(dataset) => vec![3, dataset.0],
         Counter::FilesInAt(dataset, location) => vec![4, dataset.0, at(location)],
         Counter::Behind => vec![5],
-        Counter::Lost => vec![6],
+        Counter::Lost(standing) => vec![6, *standing as u64],
         Counter::Collectable => vec![7],
         Counter::Places(locations) => [8].into_iter().chain(locations.iter().map(at)).collect(),
         Counter::ReplicasAt(location) => vec![9, at(location)],
@@ -106,19 +107,27 @@ fn to_numbers(counter: &Counter) -> Vec<u64> {
         Counter::Unmet(rule) => vec![14, rule.0],
         Counter::Stuck(rule) => vec![15, rule.0],
         Counter::Usage(account, location) => vec![16, account.0, at(location)],
+        Counter::Directories => vec![17],
+        Counter::Ended => vec![18],
+        Counter::EndedIn(dataset) => vec![19, dataset.0],
+        Counter::History(standing) => vec![20, *standing as u64],
+        Counter::HistoryAt(location, standing, state) => vec![21, at(location), *standing as u64, *state as u64],
+        Counter::GraceSince(location, minute) => vec![22, at(location), minute.cast_unsigned()],
+        Counter::InGrace(rule) => vec![23, rule.0],
     }
 }
 
 fn from_numbers(numbers: &[u64]) -> Option<Counter> {
     let at = |number: u64| u32::try_from(number).ok().map(LocationId);
     let in_state = |number: u64| ReplicaState::try_from(i32::try_from(number).ok()?).ok();
+    let standing_of = |number: u64| Standing::try_from(i32::try_from(number).ok()?).ok();
     Some(match *numbers {
         [1] => Counter::Files,
         [2, dataset] => Counter::Members(CollectionId(dataset)),
         [3, dataset] => Counter::FilesIn(CollectionId(dataset)),
         [4, dataset, location] => Counter::FilesInAt(CollectionId(dataset), at(location)?),
         [5] => Counter::Behind,
-        [6] => Counter::Lost,
+        [6, standing] => Counter::Lost(standing_of(standing)?),
         [7] => Counter::Collectable,
         [8, ref locations @ ..] => Counter::Places(locations.iter().copied().map(at).collect::<Option<_>>()?),
         [9, location] => Counter::ReplicasAt(at(location)?),
@@ -129,6 +138,13 @@ fn from_numbers(numbers: &[u64]) -> Option<Counter> {
         [14, rule] => Counter::Unmet(RuleId(rule)),
         [15, rule] => Counter::Stuck(RuleId(rule)),
         [16, account, location] => Counter::Usage(AccountId(account), at(location)?),
+        [17] => Counter::Directories,
+        [18] => Counter::Ended,
+        [19, dataset] => Counter::EndedIn(CollectionId(dataset)),
+        [20, standing] => Counter::History(standing_of(standing)?),
+        [21, location, standing, state] => Counter::HistoryAt(at(location)?, standing_of(standing)?, in_state(state)?),
+        [22, location, minute] => Counter::GraceSince(at(location)?, minute.cast_signed()),
+        [23, rule] => Counter::InGrace(RuleId(rule)),
         _ => return None,
     })
 }

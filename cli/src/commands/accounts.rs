@@ -1,20 +1,20 @@
-//! `account`, `token`, `scope` and `quota`.
+//! `account`, `token` and `quota`. `scopes` has `scope`.
 
 use std::path::PathBuf;
 
 use clap::{Subcommand, ValueEnum};
 use drover_proto::{
-    Algorithm,
     units::{Size, Span},
     v1::{self, *},
 };
 use drover_text::Escaped;
 use serde_json::{Value, json};
 
+use super::scopes::ScopeCommand;
 use crate::{
     args::DryRun,
     config,
-    exit::{Exit, Outcome},
+    exit::Outcome,
     output::{self, Column, optional, time},
     session::Session,
 };
@@ -27,7 +27,7 @@ pub enum Command {
     /// Credentials for accounts, and for agents that are to join
     #[command(subcommand)]
     Token(TokenCommand),
-    /// Who writes under each `scope:`, and with which digest
+    /// Who writes under each `scope:`, and how long its history is kept
     #[command(subcommand)]
     Scope(ScopeCommand),
     /// How much an account's rules may lock at a location
@@ -121,39 +121,6 @@ pub enum TokenCommand {
     },
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Hash {
-    Blake3 = HashAlgorithm::Blake3 as isize,
-    #[value(alias = "sha-256")]
-    Sha256 = HashAlgorithm::Sha256 as isize,
-}
-
-#[derive(Subcommand)]
-pub enum ScopeCommand {
-    /// Make a scope or change it
-    ///
-    /// Example: drover scope set lab --grant backup --hash sha256
-    #[command(alias = "add")]
-    Set {
-        name: String,
-        #[arg(long, value_name = "ACCOUNT")]
-        owner: Option<String>,
-        /// Let an account write in it
-        #[arg(long, value_name = "ACCOUNT")]
-        grant: Vec<String>,
-        /// Undo --grant
-        #[arg(long, value_name = "ACCOUNT")]
-        revoke: Vec<String>,
-        /// The digest of files put from now on
-        #[arg(long, ignore_case = true)]
-        hash: Option<Hash>,
-    },
-    /// List scopes
-    ///
-    /// Example: drover scope ls
-    Ls,
-}
-
 #[derive(Subcommand)]
 pub enum QuotaCommand {
     /// Limit an account at a location
@@ -188,15 +155,6 @@ fn token_json(token: &TokenInfo) -> Value {
         "label": optional(label),
         "created": time(*created_ms),
         "expires": time(*expires_ms),
-    })
-}
-
-fn scope_json(scope: &ScopeInfo) -> Value {
-    json!({
-        "name": scope.name,
-        "owner": scope.owner,
-        "writers": scope.writers,
-        "hash": Algorithm::from(scope.algorithm()).to_string(),
     })
 }
 
@@ -295,33 +253,6 @@ async fn add_token(session: &mut Session, request: AddTokenRequest, client_file:
         return Err(fault.into());
     }
     session.done(token_json(&info), format_args!("wrote token {} to {}", info.id, Escaped::path(&path)))
-}
-
-impl ScopeCommand {
-    async fn run(self, session: &mut Session) -> Outcome {
-        const COLUMNS: &[Column] = &[
-            Column::text("SCOPE", "/name"),
-            Column::text("OWNER", "/owner"),
-            Column::text("HASH", "/hash"),
-            Column::text("WRITERS", "/writers"),
-        ];
-        match self {
-            Self::Set { name, owner, grant, revoke, hash } => {
-                let request = SetScopeRequest {
-                    name,
-                    owner: owner.unwrap_or_default(),
-                    grant,
-                    revoke,
-                    algorithm: hash.map_or(0, |hash| hash as i32),
-                };
-                let scope = scope_json(&session.client.set_scope(request).await?.scope.unwrap_or_default());
-                session.out.document(&scope)?;
-                session.out.table(&[scope], COLUMNS)?;
-            }
-            Self::Ls => session.out.list(session.client.scopes(Default::default()), scope_json, COLUMNS).await?,
-        }
-        Ok(Exit::Done)
-    }
 }
 
 impl QuotaCommand {

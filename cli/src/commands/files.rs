@@ -1,4 +1,4 @@
-//! `put`, `get`, `ls` and `rm`. `listing` does the work of `ls`.
+//! `put`, `get`, `ls` and `rm`. `listing` does the work of `ls`, and `removal` that of `rm`.
 
 use std::{
     fs::{File, Metadata, Permissions},
@@ -14,13 +14,13 @@ use anyhow::Context;
 use clap::{Args, Subcommand};
 use drover_client::{GetOptions, PutOptions, PutReport, Skipped};
 use drover_net::blocking;
-use drover_proto::{Fault, Name, limits::BATCH_ITEMS, units::Size, v1::*};
+use drover_proto::{Fault, Name, units::Size, v1::*};
 use drover_text::{Escaped, count, printable, word};
 use serde_json::{Value, json};
 
-use super::{listing::Ls, rules};
+use super::{listing::Ls, removal::Rm, rules, snapshots};
 use crate::{
-    args::{self, DryRun},
+    args::{self, At, DryRun},
     exit::{Exit, Outcome},
     output::{self, named},
     session::Session,
@@ -44,23 +44,17 @@ pub enum Command {
         /// Read from this location
         #[arg(long, value_name = "LOCATION")]
         from: Option<String>,
+        #[command(flatten)]
+        at: At,
     },
     /// List files and where their copies are
     ///
     /// Example: drover ls home:photos
     Ls(Ls),
-    /// Remove names with their copies and rules, for good
+    /// Remove names with their rules; `drover restore` brings them back while their history is kept
     ///
     /// Example: drover rm home:photos -r
-    Rm {
-        #[arg(required = true, value_parser = args::name())]
-        names: Vec<Name>,
-        /// Also remove everything whose name begins with NAME/
-        #[arg(short, long)]
-        recursive: bool,
-        #[command(flatten)]
-        dry_run: DryRun,
-    },
+    Rm(Rm),
 }
 
 #[derive(Args)]
@@ -93,6 +87,9 @@ pub struct Put {
     /// Leave out what matches, as in rsync: '*.tmp', 'cache/' or '/build'
     #[arg(long, value_name = "PATTERN")]
     exclude: Vec<String>,
+    /// Make a snapshot of the dataset afterwards, unless anything was skipped
+    #[arg(long, value_name = "LABEL")]
+    snapshot: Option<String>,
     #[command(flatten)]
     dry_run: DryRun,
 }
@@ -122,11 +119,14 @@ impl Command {
     pub async fn run(self, session: &mut Session) -> Outcome {
         match self {
             Self::Put(put) => put.run(session).await,
-            Self::Get { name, dest, from } => get(session, &name, &dest, from).await,
-            Self::Ls(ls) => ls.run(session).await,
-            Self::Rm { names, recursive, dry_run: DryRun { dry_run } } => {
-                remove(session, &names, recursive, dry_run).await
+            Self::Get { name, dest, from, at: At { at } } => {
+                let mut options = GetOptions::default();
+                options.from = from;
+                options.at = at;
+                get(session, &name, &dest, options).await
             }
+            Self::Ls(ls) => ls.run(session).await,
+            Self::Rm(rm) => rm.run(session).await,
         }
     }
 }
@@ -152,6 +152,15 @@ impl Put {
 
     async fn run(self, session: &mut Session) -> Outcome {
         let options = self.options(session);
+        if let Some(label) = &self.snapshot {
+            if is_dash(&self.path) || self.path.metadata().is_ok_and(|meta| !meta.is_dir()) {
+                return Err(Fault::invalid(
+                    "--snapshot is for a directory; `drover snapshot add` labels the dataset that a file is in",
+                )
+                .into());
+            }
+            snapshots::check_label(session, &self.name, label).await?;
+        }
         let report = if is_dash(&self.path) {
             put_stdin(session, &self.name, &options).await?
         } else {
@@ -169,6 +178,16 @@ impl Put {
             "{verb} {}: {files} of {size}, {} new or changed{deleted}, {sent} sent",
             report.name, report.changed
         ))?;
+        let mut snapshot = None;
+        match self.snapshot {
+            Some(_) if options.dry_run => {}
+            Some(label) if report.skipped.is_empty() => {
+                snapshot = Some(snapshots::add(session, &report.name, label).await?)
+            }
+            Some(label) => output::warn(&[format!("the snapshot {label} was not made, because something was skipped")]),
+            None => {}
+        }
+
         let mut rules = Vec::new();
         let only_file_was_skipped = !report.skipped.is_empty() && report.files <= 1;
         if self.wait && !options.dry_run && !only_file_was_skipped {
@@ -190,6 +209,7 @@ impl Put {
             "skipped": skipped,
             "rule": report.rule_id,
             "state": state,
+            "snapshot": snapshot.map(|snapshot| snapshot.label),
             "dry_run": options.dry_run,
         });
         session.out.document(&named(report.name.as_bytes(), fields))?;
@@ -197,9 +217,7 @@ impl Put {
     }
 }
 
-async fn get(session: &mut Session, name: &Name, dest: &Path, from: Option<String>) -> Outcome {
-    let mut options = GetOptions::default();
-    options.from = from;
+async fn get(session: &mut Session, name: &Name, dest: &Path, options: GetOptions) -> Outcome {
     if is_dash(dest) || leads_to_stdout(dest) {
         return get_to_stdout(session, name, &options).await;
     }
@@ -257,39 +275,4 @@ async fn put_stdin(session: &Session, name: &Name, options: &PutOptions) -> anyh
         output::warn(&[format!("stdin was empty, so {name} gets 0 bytes; did the command that feeds it fail?")]);
     }
     Ok(with_progress("sending", &options.progress, session.client.put_open_file(file, name, options)).await?)
-}
-
-async fn remove(session: &mut Session, names: &[Name], recursive: bool, dry_run: bool) -> Outcome {
-    let mut total = RemoveResponse::default();
-    for names in names.chunks(BATCH_ITEMS) {
-        let request =
-            RemoveRequest { names: names.iter().map(Name::to_wire).collect(), recursive, dry_run, missing_ok: false };
-        let removed = session.client.remove(request).await?;
-        total.files += removed.files;
-        total.bytes += removed.bytes;
-        total.collections += removed.collections;
-        total.rules += removed.rules;
-        total.kept += removed.kept;
-    }
-    let RemoveResponse { files, bytes, collections, rules, kept } = total;
-    let verb = if dry_run { "would remove" } else { "removed" };
-    let mut text = format!("{verb} {} of {}", count(files, "file"), Size(bytes));
-    if collections > 0 {
-        text += &format!(", {}", count(collections, "collection"));
-    }
-    if rules > 0 {
-        text += &format!(", {}", count(rules, "rule"));
-    }
-    if kept > 0 {
-        text += &format!("; kept {} attached from elsewhere", count(kept, "member"));
-    }
-    let value = json!({
-        "files": files,
-        "bytes": bytes,
-        "collections": collections,
-        "rules": rules,
-        "kept": kept,
-        "dry_run": dry_run,
-    });
-    session.done(value, text)
 }

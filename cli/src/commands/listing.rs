@@ -3,15 +3,16 @@
 use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
 use clap::Args;
-use drover_proto::{Digest, units::Time, v1::*};
+use drover_proto::{Digest, Fault, units::Time, v1::*};
 use drover_text::word;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Map, Value, json};
 
 use super::collections;
 use crate::{
-    exit::Outcome,
-    output::{Column, named, optional},
+    args::At,
+    exit::{Exit, Outcome},
+    output::{self, Column, exact_time, named, optional},
     session::Session,
 };
 
@@ -31,30 +32,44 @@ pub struct Ls {
     /// Only files that cannot be read now; without a name, in every scope
     #[arg(long)]
     unreadable: bool,
+    /// The files that have been removed and can be restored; without a name, in every scope
+    #[arg(long, conflicts_with = "at")]
+    deleted: bool,
+    #[command(flatten)]
+    at: At,
 }
 
 impl Ls {
     pub async fn run(self, session: &mut Session) -> Outcome {
         let columns = self.columns();
-        let Self { name, failed, unreadable, .. } = self;
+        let Self { name, failed, unreadable, deleted, at: At { at }, .. } = self;
+        let request = ListFilesRequest { page_size: 5000, failed, unreadable, deleted, ..Default::default() };
+        if at.is_some() {
+            let name = name.ok_or_else(|| Fault::invalid("--at needs a name, or a scope as `scope:`"))?;
+            let view = session.client.view(name.into_vec().into(), at).await?;
+            let files = session.client.files(ListFilesRequest { view: view.token(), ..request });
+            session.list(files, file_json, columns).await?;
+            let incomplete = view.description().incomplete.clone();
+            view.close().await;
+            if incomplete.is_empty() {
+                return Ok(Exit::Done);
+            }
+            output::warn(&[format!("files that have changed since may be missing: {incomplete}")]);
+            return Ok(Exit::Partly);
+        }
+        if deleted {
+            session.check_keeps_history().await?;
+        }
         let names: Vec<Vec<u8>> = match name {
             Some(name) => vec![name.into_vec()],
-            None if failed || unreadable => {
+            None if failed || unreadable || deleted => {
                 let scopes = session.client.scopes(ListScopesRequest::default());
                 scopes.map_ok(|scope| format!("{}:", scope.name).into()).try_collect().await?
             }
             None => return collections::list(session, None, ListCollectionsRequest::default()).await,
         };
         let client = session.client.clone();
-        let files_of = |name: Vec<u8>| {
-            client.files(ListFilesRequest {
-                name: name.into(),
-                page_size: 5000,
-                failed,
-                unreadable,
-                ..Default::default()
-            })
-        };
+        let files_of = |name: Vec<u8>| client.files(ListFilesRequest { name: name.into(), ..request.clone() });
         session.list(stream::iter(names).flat_map(files_of), file_json, columns).await
     }
 
@@ -63,6 +78,8 @@ impl Ls {
             FAILED
         } else if self.unreadable && !self.long {
             UNREADABLE
+        } else if self.deleted && !self.long {
+            DELETED
         } else if self.url {
             URLS
         } else if self.long {
@@ -87,6 +104,7 @@ const LONG: &[Column] = &[
 ];
 const UNREADABLE: &[Column] =
     &[SIZE, Column::text("COPIES", "/copy_states"), Column::text("AWAY", "/unreachable"), NAME];
+const DELETED: &[Column] = &[SIZE, Column::text("REMOVED", "/ended"), Column::text("LOCATIONS", "/locations"), NAME];
 const URLS: &[Column] = &[NAME, Column::text("URLS", "/urls")];
 const FAILED: &[Column] = &[NAME, Column::text("FAILURES", "/failures")];
 
@@ -117,6 +135,7 @@ fn file_json(file: &FileInfo) -> Value {
             "mode": format!("{:04o}", spec.mode),
             "mtime": Time(spec.mtime_seconds.saturating_mul(1000)).to_string(),
             "version": format!("{:x}", file.version),
+            "ended": exact_time(file.ended_ms),
             "primary": optional(&file.primary),
             "copy_states": copy_states,
             "failures": failures,

@@ -6,11 +6,15 @@ mod cluster;
 mod collections;
 mod dumps;
 mod files;
+mod history;
 mod listing;
 mod locations;
 mod meta;
 mod mirrors;
+mod removal;
 mod rules;
+mod scopes;
+mod snapshots;
 mod status;
 mod subscriptions;
 mod tasks;
@@ -25,6 +29,11 @@ use crate::{args::Global, exit::Outcome, session::Session};
 pub enum Command {
     #[command(flatten)]
     Files(files::Command),
+    #[command(flatten)]
+    History(history::Command),
+    /// Labels on what a dataset was at some moment
+    #[command(subcommand)]
+    Snapshot(snapshots::Command),
     /// Sets of files
     #[command(subcommand)]
     Dataset(collections::Command),
@@ -68,6 +77,8 @@ impl Command {
         let session = || Session::open(global);
         match self {
             Self::Files(command) => command.run(&mut session()?).await,
+            Self::History(command) => command.run(&mut session()?).await,
+            Self::Snapshot(command) => command.run(&mut session()?).await,
             Self::Dataset(command) => command.run(CollectionKind::Dataset, &mut session()?).await,
             Self::Container(command) => command.run(CollectionKind::Container, &mut session()?).await,
             Self::Links(command) => command.run(&mut session()?).await,

@@ -68,6 +68,9 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> io::Result<()> {
         "term": status.term,
         "files": status.files,
         "bytes": status.bytes,
+        "history_files": status.history_files,
+        "history_bytes": status.history_bytes,
+        "history_lost": status.history_lost,
         "files_behind": status.files_behind,
         "files_lost": status.files_lost,
         "files_unreadable": status.files_unreadable,
@@ -100,9 +103,10 @@ fn print_summary(out: &mut Output, status: &GetStatusResponse) -> io::Result<()>
         .collect();
     out.line(&status.verdict)?;
     out.line(format_args!(
-        "{} of {}; rules: {}",
+        "{} of {}, and {} of history; rules: {}",
         count(status.files, "file"),
         Size(status.bytes),
+        Size(status.history_bytes),
         if states.is_empty() { "none".into() } else { states.join(", ") }
     ))?;
     out.line(format_args!(

@@ -6,6 +6,7 @@ use std::{
     sync::Arc,
 };
 
+use bytes::Bytes;
 use drover_background::Backoff;
 use drover_net::Pulled;
 use drover_proto::{Fault, Result, v1::*};
@@ -29,17 +30,20 @@ pub struct Job {
     context: Context,
     /// The location to read from, or empty for any.
     from: String,
+    /// Empty for the live versions.
+    view: Bytes,
     /// Since when no batch has received anything. It is shared so that dead sources are waited for only once.
     stalled_since: Mutex<Option<Instant>>,
 }
 
 impl Job {
     /// Errors name `dir` as the place that is written to.
-    pub fn new(client: &Client, output: Output, dir: &Path, options: &GetOptions) -> Arc<Self> {
+    pub fn new(client: &Client, output: Output, dir: &Path, options: &GetOptions, view: Bytes) -> Arc<Self> {
         Arc::new(Self {
             client: client.clone(),
             context: Context { output, shown_dir: Escaped::path(dir).to_string(), progress: options.progress.clone() },
             from: options.from.clone().unwrap_or_default(),
+            view,
             stalled_since: Mutex::new(None),
         })
     }
@@ -63,7 +67,8 @@ impl Job {
         while !targets.is_empty() {
             round += 1;
             let names = targets.iter().map(|target| target.name.to_wire()).collect();
-            let located = self.client.locate(LocateRequest { names, from: self.from.clone() }).await?;
+            let located =
+                self.client.locate(LocateRequest { names, from: self.from.clone(), view: self.view.clone() }).await?;
             let mut writer = Writer::start(self.context.clone(), targets, &located, round == 1).await?;
             let pulled = drover_net::pull(&self.client.dialer, &located.sources, &mut writer).await?;
             report.bytes_received += pulled.bytes;

@@ -1,10 +1,11 @@
-//! Gets a file or a tree. `tree` goes through a listing, `job` downloads each batch, `writer` verifies and writes what
+//! Gets a file or a tree. `subject` finds out which, `tree` goes through a listing, `job` downloads each batch, `writer` verifies and writes what
 //! arrives into an `output`, and `spool` serves pipes and devices.
 
 mod job;
 mod options;
 mod output;
 mod spool;
+mod subject;
 mod tree;
 mod writer;
 
@@ -14,6 +15,7 @@ use drover_proto::{Name, Result, v1::*};
 use job::Job;
 pub use options::{GetOptions, GetReport};
 use output::OpenedDirectory;
+use subject::Subject;
 use writer::Target;
 
 use crate::client::Client;
@@ -30,7 +32,7 @@ impl Client {
     /// | A file | Any other path | The file is at that path |
     ///
     /// Every byte is verified, and nothing is written outside `destination`. Repeating a get fetches only what is not
-    /// in place.
+    /// in place. All files are as of one moment, whatever is put meanwhile.
     ///
     /// ```no_run
     /// # use std::path::Path;
@@ -48,19 +50,23 @@ impl Client {
     /// Fails if the name does not exist, no coordinator answers, or the destination's disk is full. The get of a single
     /// file also fails if that file does. In a dataset or container, such a file goes into [`GetReport::skipped`].
     pub async fn get(&self, name: &Name, destination: &Path, options: &GetOptions) -> Result<GetReport> {
-        let name = Name::parse_trimmed(name.as_bytes())?;
         if let Some(from) = &options.from {
             // This refuses a location that does not exist.
             self.get_location(GetLocationRequest { name: from.clone() }).await?;
         }
-        let entry = self.stat(StatRequest { name: name.to_wire() }).await?.entry;
-        let Some(stat_response::Entry::File(file)) = entry else {
-            return tree::get(self, &name, destination, options).await;
-        };
+        let subject = Subject::find(self, name, options).await?;
+        let report = self.get_subject(&subject, destination, options).await;
+        subject.close().await;
+        report
+    }
+
+    async fn get_subject(&self, subject: &Subject, destination: &Path, options: &GetOptions) -> Result<GetReport> {
+        let name = &subject.name;
+        let Some(file) = &subject.description.file else { return tree::get(self, subject, destination, options).await };
         let is_directory = destination.as_os_str().as_bytes().ends_with(b"/")
             || tokio::fs::metadata(destination).await.is_ok_and(|meta| meta.is_dir());
         if !is_directory && spool::is_stream(destination).await {
-            return spool::get_into_stream(self, &name, destination, options).await;
+            return spool::get_into_stream(self, subject, destination, options).await;
         }
         let (dir, file_name) = match (destination.parent(), destination.file_name()) {
             (Some(parent), Some(file_name)) if !is_directory => {
@@ -70,8 +76,8 @@ impl Client {
             _ => (destination, name.path().rsplit(|byte| *byte == b'/').next().unwrap_or_default()),
         };
         let opened = OpenedDirectory::at(dir).await?;
-        let job = Job::new(self, opened.output(), dir, options);
-        let target = Target { name: name.clone(), path: file_name.into() };
-        job.get_single_file(target, file.spec.map_or(0, |spec| spec.size)).await
+        let job = Job::new(self, opened.output(), dir, options, subject.view());
+        let target = Target { name: Name::parse(&file.name)?, path: file_name.into() };
+        job.get_single_file(target, file.size).await
     }
 }

@@ -1,6 +1,6 @@
 //! What a get is given, and what it reports.
 
-use drover_proto::{Fault, Name};
+use drover_proto::{Fault, Name, v1::When};
 
 use crate::{progress::Progress, skipped::Skipped};
 
@@ -15,6 +15,8 @@ use crate::{progress::Progress, skipped::Skipped};
 pub struct GetOptions {
     /// Read from this location, and from no other once it has the file.
     pub from: Option<String>,
+    /// Read the name as it was then. `"3d".parse()` gives one, and so does a time or a snapshot's label.
+    pub at: Option<When>,
     /// The get counts its bytes here.
     pub progress: Progress,
 }

@@ -8,13 +8,14 @@ use std::{
 };
 
 use drover_net::blocking;
-use drover_proto::{Context, Fault, Name, Result, v1::*};
+use drover_proto::{Context, Fault, Name, Result};
 use drover_text::Escaped;
 
 use super::{
     job::Job,
     options::{GetOptions, GetReport},
     output::Output,
+    subject::Subject,
     writer::Target,
 };
 use crate::client::Client;
@@ -50,16 +51,21 @@ impl Client {
     ///
     /// Fails if `name` is not a file, no copy can be read, or the file does not fit in `TMPDIR`.
     pub async fn get_to_temporary(&self, name: &Name, options: &GetOptions) -> Result<(File, GetReport)> {
-        let entry = self.stat(StatRequest { name: name.to_wire() }).await?.entry;
-        let Some(stat_response::Entry::File(file)) = entry else {
-            return Err(Fault::invalid(format!("{name} is not a file, so it cannot go to stdout or a pipe")));
+        let subject = Subject::find(self, name, options).await?;
+        let spooled = self.spool(&subject, options).await;
+        subject.close().await;
+        spooled
+    }
+
+    async fn spool(&self, subject: &Subject, options: &GetOptions) -> Result<(File, GetReport)> {
+        let Some(spec) = &subject.description.file else {
+            return Err(Fault::invalid(format!("{} is not a file, so it cannot go to stdout or a pipe", subject.name)));
         };
-        let spec = file.spec.unwrap_or_default();
         let dir = std::env::temp_dir();
         let spool = blocking(tempfile::tempfile).await;
         let mut spool = spool.about(format_args!("cannot make a file in {}, which is TMPDIR", Escaped::path(&dir)))?;
 
-        let job = Job::new(self, Output::Open(Arc::new(spool.try_clone()?)), &dir, options);
+        let job = Job::new(self, Output::Open(Arc::new(spool.try_clone()?)), &dir, options, subject.view());
         let target = Target { name: Name::parse(&spec.name)?, path: Vec::new() };
         let report = job.get_single_file(target, spec.size).await?;
         spool.rewind()?;
@@ -67,8 +73,13 @@ impl Client {
     }
 }
 
-pub async fn get_into_stream(client: &Client, name: &Name, path: &Path, options: &GetOptions) -> Result<GetReport> {
-    let (mut spool, report) = client.get_to_temporary(name, options).await?;
+pub async fn get_into_stream(
+    client: &Client,
+    subject: &Subject,
+    path: &Path,
+    options: &GetOptions,
+) -> Result<GetReport> {
+    let (mut spool, report) = client.spool(subject, options).await?;
     let stream_path = path.to_owned();
     let copy_to_stream = move || {
         let mut stream = File::options().write(true).truncate(true).open(stream_path)?;

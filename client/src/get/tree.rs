@@ -2,6 +2,7 @@
 
 use std::{collections::HashSet, path::Path};
 
+use bytes::Bytes;
 use drover_net::blocking;
 use drover_proto::{Algorithm, Digest, Fault, Name, Result, v1::*};
 use drover_tree::{Attributes, Destination};
@@ -11,6 +12,7 @@ use super::{
     job::Job,
     options::{GetOptions, GetReport},
     output::OpenedDirectory,
+    subject::Subject,
     writer::Target,
 };
 use crate::{
@@ -18,25 +20,25 @@ use crate::{
     client::Client,
 };
 
-pub async fn get(client: &Client, root: &Name, destination: &Path, options: &GetOptions) -> Result<GetReport> {
+pub async fn get(client: &Client, subject: &Subject, destination: &Path, options: &GetOptions) -> Result<GetReport> {
+    let root = &subject.name;
+    let OpenViewResponse { prefixes, bytes: known_total, incomplete, .. } = subject.description.clone();
     let opened = OpenedDirectory::at(destination).await?;
-    let job = Job::new(client, opened.output(), destination, options);
-    let known_total = match client.stat(StatRequest { name: root.to_wire() }).await?.entry {
-        Some(stat_response::Entry::Collection(collection)) => collection.bytes,
-        _ => 0,
-    };
+    let job = Job::new(client, opened.output(), destination, options, subject.view());
     options.progress.add_total(known_total);
 
-    let prefix = root.prefix();
-    let mut listing = client.specs(root.to_wire());
+    let mut listing = client.specs_in(root.to_wire(), subject.view());
     let mut directories = Directories::new(opened);
     let mut taken_paths = HashSet::new();
     let mut batcher = Batcher::new();
     let mut running = InFlight::new();
     let mut report = GetReport::default();
+    if !incomplete.is_empty() {
+        report.skip(root, Fault::not_found(format!("files that have changed since may be missing: {incomplete}")));
+    }
     while let Some(spec) = listing.try_next().await? {
         let name = Name::parse(&spec.name)?;
-        let path = path_for(root, &prefix, &name);
+        let path = path_for(root, &prefixes, &name);
         if name.is_directory() {
             directories.add(name, path, (&spec).into());
             continue;
@@ -72,9 +74,9 @@ pub async fn get(client: &Client, root: &Name, destination: &Path, options: &Get
     .await)
 }
 
-/// Where a member of `root` goes within the destination. `prefix` is `root.prefix()`.
-fn path_for(root: &Name, prefix: &[u8], name: &Name) -> Vec<u8> {
-    match name.as_bytes().strip_prefix(prefix) {
+/// Where a member of `root` goes within the destination. Its own files begin with one of `prefixes`.
+fn path_for(root: &Name, prefixes: &[Bytes], name: &Name) -> Vec<u8> {
+    match prefixes.iter().find_map(|prefix| name.as_bytes().strip_prefix(&prefix[..])) {
         Some(rest) => rest.into(),
         // A member that was attached from elsewhere keeps its whole path, and its scope too if that is another.
         None if name.scope() == root.scope() => name.path().into(),

@@ -142,7 +142,8 @@ impl Tree {
 async fn delete(job: &Job, names: &[Bytes]) -> Result<u64> {
     let mut deleted = 0;
     for names in names.chunks(BATCH_ITEMS) {
-        let request = RemoveRequest { names: names.into(), recursive: false, dry_run: job.dry_run, missing_ok: true };
+        let request =
+            RemoveRequest { names: names.into(), dry_run: job.dry_run, missing_ok: true, ..RemoveRequest::default() };
         deleted += job.client.remove(request).await?.files;
     }
     Ok(deleted)

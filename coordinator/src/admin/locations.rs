@@ -180,12 +180,20 @@ fn abandon_work_at(state: &mut State, id: LocationId) -> bool {
     base.tasks.remove_at(&Place::Location(id), TASKS_REMOVED_AT_ONCE)
 }
 
-/// Returns `None` if it has to be called again, because the location has many tasks to forget.
+/// Returns `None` if it has to be called again, because the location has much history or many tasks to forget.
 pub fn remove_location(state: &mut State, request: &RemoveLocationRequest) -> Result<Option<RemoveLocationResponse>> {
-    let base = state.base();
     let name = &request.name;
-    let location = base.locations.named(name)?;
-    let id = location.id;
+    let base = &mut state.data.base;
+    let id = base.locations.named(name)?.id;
+    if base.has_only_grace(id) && !base.locations.is_gone(id) {
+        if request.dry_run {
+            return Ok(Some(RemoveLocationResponse {}));
+        }
+        if base.give_way(id, u64::MAX) {
+            return Ok(None);
+        }
+    }
+    let location = base.locations.existing(id)?;
     let copies = base.catalog().totals().replicas_at(id).all().count;
     if location.is_lost() && copies > 0 {
         return Err(Fault::unavailable(format!("the copies of {name} are still being taken out of the catalogue")));

@@ -39,6 +39,16 @@ pub fn add_token(
     base.accounts.add_token(&mut base.cx, caller, request, ca_fingerprint)
 }
 
+pub fn set_scope(base: &mut Base, caller: &Caller, request: SetScopeRequest) -> Result<SetScopeResponse> {
+    let scope = request.name.clone();
+    let keep_before = base.accounts.keep_of(&scope);
+    let response = base.accounts.set_scope(&mut base.cx, caller, request)?;
+    if base.accounts.keep_of(&scope) != keep_before {
+        base.history.expiries.schedule_all();
+    }
+    Ok(response)
+}
+
 pub fn set_quota(data: &mut Data, request: SetQuotaRequest) -> Result<SetQuotaResponse> {
     let Data { base, rules } = data;
     let SetQuotaRequest { account, location, limit_bytes } = request;
@@ -117,6 +127,7 @@ pub fn effect_of_clock(Data { base, rules }: &Data) -> AcceptClockResponse {
 pub fn accept_clock(base: &mut Base) {
     if base.cx.clock.is_in_doubt() {
         base.cx.clock.trust();
+        base.history.expiries.schedule_all();
         base.cx.audit(base.cx.now());
     }
 }

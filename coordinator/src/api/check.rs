@@ -20,7 +20,7 @@ use crate::{
     inventory,
     leader::Leader,
     retry::sanitize,
-    rules::Judge,
+    rules::CoverageFinder,
     scrubs::describe_share,
     state::State,
 };
@@ -45,9 +45,9 @@ fn check_entries(state: &State, check: &EntryCheck, from: &Name) -> Batch {
     let base = state.base();
     let step = base.catalog().step(Filter::All, from.as_bytes(), None, &mut Budget::of(BATCH_ITEMS));
     let mut batch = Batch { next: step.next, ..Batch::default() };
-    let mut judge = Judge::default();
+    let mut finder = CoverageFinder::default();
     for entry in &step.entries {
-        check.check(&state.data, &mut judge, entry, &mut batch.findings);
+        check.check(&state.data, &mut finder, entry, &mut batch.findings);
         batch.findings.0.files += u64::from(Filter::Files.matches(entry));
         for content in entry.contents() {
             for replica in content.complete_replicas() {

@@ -64,7 +64,7 @@ async fn admit(session: &Session, job: BulkJob, parts: Vec<DumpPart>) -> Result<
     while session.leader.change(|state| state.kinds.dumps.remove_leftovers()).await? {}
     // The answers to a dump and to a load have the same form.
     let admit =
-        |state: &mut State| Ok(StartDumpResponse { job: state.kinds.dumps.admit(&mut state.data.base, job, parts)? });
+        |state: &mut State| Ok(StartDumpResponse { job: state.kinds.dumps.admit(&mut state.data, job, parts)? });
     Ok(session.transact_once(admit).await?.job)
 }
 

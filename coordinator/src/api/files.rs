@@ -1,14 +1,24 @@
 //! The calls about files that take more than one step.
 
-use drover_proto::{Result, v1::*};
-use drover_text::Escaped;
+use std::time::Duration;
 
-use super::session::{LONGEST_WAIT_MILLIS, Session};
+use drover_proto::{Fault, Result, v1::*};
+use drover_text::Escaped;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    history,
+    session::{LONGEST_WAIT_MILLIS, Session},
+};
 use crate::{
     files::{self, Removal},
+    past,
     rules::PlannedAhead,
     state::State,
 };
+
+/// How often a put looks whether history has made room for it.
+const ROOM_PAUSE: Duration = Duration::from_millis(200);
 
 /// Every put of a single file asks for its name. That needs no thread of its own.
 pub async fn list(session: &Session, request: ListFilesRequest) -> Result<ListFilesResponse> {
@@ -16,7 +26,7 @@ pub async fn list(session: &Session, request: ListFilesRequest) -> Result<ListFi
     if files::lists_one_at_most(snapshot.base(), &request) {
         return files::list_files(&snapshot.data, request);
     }
-    drover_net::blocking(move || files::list_files(&snapshot.data, request)).await
+    drover_net::blocking(move || past::list_files(&snapshot.data, request)).await
 }
 
 async fn plan_rule(session: &Session, request: &BeginPutRequest) -> Result<PlannedAhead> {
@@ -53,7 +63,18 @@ pub async fn begin_put(session: &Session, request: BeginPutRequest) -> Result<Be
 }
 
 pub async fn plan_upload(session: &Session, request: PlanUploadRequest) -> Result<PlanUploadResponse> {
-    session.transact(|state| files::plan_upload(&mut state.data, &session.caller, request)).await?.into_result()
+    let deadline = Instant::now() + Duration::from_millis(LONGEST_WAIT_MILLIS.into());
+    loop {
+        let plan = |state: &mut State| {
+            let answer = files::plan_upload(&mut state.data, &session.caller, request.clone())?;
+            Ok((answer.into_result(), state.base().history.evictions.is_any_under_way()))
+        };
+        match session.transact(plan).await? {
+            // Freeing a disk can take longer than a client goes on trying.
+            (Err(fault), true) if fault.is_transient() && Instant::now() < deadline => sleep(ROOM_PAUSE).await,
+            (answer, _) => return answer,
+        }
+    }
 }
 
 /// How far a transaction has brought a removal.
@@ -89,14 +110,39 @@ fn remove_some(
     if !removal.is_done() {
         return Ok(Progress::Partly(Box::new(removal)));
     }
-    session.keep_reply(state, &removal.summary);
+    if !request.purge {
+        session.keep_reply(state, &removal.summary);
+    }
     Ok(Progress::Done(removal.summary))
 }
 
 pub async fn remove(session: &Session, request: RemoveRequest) -> Result<RemoveResponse> {
+    if request.only_old && !request.purge {
+        return Err(Fault::invalid("only a purge can be for the old versions alone"));
+    }
+    if !request.purge {
+        return remove_names(session, &request).await;
+    }
+    if let Some(response) = session.leader.change(|state| state.replies.earlier(&session.caller)).await? {
+        return Ok(response);
+    }
+    let caller = session.caller.clone();
+    let checked = request.clone();
+    let check = move |state: &mut State| {
+        past::check_purge(state.base(), &caller, &checked)?;
+        checked.dry_run.then(|| history::try_purge(state, &caller, &checked)).transpose()
+    };
+    if let Some(tried) = session.leader.scan(check).await? {
+        return Ok(tried);
+    }
+    let removed = if request.only_old { RemoveResponse::default() } else { remove_names(session, &request).await? };
+    history::purge(session, request, removed).await
+}
+
+async fn remove_names(session: &Session, request: &RemoveRequest) -> Result<RemoveResponse> {
     let mut checked = None;
     loop {
-        checked = Some(match session.transact(|state| remove_some(session, state, &request, checked)).await? {
+        checked = Some(match session.transact(|state| remove_some(session, state, request, checked)).await? {
             Progress::Done(response) => return Ok(response),
             Progress::Partly(removal) => *removal,
             Progress::Unchecked => {

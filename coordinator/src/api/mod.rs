@@ -9,6 +9,7 @@ mod dumps;
 mod files;
 mod fleet;
 mod gate;
+mod history;
 mod locations;
 mod mirrors;
 mod rules;

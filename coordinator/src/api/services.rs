@@ -10,10 +10,19 @@ use prost::Message;
 use tonic::{Request, Response, Status, service::Routes};
 
 use super::{
-    check, cluster, dumps, files as file_calls, fleet, locations, mirrors, rules,
+    check, cluster, dumps, files as file_calls, fleet, history, locations, mirrors, rules,
     session::{AgentName, Session, extension},
 };
-use crate::{accounts::Caller, admin, files, home::Home, leader::Leader, settings::Settings, state::State, status};
+use crate::{
+    accounts::Caller,
+    admin, files,
+    home::Home,
+    leader::Leader,
+    past::{self, View},
+    settings::Settings,
+    state::State,
+    status,
+};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -27,6 +36,7 @@ pub fn add_services(routes: Routes, home: Arc<Home>, settings: Arc<Settings>) ->
     let api = Api { home, settings };
     routes
         .add_service(sized!(files_server::FilesServer::new(api.clone())))
+        .add_service(sized!(history_server::HistoryServer::new(api.clone())))
         .add_service(sized!(rules_server::RulesServer::new(api.clone())))
         .add_service(sized!(locations_server::LocationsServer::new(api.clone())))
         .add_service(sized!(accounts_server::AccountsServer::new(api.clone())))
@@ -119,7 +129,7 @@ service! {
         commit_upload(CommitUploadRequest) -> CommitUploadResponse:
             write(|state, caller, request| files::commit_upload(&mut state.data, caller, request));
         locate(LocateRequest) -> LocateResponse:
-            scan(|state, request| files::locate(state.base(), request, rand::random()));
+            scan(|state, request| past::locate(state.base(), request, rand::random()));
         suspect_copies(SuspectCopiesRequest) -> SuspectCopiesResponse:
             write(|state, _, request| files::suspect_copies(&mut state.data.base, request));
         remove(RemoveRequest) -> RemoveResponse:
@@ -132,6 +142,33 @@ service! {
             write(|state, caller, request| files::attach(&mut state.data, caller, request));
         detach(DetachRequest) -> DetachResponse:
             write(|state, caller, request| files::detach(&mut state.data, caller, request));
+    }
+}
+
+service! {
+    history_server::History {
+        list_versions(ListVersionsRequest) -> ListVersionsResponse:
+            scan(|state, request| past::list_versions(state.base(), request));
+        open_view(OpenViewRequest) -> OpenViewResponse: call(history::open_view);
+        keep_view(KeepViewRequest) -> KeepViewResponse:
+            write(|state, caller, request| {
+                View::parse(&request.view)?.keep(&mut state.data.base, &caller.account)?;
+                Ok(KeepViewResponse {})
+            });
+        close_view(CloseViewRequest) -> CloseViewResponse:
+            write(|state, _, request| {
+                state.data.base.history.views.close(View::parse(&request.view)?.id());
+                Ok(CloseViewResponse {})
+            });
+        restore_files(RestoreFilesRequest) -> RestoreFilesResponse: call_once(history::restore);
+        move_files(MoveFilesRequest) -> MoveFilesResponse: call_once(history::move_files);
+        copy_files(CopyFilesRequest) -> CopyFilesResponse: call_once(history::copy_files);
+        add_dataset_snapshot(AddDatasetSnapshotRequest) -> AddDatasetSnapshotResponse:
+            write(|state, caller, request| past::add_snapshot(&mut state.data, caller, request));
+        list_dataset_snapshots(ListDatasetSnapshotsRequest) -> ListDatasetSnapshotsResponse:
+            scan(|state, request| past::list_snapshots(state.base(), request));
+        remove_dataset_snapshots(RemoveDatasetSnapshotsRequest) -> RemoveDatasetSnapshotsResponse:
+            write(|state, caller, request| past::remove_snapshots(&mut state.data.base, caller, request));
     }
 }
 
@@ -208,9 +245,9 @@ service! {
                 data.base.accounts.revoke_token(&mut data.base.cx, caller, request)
             });
         set_scope(SetScopeRequest) -> SetScopeResponse:
-            write(|State { data, .. }, caller, request| data.base.accounts.set_scope(&mut data.base.cx, caller, request));
+            write(|State { data, .. }, caller, request| admin::set_scope(&mut data.base, caller, request));
         list_scopes(ListScopesRequest) -> ListScopesResponse:
-            read(|state, _, request| state.base().accounts.list_scopes(request));
+            read(|state, _, request| state.base().accounts.list_scopes(&state.base().cx.clock, request));
         set_quota(SetQuotaRequest) -> SetQuotaResponse:
             write(|state, _, request| admin::set_quota(&mut state.data, request));
         list_quotas(ListQuotasRequest) -> ListQuotasResponse:

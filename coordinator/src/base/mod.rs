@@ -1,28 +1,34 @@
 //! What rules, puts and tasks all work on: the catalogue, and the modules that know nothing of rules.
 //!
 //! Each part keeps its own tables private. The methods here are those that need several parts at once: to look up [`names`], to
-//! [`store`] an entry, to work out a location's [`room`], and to issue [`tickets`].
+//! [`store`] an entry, to work out a location's [`room`], and to issue [`tickets`]. [`versions`] become
+//! history, which stays for its [`retention`] unless it is [`giving_way`].
 
+mod giving_way;
 mod names;
+mod retention;
 mod room;
 mod store;
 mod throughput;
 mod tickets;
+mod versions;
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use drover_catalog::{Catalog, StoredTable};
 use drover_proto::v1::{TaskInfo, Trouble};
 use drover_values::Name;
 pub use names::no_such_name;
-pub use room::Room;
+pub use room::{LEAST_ROOM, Room};
 use throughput::Throughput;
 pub use tickets::Download;
+pub use versions::{Forgetting, check_can_have_more};
 
 use crate::{
     accounts::Accounts,
     context::Context,
     fleet::Fleet,
+    history::History,
     locations::Locations,
     replicas::{Failures, Garbage, PendingScans, Sweeps, Verifications},
     retry::trouble,
@@ -46,9 +52,10 @@ pub struct Base {
     pub pending: PendingScans,
     pub verifications: Verifications,
     pub sweeps: Sweeps,
+    pub history: History,
     pub throughput: Throughput,
-    /// Entries with a shared content that has lost one of its names in the current transaction.
-    to_judge: Vec<Name>,
+    /// Entries that are to be judged before the current transaction ends.
+    to_judge: BTreeSet<Name>,
 }
 
 impl Base {
@@ -67,7 +74,8 @@ impl Base {
             verifications: Verifications::default(),
             sweeps: Sweeps::default(),
             throughput: Throughput::default(),
-            to_judge: Vec::new(),
+            history: History::default(),
+            to_judge: BTreeSet::new(),
         }
     }
 
@@ -84,7 +92,9 @@ impl Base {
         let mut tables = Vec::with_capacity(32);
         tables.extend(self.cx.tables());
         tables.extend(self.accounts.tables());
-        tables.extend([self.catalog.table(), self.fleet.table(), self.locations.table()]);
+        tables.extend(self.catalog.tables());
+        tables.extend(self.history.tables());
+        tables.extend([self.fleet.table(), self.locations.table()]);
         tables.extend([self.tasks.table(), self.uploads.table(), self.failures.table()]);
         tables
     }
@@ -92,6 +102,9 @@ impl Base {
     /// Has all that the last leader had yet to do looked for again.
     pub fn begin_term(&mut self) {
         self.sweeps.schedule_all();
+        self.history.expiries.schedule_all();
+        let has_files = self.catalog.totals().files().count > 0;
+        self.history.horizons.start_at(if has_files { self.moment() } else { Default::default() });
         for location in self.locations.ids() {
             self.pending.note(location, &Default::default());
         }

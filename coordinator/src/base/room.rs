@@ -1,6 +1,6 @@
 //! How much more a location can take.
 
-use drover_catalog::{Amount, Totals, ids::LocationId};
+use drover_catalog::{Amount, Standing, Totals, ids::LocationId};
 
 use super::Base;
 use crate::{
@@ -8,40 +8,74 @@ use crate::{
     scheduler::{Kind, Place},
 };
 
-/// What limits a location, less what uploads have reserved.
+/// What limits a location.
 #[derive(Clone, Copy)]
 pub struct Room {
     location: LocationId,
     capacity: Option<u64>,
     free_on_disk: Option<u64>,
+    /// By uploads.
+    reserved: u64,
 }
 
+/// A location with less room than this takes next to nothing.
+pub const LEAST_ROOM: u64 = 1 << 20;
+
 impl Room {
-    /// Replicas that are still to come count against the disk's free space too.
+    /// What is left if no history gives way. Replicas that are still to come count against the disk's free space too.
     pub fn left(self, totals: &Totals) -> u64 {
-        if self.capacity.is_none() && self.free_on_disk.is_none() {
-            return u64::MAX;
-        }
+        self.left_after_freeing(totals, 0)
+    }
+
+    /// What is left for anything that the history in grace gives way to.
+    pub fn left_without_grace(self, totals: &Totals) -> u64 {
+        self.left_after_freeing(totals, totals.history_at(self.location, Standing::Grace).all().bytes)
+    }
+
+    /// How many bytes the disk lacks for `coming` more.
+    pub fn lacking_on_disk(self, totals: &Totals, coming: u64) -> u64 {
         let replicas = totals.replicas_at(self.location);
+        let needed = coming + self.reserved + replicas.all().bytes - replicas.complete.bytes;
+        self.free_on_disk.map_or(0, |free| needed.saturating_sub(free))
+    }
+
+    fn left_after_freeing(self, totals: &Totals, freed: u64) -> u64 {
+        let replicas = totals.replicas_at(self.location);
+        let left = |limit: Option<u64>, used: u64| {
+            limit.map_or(u64::MAX, |limit| limit.saturating_add(freed).saturating_sub(self.reserved + used))
+        };
         let bytes = replicas.all().bytes;
-        let under_capacity = self.capacity.map_or(u64::MAX, |capacity| capacity.saturating_sub(bytes));
-        let on_disk = self.free_on_disk.map_or(u64::MAX, |free| free.saturating_sub(bytes - replicas.complete.bytes));
-        under_capacity.min(on_disk)
+        left(self.capacity, bytes).min(left(self.free_on_disk, bytes - replicas.complete.bytes))
     }
 }
 
 impl Base {
     pub fn room(&self, location: &Location) -> Room {
-        let less_reserved = |limit: u64| limit.saturating_sub(self.uploads.reserved_bytes(location.id));
         Room {
             location: location.id,
-            capacity: (location.capacity > 0).then(|| less_reserved(location.capacity)),
-            free_on_disk: self.locations.health(location.id).and_then(|health| health.free_bytes).map(less_reserved),
+            capacity: (location.capacity > 0).then_some(location.capacity),
+            free_on_disk: self.locations.health(location.id).and_then(|health| health.free_bytes),
+            reserved: self.uploads.reserved_bytes(location.id),
         }
     }
 
+    /// What a put can have at a location, once history has given way.
     pub fn room_left(&self, location: &Location) -> u64 {
-        self.room(location).left(self.catalog.totals())
+        self.room(location).left_without_grace(self.catalog.totals())
+    }
+
+    /// How many bytes must leave the catalogue for a location to stay within its capacity and its marks, if `coming`
+    /// more were promised to it.
+    pub fn excess(&self, location: &Location, coming: u64) -> u64 {
+        let promised = self.occupied(location.id) - self.garbage_at(location.id).bytes;
+        let over = |limit: u64| (promised + coming).saturating_sub(limit);
+        let over_capacity = if location.capacity > 0 { over(location.capacity) } else { 0 };
+        let over_marks = match self.locations.marks(location) {
+            Some(marks) if location.full => over(marks.high).max((promised + 1).saturating_sub(marks.low.max(1))),
+            Some(marks) => over(marks.high),
+            None => 0,
+        };
+        over_capacity.max(over_marks)
     }
 
     /// Replicas that have left the catalogue and are not deleted yet.

@@ -37,39 +37,11 @@ impl Base {
         }
     }
 
-    /// Stores an entry without its ended versions. A content that no name uses any more goes with its replicas.
-    pub fn store_without_history(&mut self, mut entry: Entry) {
-        let links = entry.forget_versions(|_| true);
-        let name = entry.name().clone();
-        if entry.contents().iter().any(|content| !content.linked_from().is_empty()) {
-            self.to_judge.push(name.clone());
-        }
-        self.store_without_unused_contents(entry);
-        for link in links {
-            let mut origin = self.catalog.entry_or_new(link.origin());
-            origin.remove_link(link.content(), &name);
-            self.store_without_unused_contents(origin);
-            self.to_judge.push(link.origin().clone());
-        }
-    }
-
-    fn store_without_unused_contents(&mut self, mut entry: Entry) {
-        for mut content in entry.take_unused_contents() {
-            self.unlink_replicas(entry.name(), &mut content, |_| true);
-        }
-        self.store(&entry);
-    }
-
-    /// The entries whose locks may have been for a version that is gone.
-    pub fn take_entries_to_judge(&mut self) -> Vec<Name> {
-        std::mem::take(&mut self.to_judge)
-    }
-
     /// Takes the replicas that `goes` out of a content, and queues their deletion in the same commit. The caller stores
     /// the content.
     pub fn unlink_replicas(&mut self, origin: &Name, content: &mut Content, goes: impl FnMut(&Replica) -> bool) {
         for replica in content.take_replicas(goes) {
-            let origin = if self.locations.is_s3(replica.location()) { origin.to_wire() } else { Default::default() };
+            let origin = self.copy_ref(origin, content, &replica).name;
             let garbage = ReplicaRef { id: replica.id().0, size: content.size(), origin, ..ReplicaRef::default() };
             self.garbage.add(replica.location(), garbage);
         }
@@ -100,12 +72,17 @@ impl Base {
         }
     }
 
-    /// The same for the live version of a name.
+    /// The same for the version of a name that a reader was given: the live one, or one that an open view has.
     pub fn suspect_file(&mut self, name: &[u8], location: LocationId) {
-        if let Some(file) = self.catalog.file(name)
-            && let Some(content) = file.content()
-        {
-            self.suspect(file.origin(), content, location);
+        let Some(entry) = self.catalog.entry(name) else { return };
+        for version in entry.versions() {
+            if version.ended().is_some() && !self.history.views.have(entry.name(), version) {
+                continue;
+            }
+            let file = self.catalog.version_of(&entry, version);
+            if let Some(content) = file.content() {
+                self.suspect(file.origin(), content, location);
+            }
         }
     }
 }

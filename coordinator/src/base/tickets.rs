@@ -29,7 +29,11 @@ struct Share {
 impl Base {
     /// How agents are told of a replica. Only a bucket needs the name.
     pub fn copy_ref(&self, origin: &Name, content: &Content, replica: &Replica) -> CopyRef {
-        let name = if self.locations.is_s3(replica.location()) { origin.to_wire() } else { Default::default() };
+        let name = if self.locations.is_s3(replica.location()) {
+            content.bucket_name(origin).to_wire()
+        } else {
+            Default::default()
+        };
         CopyRef { id: replica.id().0, digest: content.digest().to_wire(), size: content.size(), name }
     }
 

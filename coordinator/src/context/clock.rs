@@ -32,6 +32,10 @@ impl ClockNote {
     }
 }
 
+/// A change of the clock that is too large to be its passing.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Jump { Ahead, Back }
+
 #[derive(Clone, Default)]
 pub struct Clock {
     now: Time,
@@ -60,9 +64,9 @@ impl Clock {
         self.now = now;
     }
 
-    /// Sets the time, and compares it with what the clock should say after `elapsed`. Returns true if it has jumped far
-    /// ahead. Nothing may act on a new time before this has seen it.
-    pub fn advance(&mut self, now: Time, elapsed: Duration) -> bool {
+    /// Sets the time, and compares it with what the clock should say after `elapsed`. Nothing
+ /// may act on a new time before this has seen it.
+    pub fn advance(&mut self, now: Time, elapsed: Duration) -> Option<Jump> {
         let mut note = self.note.get(&()).copied().unwrap_or(ClockNote::at(now));
         let expected = if self.is_running { self.now + Span(elapsed) } else { note.noted };
         self.now = now;
@@ -80,7 +84,7 @@ impl Clock {
             note.noted = now;
         }
         self.note.insert(note);
-        ahead > LARGE_JUMP
+ if ahead > LARGE_JUMP { Some(Jump::Ahead) } else { (behind > NOTE_EVERY).then_some(Jump::Back) }
     }
 
     pub fn is_note_due(&self) -> bool {
@@ -108,6 +112,10 @@ impl Clock {
     /// How far it has jumped, while that is in doubt.
     pub fn jump(&self) -> Span {
         self.now.since(self.undoubted_now())
+    }
+
+    pub fn since_jump(&self) -> Span {
+        self.now.since(self.note.value().jumped_to)
     }
 
     pub fn predates_jump(&self, time: Time) -> bool {

@@ -7,7 +7,7 @@ mod cluster;
 
 use std::{fmt::Display, str::FromStr, sync::Arc, time::Duration};
 
-pub use clock::{Clock, ClockNote};
+pub use clock::{Clock, ClockNote, Jump};
 pub use cluster::{Cluster, IdCounters, Origin};
 use drover_catalog::{StoredTable, Table, ids::LocationId};
 use drover_proto::{Fault, Result, units::Time};

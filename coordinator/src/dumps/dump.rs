@@ -5,7 +5,7 @@ use std::{
     ops::Bound::Included,
 };
 
-use drover_catalog::{Collection, Content, File, Filter, ids::CollectionId};
+use drover_catalog::{Content, File, Filter, Point, Table};
 use drover_proto::{
     Fault, Result, limits,
     v1::{dump_entry::Record, *},
@@ -15,14 +15,15 @@ use drover_values::Name;
 use prost::Message;
 
 use super::{
-    BulkJob, BulkWork, Dumps, Part,
+    BulkJob, BulkWork, Dumps, Frozen, Part,
+    freeze::names_at,
     tasks::{Attempt, add_task},
 };
 use crate::{
     base::{Base, Download},
     context::Answer,
     data::Data,
-    files::{collection_kind_to_wire, to_spec, why_no_replica},
+    files::{to_spec, why_no_replica},
     scheduler::Kind,
 };
 
@@ -31,7 +32,7 @@ const ENTRY_BYTES: usize = 4 << 20;
 const PAGE_PARTS: usize = 1000;
 
 fn files_between<'a>(base: &'a Base, range: &'a KeyRange) -> impl Iterator<Item = File> {
-    base.catalog().files(Filter::All, Included(&range.begin)).take_while(|file| range.contains(file.name().as_bytes()))
+    base.catalog().files(Filter::Live, Included(&range.begin)).take_while(|file| range.contains(file.name().as_bytes()))
 }
 
 /// The size of the files in a range. It reads them all, so it is for a snapshot.
@@ -58,56 +59,50 @@ pub(super) fn held_by_agents(base: &Base, range: &KeyRange) -> HashMap<String, u
     held.into_iter().map(|(agent, bytes)| (agent.into(), bytes)).collect()
 }
 
-fn dump_entry(Data { base, rules }: &Data, name: &Name, record: Record, parents: &[CollectionId]) -> DumpEntry {
-    let parents = parents.iter().filter_map(|id| base.catalog().collections().by_id(*id));
-    let mut parents: Vec<_> = parents.map(|parent| parent.name().to_wire()).collect();
-    parents.sort();
-    let rules = rules.on(name).filter_map(|id| rules.get(id)).map(|rule| dump_entry::Rule {
-        spec: Some(RuleSpec { name: Default::default(), lifetime_millis: 0, ..rule.spec(base.cx.now()) }),
-        account: rule.account.clone(),
-        expires_ms: rule.expires.unwrap_or_default().0,
-        suspended: rule.suspended,
-    });
-    DumpEntry { record: Some(record), name: name.to_wire(), parents, rules: rules.collect() }
+/// The files of a range as of the dump's commit. The way past a file with no good copy is to put it again or to remove
+/// it, so such a one is taken as it is now.
+fn files_as_of<'a>(base: &'a Base, range: &'a KeyRange, point: Point) -> impl Iterator<Item = File> {
+    let catalog = base.catalog();
+    let entries = catalog.entries(Filter::All, Included(&range.begin));
+    entries.take_while(|entry| range.contains(entry.name().as_bytes())).filter_map(move |entry| {
+        let file = catalog.version_of(&entry, entry.version_at(point)?);
+        if file.content().is_none_or(Content::has_good_replica) { Some(file) } else { catalog.file_of(entry) }
+    })
 }
 
 /// What has a name in a dump.
-enum Named<'a> {
-    File(Box<File>),
-    Collection(&'a Collection),
+struct Named {
+    /// A file's has only its rules so far.
+    entry: DumpEntry,
+    file: Option<File>,
 }
 
-impl Named<'_> {
+impl Named {
     /// Its content, if that has any bytes.
     fn bytes_to_read(&self) -> Option<&Content> {
-        match self {
-            Self::File(file) => file.content().filter(|content| content.size() > 0),
-            Self::Collection(_) => None,
-        }
+        self.file.as_ref()?.content().filter(|content| content.size() > 0)
     }
 
-    fn to_entry(&self, data: &Data) -> DumpEntry {
-        match self {
-            Self::File(file) => {
-                let spec = FileSpec { name: Default::default(), stamp: 0, mounted_in: 0, ..to_spec(file) };
-                dump_entry(data, file.name(), Record::File(spec), file.version().datasets())
-            }
-            Self::Collection(collection) => {
-                let kind = collection_kind_to_wire(collection.kind());
-                let record = Record::Collection(dump_entry::Collection { kind, closed: collection.is_closed() });
-                dump_entry(data, collection.name(), record, collection.parents())
-            }
-        }
+    fn into_entry(self, base: &Base, point: Point) -> DumpEntry {
+        let Some(file) = self.file else { return self.entry };
+        let spec = FileSpec { name: Default::default(), stamp: 0, mounted_in: 0, ..to_spec(&file) };
+        let parents = names_at(base.catalog(), file.version().datasets(), point);
+        DumpEntry { record: Some(Record::File(spec)), name: file.name().to_wire(), parents, rules: self.entry.rules }
     }
 }
 
 /// The first names of a range: one more than a batch can have, if there are so many.
-fn first_names<'a>(base: &'a Base, range: &KeyRange) -> BTreeMap<Name, Named<'a>> {
+fn first_names(base: &Base, frozen: &Table<Frozen>, range: &KeyRange, point: Point) -> BTreeMap<Name, Named> {
     let most = limits::BATCH_ITEMS + 1;
-    let collections = base.catalog().collections().from(Included(&range.begin));
-    let collections = collections.take_while(|collection| range.contains(collection.name().as_bytes())).take(most);
-    let mut names: BTreeMap<_, _> = collections.map(|found| (found.name().clone(), Named::Collection(found))).collect();
-    names.extend(files_between(base, range).take(most).map(|file| (file.name().clone(), Named::File(Box::new(file)))));
+    let in_range = frozen.range(Name::unchecked(&range.begin)..).take_while(|frozen| range.contains(&frozen.0.name));
+    let mut names = BTreeMap::new();
+    for Frozen(entry) in in_range.filter(|frozen| frozen.0.record.is_some()).take(most) {
+        names.insert(Name::unchecked(&entry.name), Named { entry: entry.clone(), file: None });
+    }
+    for file in files_as_of(base, range, point).take(most) {
+        let entry = frozen.get(file.name()).map(|frozen| frozen.0.clone()).unwrap_or_default();
+        names.insert(file.name().clone(), Named { entry, file: Some(file) });
+    }
     names
 }
 
@@ -127,8 +122,15 @@ fn download_for(base: &Base, index: usize, file: &File, content: &Content, agent
 }
 
 /// The first names of a range, up to a batch's worth. Its part has only the names that are skipped.
-fn read_batch(data: &Data, job: &BulkJob, range: &KeyRange, agent: &str, salt: u64) -> Result<NextBatchResponse> {
-    let base = &data.base;
+fn read_batch(
+    base: &Base,
+    frozen: &Table<Frozen>,
+    job: &BulkJob,
+    range: &KeyRange,
+    agent: &str,
+    salt: u64,
+) -> Result<NextBatchResponse> {
+    let point = job.point()?;
     // A location that has not been heard from yet is waited for.
     let is_beyond_reach =
         |content: &Content| content.complete_replicas().all(|replica| base.locations.is_offline(replica.location()));
@@ -136,7 +138,7 @@ fn read_batch(data: &Data, job: &BulkJob, range: &KeyRange, agent: &str, salt: u
     let mut downloads = Vec::new();
     let mut content_bytes = 0;
     let mut entry_bytes = 0;
-    for (position, (name, named)) in first_names(base, range).into_iter().enumerate() {
+    for (position, (name, named)) in first_names(base, frozen, range, point).into_iter().enumerate() {
         let is_skipped = job.skip_unreadable && named.bytes_to_read().is_some_and(is_beyond_reach);
         if !is_skipped {
             content_bytes += named.bytes_to_read().map_or(0, Content::size);
@@ -151,10 +153,10 @@ fn read_batch(data: &Data, job: &BulkJob, range: &KeyRange, agent: &str, salt: u
             batch.part.get_or_insert_default().skipped.push(name.to_wire());
             continue;
         }
-        if let (Named::File(file), Some(content)) = (&named, named.bytes_to_read()) {
+        if let (Some(file), Some(content)) = (&named.file, named.bytes_to_read()) {
             downloads.push(download_for(base, batch.entries.len(), file, content, agent, salt)?);
         }
-        let entry = named.to_entry(data);
+        let entry = named.into_entry(base, point);
         drover_proto::dump::check_fits(&entry)?;
         entry_bytes += entry.encoded_len();
         batch.entries.push(entry);
@@ -193,7 +195,7 @@ impl Dumps {
         if let Some(written) =
             request.written.filter(|written| written.batch == part.batch && written.version == part.version)
         {
-            self.record_batch(base, &mut part, written)?;
+            self.record_batch(base, job.point()?, &mut part, written)?;
             base.tasks.set_retry(task, None);
         }
 
@@ -211,21 +213,21 @@ impl Dumps {
         } else if !self.is_on() {
             Answer::Refused(Fault::refused("the dump mode is off"))
         } else {
-            match read_batch(data, &job, &range, agent, task.0) {
+            match read_batch(base, &self.frozen, &job, &range, agent, task.0) {
                 Ok(batch) => {
-                    part.version = data.base.cx.new_id();
+                    part.version = base.cx.new_id();
                     part.skipped = batch.part.as_ref().map(|read| read.skipped.clone()).unwrap_or_default();
                     Answer::Granted(NextBatchResponse { part: Some(part.clone()), ..batch })
                 }
                 Err(fault) => Answer::Refused(fault),
             }
         };
-        data.base.tasks.set_work(task, &BulkWork { part: Some(part), ..work });
+        base.tasks.set_work(task, &BulkWork { part: Some(part), ..work });
         Ok(answer)
     }
 
     /// Counts a written batch, and moves the task's `part` past it.
-    fn record_batch(&mut self, base: &mut Base, part: &mut DumpPart, written: DumpPart) -> Result<()> {
+    fn record_batch(&mut self, base: &mut Base, point: Point, part: &mut DumpPart, written: DumpPart) -> Result<()> {
         let left = part.range.get_or_insert_default();
         let done = written.range.clone().unwrap_or_default();
         if written.task != part.task || done.begin != left.begin || done.end <= done.begin || done.end > left.end {
@@ -238,7 +240,7 @@ impl Dumps {
         }
         let is_dumped = |file: &File| skipped.binary_search(&file.name().to_wire()).is_err();
         self.update_job(|job| {
-            for file in files_between(base, &done).filter(is_dumped) {
+            for file in files_as_of(base, &done, point).filter(is_dumped) {
                 job.files += u64::from(!file.is_directory());
                 job.done_bytes += file.size();
             }

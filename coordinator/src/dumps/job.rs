@@ -1,8 +1,10 @@
 //! The records of the one dump or load.
 
 use bytes::Bytes;
-use drover_catalog::{Record, record};
-use drover_proto::{units::Time, v1::*};
+use drover_catalog::{Point, Record, ids::CommitNumber, record};
+use drover_proto::{Fault, Result, units::Time, v1::*};
+
+use drover_values::Name;
 
 use crate::scheduler::{Kind, Place, Summary, Work};
 
@@ -54,6 +56,9 @@ pub struct BulkJob {
     /// The collections with a lower id were there before the job.
     #[prost(uint64, tag = "19")]
     pub first_id: u64,
+    /// The commit as of which a dump has every name. It is set once all that a [`Frozen`] holds is stored.
+    #[prost(message, optional, tag = "20")]
+    pub as_of: Option<CommitNumber>,
 }
 record!(BulkJob, "bulk/job/", id: String);
 
@@ -68,6 +73,20 @@ impl Record for Part {
 
     fn key(&self) -> Bytes {
         self.0.range.clone().unwrap_or_default().begin
+    }
+}
+
+/// A collection, or the rules of a file, as of a dump's commit. Unlike files they have no versions, so they are copied.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Frozen(#[prost(message, required, tag = "1")] pub DumpEntry);
+
+impl Record for Frozen {
+    type Key = Name;
+    type Index = ();
+    const PREFIX: &'static str = "bulk/frozen/";
+
+    fn key(&self) -> Name {
+        Name::unchecked(&self.0.name)
     }
 }
 
@@ -122,6 +141,11 @@ impl Work for BulkWork {
 }
 
 impl BulkJob {
+    /// The point that a dump shows.
+    pub(super) fn point(&self) -> Result<Point> {
+        self.as_of.map(Point::Commit).ok_or_else(|| Fault::unavailable("the dump's moment is being fixed"))
+    }
+
     pub fn is_load(&self) -> bool {
         !self.source.is_empty()
     }

@@ -106,11 +106,7 @@ fn load_file(
             }
         }
     }
-    let mut entry = base.catalog().entry_or_new(&file.name);
-    if let Some(version) = entry.live_mut() {
-        version.set_datasets(datasets);
-    }
-    base.store(&entry);
+    base.regroup(&file.name, |own| *own = datasets);
     Ok(())
 }
 
@@ -274,7 +270,7 @@ impl Dumps {
             }
         }
         if self.deferred.is_empty() {
-            self.finish_job(&mut data.base.cx);
+            self.finish_job(&mut data.base);
         }
     }
 }

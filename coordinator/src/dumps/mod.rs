@@ -1,9 +1,10 @@
 //! The one dump or load.
 //!
-//! [`start`] admits a [`job`], [`tasks`] keeps it supplied with tasks, [`dump`] cuts its range and hands out the batches,
+//! [`start`] admits a [`job`], [`freeze`] fixes a dump's moment, [`tasks`] keeps it supplied with tasks, [`dump`] cuts its range and hands out the batches,
 //! and [`load`] names what agents have read back.
 
 mod dump;
+mod freeze;
 mod job;
 mod load;
 mod start;
@@ -15,8 +16,9 @@ use drover_catalog::{StoredTable, Table};
 use drover_proto::{Fault, Result, v1::*};
 use drover_text::{printable, quoted, shorten};
 pub use dump::bytes_between;
+use freeze::Freezing;
 pub use job::{BulkJob, BulkWork, DumpMode};
-use job::{Deferred, Part, SkippedEntry, TASK_GROUP};
+use job::{Deferred, Frozen, Part, SkippedEntry, TASK_GROUP};
 
 use crate::{base::Base, context::Context, retry::trouble};
 
@@ -33,11 +35,13 @@ pub struct Dumps {
     parts: Table<Part>,
     deferred: Table<Deferred>,
     skipped: Table<SkippedEntry>,
+    frozen: Table<Frozen>,
+    freezing: Option<Freezing>,
 }
 
 impl Dumps {
-    pub fn tables(&mut self) -> [&mut dyn StoredTable; 5] {
-        [&mut self.mode, &mut self.jobs, &mut self.parts, &mut self.deferred, &mut self.skipped]
+    pub fn tables(&mut self) -> [&mut dyn StoredTable; 6] {
+        [&mut self.mode, &mut self.jobs, &mut self.parts, &mut self.deferred, &mut self.skipped, &mut self.frozen]
     }
 
     pub fn is_on(&self) -> bool {
@@ -72,7 +76,9 @@ impl Dumps {
         }
     }
 
-    fn finish_job(&mut self, cx: &mut Context) {
+    fn finish_job(&mut self, base: &mut Base) {
+        base.history.views.end_dump();
+        let cx = &mut base.cx;
         self.note_secret_is_gone(cx);
         self.update_job(|job| {
             job.finished = Some(cx.now());
@@ -84,6 +90,8 @@ impl Dumps {
     fn forget_job(&mut self, base: &mut Base) {
         self.note_secret_is_gone(&mut base.cx);
         base.tasks.remove_group(TASK_GROUP);
+        base.history.views.end_dump();
+        self.freezing = None;
         self.jobs.remove_where(|_| true);
         self.skipped.remove_where(|_| true);
         self.remove_leftovers();
@@ -96,7 +104,8 @@ impl Dumps {
         }
         self.parts.remove_first(REMOVED_AT_ONCE);
         self.deferred.remove_first(REMOVED_AT_ONCE);
-        !self.parts.is_empty() || !self.deferred.is_empty()
+        self.frozen.remove_first(REMOVED_AT_ONCE);
+        !self.frozen.is_empty() || !self.parts.is_empty() || !self.deferred.is_empty()
     }
 
     /// The first ranges that are written.

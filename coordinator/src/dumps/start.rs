@@ -9,7 +9,7 @@ use drover_proto::{
 use drover_text::{printable, quoted};
 
 use super::{BulkJob, Dumps, Part, load::locations_outside, new_bulk_id};
-use crate::{base::Base, locations::expression::Expression};
+use crate::{base::Base, data::Data, locations::expression::Expression};
 
 /// A root in the bucket of a location is reached with that location's endpoint and keys.
 fn with_location(base: &Base, root: DumpRoot) -> Result<DumpRoot> {
@@ -93,7 +93,8 @@ impl Dumps {
     }
 
     /// The check and the record are one commit, so two jobs cannot both get in. `parts` are the batches of a load.
-    pub fn admit(&mut self, base: &mut Base, job: BulkJob, parts: Vec<DumpPart>) -> Result<Option<BulkJobInfo>> {
+    pub fn admit(&mut self, data: &mut Data, job: BulkJob, parts: Vec<DumpPart>) -> Result<Option<BulkJobInfo>> {
+        let base = &mut data.base;
         self.check_no_job()?;
         self.forget_job(base);
         if self.remove_leftovers() {
@@ -104,6 +105,7 @@ impl Dumps {
         for part in parts {
             self.parts.insert(Part(part));
         }
-        Ok(self.job_info(base))
+        self.freeze_some(data);
+        Ok(self.job_info(&data.base))
     }
 }

@@ -84,6 +84,9 @@ impl Dumps {
 
 impl TaskKind for Dumps {
     fn plan(&mut self, data: &mut Data) {
+        if !self.freeze_some(data) {
+            return;
+        }
         let base = &mut data.base;
         let Some(job) = self.running() else {
             self.remove_leftovers();
@@ -149,7 +152,7 @@ impl TaskKind for Dumps {
                     return Err(Fault::invalid("the task's range is not all written"));
                 }
                 if work.part.is_none() {
-                    self.finish_job(&mut data.base.cx);
+                    self.finish_job(&mut data.base);
                 }
                 Ok(Ending::Done)
             }

@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
-use drover_catalog::{Collection, CollectionKind, ids::CollectionId};
+use drover_catalog::{Collection, CollectionKind, Ending, Entry, ids::CollectionId};
 use drover_proto::{
-    Fault, Result,
+    Fault, Result, limits,
     v1::{
         AddCollectionRequest, AddCollectionResponse, AttachRequest, AttachResponse, DetachRequest, DetachResponse,
         SetClosedRequest, SetClosedResponse,
@@ -13,7 +13,12 @@ use drover_proto::{
 use drover_values::Name;
 
 use super::{collection_kind, collection_kind_to_wire, parse_names};
-use crate::{accounts::Caller, base::Base, data::Data, rules::Judge};
+use crate::{
+    accounts::Caller,
+    base::{Base, check_can_have_more},
+    data::Data,
+    rules::Judge,
+};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Membership {
@@ -52,7 +57,8 @@ pub fn create_collection(data: &mut Data, caller: &Caller, name: &Name, kind: Co
     let Data { base, rules } = data;
     let id = CollectionId(base.cx.new_id());
     base.accounts.claim_scope(caller, name.scope());
-    base.collections_mut().add(name.clone(), id, kind);
+    let moment = base.moment();
+    base.collections_mut().add(name.clone(), id, kind, moment);
     if kind == CollectionKind::Dataset {
         rules.apply_subscriptions(base, name);
     }
@@ -100,6 +106,17 @@ fn open_parent(base: &Base, caller: &Caller, name: &[u8]) -> Result<Collection> 
     if parent.is_closed() { Err(closed(parent)) } else { Ok(parent.clone()) }
 }
 
+/// Anyone may attach a file, and must not be able to use up its versions.
+pub fn check_can_join(entry: &Entry) -> Result<()> {
+    if entry.history().filter(|old| old.has_ended_by(Ending::Regrouped)).count() > limits::VERSIONS_IN_GRACE {
+        let name = entry.name();
+        return Err(Fault::refused(format!(
+            "{name} has joined and left datasets too often within its scope's retention"
+        )));
+    }
+    check_can_have_more(entry)
+}
+
 pub fn attach(data: &mut Data, caller: &Caller, request: AttachRequest) -> Result<AttachResponse> {
     let base = &data.base;
     let parent = open_parent(base, caller, &request.parent)?;
@@ -117,6 +134,7 @@ pub fn attach(data: &mut Data, caller: &Caller, request: AttachRequest) -> Resul
                 parent.kind().noun()
             )));
         }
+        check_can_join(&base.catalog().entry_or_new(child))?;
         if above.contains(child) {
             return Err(Fault::refused(format!("{child} cannot go in {name}: that would make a cycle")));
         }
@@ -154,7 +172,8 @@ pub fn set_membership(data: &mut Data, children: &[Name], parent: CollectionId, 
     };
     let affected_rules = rules.above(base.catalog(), &[parent]);
     // A review that has yet to reach a detached child will not find it, whichever rules it was for.
-    let needs_review = !affected_rules.is_empty() || (membership == Membership::Leave && rules.has_reviews());
+    let needs_review =
+        !affected_rules.is_empty() || rules.has_shelved() || (membership == Membership::Leave && rules.has_reviews());
     let mut files = Vec::new();
     for child in children {
         if let Some(collection) = base.catalog().collections().get(child.as_bytes()) {
@@ -165,12 +184,8 @@ pub fn set_membership(data: &mut Data, children: &[Name], parent: CollectionId, 
             }
             continue;
         }
-        let mut entry = base.catalog().entry_or_new(child);
-        if let Some(version) = entry.live_mut() {
-            version.set_datasets(changed(version.datasets()));
-            base.store(&entry);
-            files.push(child);
-        }
+        base.regroup(child, |datasets| *datasets = changed(datasets));
+        files.push(child);
     }
     // Only now, so that a grouping decision sees all the new files.
     let mut judge = Judge::default();

@@ -18,7 +18,7 @@ use drover_values::Name;
 use super::{NewFile, check_open};
 use crate::{
     accounts::Caller,
-    base::Base,
+    base::{Base, check_can_have_more},
     data::Data,
     rules::{Judge, PlannedAhead, Rule, leave_when_replicated},
     uploads::Upload,
@@ -89,11 +89,11 @@ impl Receipts {
         Ok(opened)
     }
 
-    /// A replica for a file whose content is kept under `origin`.
-    fn take(&mut self, origin: &Name, file: &NewFile) -> Option<Landed> {
+    /// A replica for a file whose content buckets have under `bucket_name`.
+    fn take(&mut self, bucket_name: &Name, file: &NewFile) -> Option<Landed> {
         let digest = file.digest?;
         let mut take = |stored_as| self.waiting.get_mut(&Uploaded { digest, size: file.size, stored_as })?.pop();
-        let landed = take(Bytes::new()).or_else(|| take(origin.to_wire()))?;
+        let landed = take(Bytes::new()).or_else(|| take(bucket_name.to_wire()))?;
         self.taken.insert(landed.replica.0);
         Some(landed)
     }
@@ -193,40 +193,43 @@ pub fn name_file(base: &mut Base, caller: &Caller, file: &NewFile, receipts: &mu
     let has_same_attributes = same.is_some_and(|same| *same.version().attributes() == file.attributes);
     if !has_same_attributes || same.is_some_and(|same| same.version().datasets() != datasets) {
         check_open(base, caller, &datasets)?;
-    }
-    let origin = same.map_or(&file.name, File::origin);
-    let mut landed = None;
-    if file.digest.is_some() && !same.is_some_and(|same| base.is_within_reach(same)) {
-        let gone = || Fault::aborted("no open upload has its content; upload it again");
-        landed = Some(receipts.take(origin, file).ok_or_else(gone)?);
+        check_can_have_more(&entry)?;
     }
 
-    let mut content = None;
-    match same {
+    let mut same = same;
+    let mut landed = None;
+    if file.digest.is_some() && !same.is_some_and(|same| base.is_within_reach(same)) {
+        landed = same.and_then(|same| receipts.take(same.content()?.bucket_name(same.origin()), file));
+        if landed.is_none() {
+            // A file that has been moved and lands in a bucket has another key there, so it gets a content of its own.
+            same = None;
+            let gone = || Fault::aborted("no open upload has its content; upload it again");
+            landed = Some(receipts.take(&file.name, file).ok_or_else(gone)?);
+        }
+    }
+
+    let moment = base.moment();
+    let attributes = file.attributes.clone();
+    let content = match same {
         Some(same) => {
-            content = same.content().cloned();
             if !has_same_attributes {
-                entry.begin_version(same.version().with_attributes(
-                    base.moment(),
-                    &caller.account,
-                    file.attributes.clone(),
-                ));
+                entry.begin_version(same.version().with_attributes(moment, &caller.account, attributes));
             }
+            same.content().cloned()
         }
         None => {
             let id = ContentId(base.cx.new_id());
-            if let Some(digest) = file.digest {
-                content = Some(Content::new(id, digest, file.size));
-            }
             base.accounts.claim_scope(caller, file.name.scope());
-            entry.begin_version(Version::new(base.moment(), &caller.account, file.attributes.clone(), id));
+            entry.begin_version(Version::new(moment, &caller.account, attributes, id));
+            file.digest.map(|digest| Content::new(id, digest, file.size))
         }
-    }
+    };
+    entry.regroup(moment, datasets);
     if let Some(version) = entry.live_mut() {
-        version.set_datasets(datasets);
         version.set_writer_notes(file.stamp, file.mounted_in);
     }
     if let Some((mut content, landed)) = content.zip(landed) {
+        let origin = same.map_or(&file.name, File::origin);
         add_landed_replica(base, origin, &mut content, landed);
         if origin == entry.name() {
             entry.set_content(content);
@@ -236,7 +239,7 @@ pub fn name_file(base: &mut Base, caller: &Caller, file: &NewFile, receipts: &mu
             base.store(&other);
         }
     }
-    base.store_without_history(entry);
+    base.store_versions(entry);
     Ok(())
 }
 

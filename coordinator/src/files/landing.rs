@@ -299,17 +299,38 @@ fn choose_landings(
     Ok(wanted.iter().zip(files).map(|(wanted, file)| landing(wanted, file)).collect())
 }
 
+/// Has history give way to so many bytes, if that is needed and will do. Returns whether room is on its way.
+fn make_room(base: &mut Base, id: LocationId, bytes: u64) -> Result<bool> {
+    let location = base.locations.existing(id)?.clone();
+    if base.room_left(&location) < bytes && !base.history.evictions.rounds.contains_key(&id) {
+        return Ok(false);
+    }
+    let excess = base.excess(&location, bytes);
+    if excess > base.reclaimable(id) || (excess > 0 && !base.give_way(id, excess)) {
+        return Ok(false);
+    }
+    let lacking = base.room(&location).lacking_on_disk(base.catalog().totals(), bytes);
+    // A transient location also counts the copies that are being deleted.
+    let is_deleting = location.transient && base.garbage_at(id).count > 0;
+    Ok(if lacking > 0 { base.free_disk(id, lacking) } else { excess > 0 || is_deleting })
+}
+
 /// Refuses files that a location has no room for. Reservations count, so concurrent puts cannot overshoot. Only a
 /// refused single file marks a transient location full, because a writer splits a refused batch.
 fn admit_files(base: &mut Base, id: LocationId, files: &[&Arrival]) -> Result<()> {
+    let bytes: u64 = files.iter().map(|file| file.size).sum();
+    let is_room_coming = make_room(base, id, bytes)?;
     base.reopen_if_drained(id);
     let location = base.locations.existing(id)?;
     let name = &location.name;
-    let bytes: u64 = files.iter().map(|file| file.size).sum();
+    let wait = || Err(Fault::unavailable(format!("location {name} is deleting history to make room")));
     let occupied = base.occupied(id);
     if let Some(Marks { high, low }) = base.locations.marks(location)
         && (location.full || occupied + bytes > high)
     {
+        if is_room_coming {
+            return wait();
+        }
         let is_single = files.len() == 1;
         if is_single && bytes > high {
             return Err(Fault::refused(format!(
@@ -330,8 +351,11 @@ fn admit_files(base: &mut Base, id: LocationId, files: &[&Arrival]) -> Result<()
         }
         return Err(refusal);
     }
-    let room = base.room_left(location);
+    let room = base.room(location).left(base.catalog().totals());
     if room < bytes {
+        if is_room_coming {
+            return wait();
+        }
         return Err(Fault::full(format!(
             "location {name} is full: it has room for {}, not {}; free some space there, or use another",
             Size(room),

@@ -5,7 +5,7 @@ use std::{
     ops::Bound::{Excluded, Included},
 };
 
-use drover_catalog::{Catalog, Collection, Content, File, Filter, Replica, ReplicaState, ids::CollectionId};
+use drover_catalog::{Catalog, Collection, Content, File, Filter, Point, Replica, ReplicaState, ids::CollectionId};
 use drover_proto::{
     Fault, Result, check_label,
     v1::{
@@ -19,6 +19,7 @@ use super::{collection_kind_to_wire, to_spec};
 use crate::{
     base::{Base, no_such_name},
     data::Data,
+    history::{Selection, Subject},
     page,
     rules::trigger_info,
 };
@@ -30,19 +31,25 @@ fn files_in<'a>(catalog: &'a Catalog, datasets: Vec<CollectionId>, after: &[u8])
     if let [only] = datasets[..] {
         return Box::new(catalog.files(Filter::In(only), Excluded(after)));
     }
-    let entries = catalog.entries_in_any(BTreeSet::from_iter(datasets), after);
-    Box::new(entries.filter_map(|entry| catalog.file_of(entry)))
+    let subject = Subject::Datasets(BTreeSet::from_iter(datasets).into());
+    Selection { point: Point::Commit(catalog.last_commit()), subject }.files(catalog, after)
+}
+
+/// Takes a name of the form `scope:`, which stands for all of a scope. Any other gives `None`.
+pub fn parse_scope(base: &Base, name: &[u8]) -> Result<Option<Name>> {
+    let Some(scope) = name.strip_suffix(b":").filter(|scope| !scope.contains(&b':')) else { return Ok(None) };
+    let scope = String::from_utf8_lossy(scope);
+    check_label("scope", &scope)?;
+    if !base.accounts.has_scope(&scope) {
+        return Err(Fault::not_found(format!("there is no scope {scope}; `drover scope ls` lists them")));
+    }
+    Ok(Some(Name::unchecked(name)))
 }
 
 fn files_named<'a>(base: &'a Base, request: &ListFilesRequest) -> Result<Files<'a>> {
     let catalog = base.catalog();
     let after = &request.page_token;
-    if let Some(scope) = request.name.strip_suffix(b":").filter(|scope| !scope.contains(&b':')) {
-        let scope = String::from_utf8_lossy(scope);
-        check_label("scope", &scope)?;
-        if !base.accounts.has_scope(&scope) {
-            return Err(Fault::not_found(format!("there is no scope {scope}; `drover scope ls` lists them")));
-        }
+    if parse_scope(base, &request.name)?.is_some() {
         return Ok(Box::new(catalog.files_below(&request.name, after)));
     }
     let name = Name::parse_trimmed(&request.name)?;
@@ -62,7 +69,7 @@ fn files_named<'a>(base: &'a Base, request: &ListFilesRequest) -> Result<Files<'
 pub fn lists_one_at_most(base: &Base, request: &ListFilesRequest) -> bool {
     let is_plain =
         |name: Name| base.catalog().collections().get(name.as_bytes()).is_none() && !base.has_files_below(&name);
-    Name::parse_trimmed(&request.name).is_ok_and(is_plain)
+    request.view.is_empty() && !request.deleted && Name::parse_trimmed(&request.name).is_ok_and(is_plain)
 }
 
 pub fn list_files(data: &Data, request: ListFilesRequest) -> Result<ListFilesResponse> {
@@ -71,12 +78,22 @@ pub fn list_files(data: &Data, request: ListFilesRequest) -> Result<ListFilesRes
         // Its caller would send every file again.
         return Err(Fault::unavailable("the leader is new, and has yet to hear from the agents"));
     }
+    list_page(data, &request, files_named(base, &request)?)
+}
+
+/// A page of those `files` that the request wants.
+pub fn list_page(
+    data: &Data,
+    request: &ListFilesRequest,
+    files: impl Iterator<Item = File>,
+) -> Result<ListFilesResponse> {
+    let base = &data.base;
     let is_wanted = |file: &File| {
         (request.directories || !file.is_directory())
             && (!request.failed || file.content().is_some_and(|content| lacks_a_replica(base, content)))
             && (!request.unreadable || !base.is_within_reach(file))
     };
-    let rows = files_named(base, &request)?.filter(is_wanted).map(|file| {
+    let rows = files.filter(is_wanted).map(|file| {
         let info = if request.brief { brief_info(base, &file) } else { file_info(data, &file) };
         (file.name().to_wire(), info)
     });
@@ -100,7 +117,7 @@ fn why_not_made(base: &Base, replica: &Replica) -> Option<String> {
     base.locations.offline_trouble(replica.location()).map(|trouble| trouble.reason)
 }
 
-fn copy_info(base: &Base, origin: &Name, replica: &Replica) -> CopyInfo {
+fn copy_info(base: &Base, bucket_name: &Name, replica: &Replica) -> CopyInfo {
     let state = match replica.state() {
         ReplicaState::Pending => CopyState::Pending,
         ReplicaState::Complete => CopyState::Completed,
@@ -109,7 +126,7 @@ fn copy_info(base: &Base, origin: &Name, replica: &Replica) -> CopyInfo {
     };
     let mut url = None;
     if replica.is_complete() || replica.is_archived() {
-        url = base.locations.get(replica.location()).and_then(|location| location.url_of(origin, replica.id()));
+        url = base.locations.get(replica.location()).and_then(|location| location.url_of(bucket_name, replica.id()));
     }
     CopyInfo {
         location: base.locations.name_of(replica.location()).into(),
@@ -122,9 +139,12 @@ fn copy_info(base: &Base, origin: &Name, replica: &Replica) -> CopyInfo {
 }
 
 fn file_info(Data { base, rules }: &Data, file: &File) -> FileInfo {
-    let mut info = FileInfo { spec: Some(to_spec(file)), version: file.version().content().0, ..FileInfo::default() };
+    let ended_ms = file.version().ended().unwrap_or_default().time.0;
+    let mut info =
+        FileInfo { spec: Some(to_spec(file)), version: file.version().content().0, ended_ms, ..FileInfo::default() };
     let Some(content) = file.content() else { return info };
-    info.copies = content.replicas().iter().map(|replica| copy_info(base, file.origin(), replica)).collect();
+    info.copies =
+        content.replicas().iter().map(|replica| copy_info(base, content.bucket_name(file.origin()), replica)).collect();
     info.copies.sort_by(|a, b| a.location.cmp(&b.location));
     if let Some(primary) = content.primary().or_else(|| content.complete_replicas().next().map(Replica::location)) {
         info.primary = base.locations.name_of(primary).into();

@@ -21,10 +21,20 @@ pub fn why_no_replica(content: &Content) -> &'static str {
 
 /// `salt` spreads readers over replicas that are equally good.
 pub fn locate(base: &Base, request: LocateRequest, salt: u64) -> Result<LocateResponse> {
+    locate_with(base, request, salt, |name| base.catalog().file(name.as_bytes()))
+}
+
+/// The same for the versions that `find` gives.
+pub fn locate_with(
+    base: &Base,
+    request: LocateRequest,
+    salt: u64,
+    find: impl Fn(&Name) -> Option<File>,
+) -> Result<LocateResponse> {
     let names = parse_names("names", &request.names)?;
     let from = base.locations.optional(&request.from)?.map(|location| location.id);
     let locate_one = |index: usize, name: &Name| -> Result<(File, Download)> {
-        let file = base.catalog().file(name.as_bytes()).ok_or_else(|| no_such_name(name))?;
+        let file = find(name).ok_or_else(|| no_such_name(name))?;
         let content = file.content().ok_or_else(|| no_such_name(name))?;
         let download = base.download(index, file.origin(), content, &replicas_to_read(base, content, from, salt)?);
         Ok((file, download))

@@ -11,18 +11,19 @@ mod remove;
 mod spec;
 
 pub use collections::{
-    add_collection, attach, check_collection_name, check_open, create_collection, detach, set_closed,
+    Membership, add_collection, attach, check_can_join, check_collection_name, check_open, create_collection, detach,
+    set_closed, set_membership,
 };
 pub use commit::{Receipts, check_file_name, commit_upload, datasets_for, name_file};
 use drover_proto::{Result, limits};
 use drover_values::Name;
 pub use landing::{begin_put, is_adopting, only_checks, plan_begin_put, plan_landing, plan_upload};
-pub use list::{list_collections, list_files, lists_one_at_most, stat};
-pub use locate::{locate, suspect_copies, why_no_replica};
-pub use remove::Removal;
+pub use list::{list_collections, list_files, list_page, lists_one_at_most, parse_scope, stat};
+pub use locate::{locate, locate_with, suspect_copies, why_no_replica};
+pub use remove::{Guards, Removal, remove_file};
 pub use spec::{NewFile, collection_kind, collection_kind_to_wire, to_spec};
 
-fn parse_names(what: &str, names: &[bytes::Bytes]) -> Result<Vec<Name>> {
+pub fn parse_names(what: &str, names: &[bytes::Bytes]) -> Result<Vec<Name>> {
     limits::at_most(what, names.len(), limits::BATCH_ITEMS)?;
     names.iter().map(|name| Ok(Name::parse(name)?)).collect()
 }

@@ -6,8 +6,8 @@ use std::{
 };
 
 use drover_catalog::{
-    Budget, Catalog, Collection, File, Filter,
-    ids::{CollectionId, RuleId},
+    Budget, Catalog, Collection, Ending, File, Filter,
+    ids::{CollectionId, CommitNumber, ContentId, RuleId},
 };
 use drover_proto::{
     Context, Fault, Result,
@@ -43,23 +43,25 @@ pub struct Removal {
     going: BTreeSet<CollectionId>,
     /// The name from which the files of the next collection are being detached.
     members_from: Name,
+    /// The commit of its first step.
+    began: Option<CommitNumber>,
     pub summary: RemoveResponse,
 }
 
 /// What stands above some names, and may forbid their removal.
 #[derive(Default)]
-struct Guards {
+pub struct Guards {
     parents: BTreeSet<CollectionId>,
     locked_rules: BTreeSet<RuleId>,
 }
 
 impl Guards {
-    fn add(&mut self, data: &Data, name: &Name, parents: &[CollectionId]) {
+    pub fn add(&mut self, data: &Data, name: &Name, parents: &[CollectionId]) {
         self.parents.extend(parents);
         self.locked_rules.extend(data.rules.on(name).filter(|id| data.rules.get(*id).is_some_and(|rule| rule.locked)));
     }
 
-    fn check(self, Data { base, rules }: &Data, caller: &Caller, going: &BTreeSet<CollectionId>) -> Result<()> {
+    pub fn check(self, Data { base, rules }: &Data, caller: &Caller, going: &BTreeSet<CollectionId>) -> Result<()> {
         check_open(base, caller, self.parents.difference(going))?;
         let above = rules.above(base.catalog(), &Vec::from_iter(self.parents));
         rules.check_unlocked(base, caller, self.locked_rules.into_iter().chain(above))
@@ -91,7 +93,9 @@ impl Removal {
         let catalog = base.catalog();
         let mut ranges = Vec::new();
         let mut collections = BTreeMap::new();
-        for name in parse_names("names", &request.names)? {
+        let names = parse_names("names", &request.names)?;
+        let kept_for = names.iter().map(|name| base.retention(name.scope())).min().unwrap_or_default();
+        for name in names {
             base.accounts.check_write(caller, name.scope())?;
             let is_file = catalog.has_file(name.as_bytes());
             if is_file {
@@ -112,7 +116,7 @@ impl Removal {
             {
                 return Err(Fault::refused(format!("{name} is not empty; `drover rm -r` removes it with its files")));
             }
-            if !is_file && !has_files_below && found.is_empty() && !request.missing_ok {
+            if !is_file && !has_files_below && found.is_empty() && !request.missing_ok && !request.purge {
                 return Err(no_such_name(&name));
             }
             collections.extend(found.into_iter().map(|collection| (collection.name().clone(), collection.id())));
@@ -134,20 +138,21 @@ impl Removal {
             collections,
             going,
             members_from: Name::default(),
-            summary: RemoveResponse::default(),
+            began: None,
+            summary: RemoveResponse { kept_for_millis: kept_for.millis(), ..RemoveResponse::default() },
         })
     }
 
     /// Those that are left, in order.
     fn files(&self) -> impl Iterator<Item = File> {
         self.ranges.iter().rev().flat_map(|range| {
-            let files = self.checked.files(Filter::All, Included(&range.start));
+            let files = self.checked.files(Filter::Live, Included(&range.start));
             files.take_while(|file| file.name().as_bytes() < range.end.as_slice())
         })
     }
 
     fn check_and_count(&mut self, data: &Data, caller: &Caller) -> Result<()> {
-        let mut summary = RemoveResponse { collections: self.going.len() as u64, ..RemoveResponse::default() };
+        let mut summary = RemoveResponse { collections: self.going.len() as u64, ..self.summary };
         let mut guards = Guards::default();
         let mut memberships_ending = 0;
         let mut note = |name: &Name, parents: &[CollectionId], summary: &mut RemoveResponse| {
@@ -180,20 +185,15 @@ impl Removal {
         let files = self.take_files();
         self.check_again(data, caller, &files).about("the removal has stopped, and what is left of it stays")?;
         let mut budget = Budget::of(BATCH_ITEMS - files.len());
+        let began = *self.began.get_or_insert(data.base.catalog().next_commit());
         for file in files {
-            let Data { base, rules } = data;
-            let mut entry = base.catalog().entry_or_new(file.name());
-            if entry.live().is_some_and(|version| version.content() == file.version().content()) {
-                entry.end_version(base.moment());
-                base.store_without_history(entry);
-                rules.retire_on(base, file.name());
-            }
+            remove_file(data, file.name(), file.version().content());
         }
         while self.ranges.is_empty()
             && !budget.is_spent()
             && let Some((name, id)) = self.collections.pop_last()
         {
-            if !remove_collection(data, id, &mut self.members_from, &mut budget) {
+            if !remove_collection(data, id, began, &mut self.members_from, &mut budget) {
                 self.collections.insert(name, id);
             }
         }
@@ -228,8 +228,27 @@ impl Removal {
     }
 }
 
+/// Removes a name that has been checked, unless it has got another content since. Returns whether it has.
+pub fn remove_file(Data { base, rules }: &mut Data, name: &Name, content: ContentId) -> bool {
+    let mut entry = base.catalog().entry_or_new(name);
+    if entry.live().is_none_or(|version| version.content() != content) {
+        return false;
+    }
+    entry.end_version(base.moment(), Ending::Removed);
+    base.store_versions(entry);
+    base.have_judged(name.clone());
+    rules.shelve_on(base, name);
+    true
+}
+
 /// Detaches a collection's members within the budget. Returns true once it has none and is gone.
-fn remove_collection(data: &mut Data, id: CollectionId, from: &mut Name, budget: &mut Budget) -> bool {
+fn remove_collection(
+    data: &mut Data,
+    id: CollectionId,
+    began: CommitNumber,
+    from: &mut Name,
+    budget: &mut Budget,
+) -> bool {
     let catalog = data.base.catalog();
     let Some(collection) = catalog.collections().by_id(id).cloned() else { return true };
     let step = catalog.step(Filter::In(id), from.as_bytes(), None, budget);
@@ -238,13 +257,18 @@ fn remove_collection(data: &mut Data, id: CollectionId, from: &mut Name, budget:
     let children = catalog.collections().children(id, Unbounded).map(|child| child.name().clone());
     let members: Vec<_> = files.chain(children.take(budget.left())).collect();
     budget.spend((members.len() - step.entries.len()).max(1));
+    for member in &members {
+        data.base.collections_mut().add_former_parent(member, id);
+    }
     set_membership(data, &members, id, Membership::Leave);
     if data.base.catalog().members(&collection) > 0 {
         return false;
     }
     *from = Name::default();
-    data.rules.retire_on(&mut data.base, collection.name());
-    data.rules.forget_groups_of(id);
-    data.base.collections_mut().remove(collection.name());
+    let Data { base, rules } = data;
+    let moment = base.moment();
+    base.collections_mut().remove(collection.name(), began, moment);
+    rules.shelve_on(base, collection.name());
+    rules.forget_removed_if_over(base, id);
     true
 }

@@ -199,10 +199,10 @@ impl Location {
         self.cost.unwrap_or(if self.is_s3() { 100 } else { 0 })
     }
 
-    /// The address of a replica in a bucket. `origin` is the name that its content was first stored under.
-    pub fn url_of(&self, origin: &Name, replica: ReplicaId) -> Option<String> {
+    /// The address of a replica in a bucket. `name` is the one that buckets have its content under.
+    pub fn url_of(&self, name: &Name, replica: ReplicaId) -> Option<String> {
         let url: BucketUrl = self.bucket()?.url.parse().ok()?;
-        Some(format!("s3://{}/{}", url.bucket, drover_layout::bucket::key(&url, &self.guid, origin, replica.0)))
+        Some(format!("s3://{}/{}", url.bucket, drover_layout::bucket::key(&url, &self.guid, name, replica.0)))
     }
 
     /// The marks of a transient location. `disk_bytes` is what its disk has for it, or 0 if that is not known.

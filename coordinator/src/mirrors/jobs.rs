@@ -2,7 +2,8 @@
 
 use drover_proto::{Fault, Result, check_label, limits, v1::*};
 
-use super::{Mirror, Mirrors, keep, mirror::Target, runs::add_prune};
+use super::{Mirror, Mirrors, mirror::Target, runs::add_prune};
+use crate::keep;
 use crate::{base::Base, scheduler::Kind};
 
 const MOST_TARGETS: usize = 64;

@@ -6,7 +6,7 @@ use drover_proto::{
     v1::*,
 };
 
-use super::keep;
+use crate::keep;
 use crate::{
     retry::RetryState,
     scheduler::{Kind, Place, Summary, Work},

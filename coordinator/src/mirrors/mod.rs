@@ -1,11 +1,11 @@
 //! Mirrors.
 //!
 //! A run is a snapshot, then for each target by itself the [`steps`] that bring it up to date, then pruning by the
-//! [`keep`] rules. [`runs`] starts and ends a job's tasks, [`surveys`] acts on what the agents say that its volumes hold,
+//! [`keep`](crate::keep) rules. [`runs`] starts and ends a job's tasks, [`surveys`] acts on what the agents say that its volumes hold,
 //! [`jobs`] has the requests that change a job, and [`listings`] those that need the agents' word first.
 
 mod jobs;
-mod keep;
+
 pub mod listings;
 mod mirror;
 mod runs;

@@ -5,12 +5,13 @@ use drover_layout::volume::is_snapshot_of;
 use drover_proto::{Fault, Result, v1::*};
 
 use super::{
-    Mirror, Mirrors, Operation, keep,
+    Mirror, Mirrors, Operation,
     runs::{add_prune, add_task},
     step_task,
     steps::{self, Earlier, Next},
     steps_of,
 };
+use crate::keep;
 use crate::{base::Base, retry::sanitize};
 
 /// Of each side's listing.

@@ -19,7 +19,7 @@ use drover_values::Name;
 pub use failures::Failures;
 pub use garbage::{CollectWork, Garbage};
 pub use pending::PendingScans;
-pub use sweeps::{Sweep, Sweeps, falls_due, next_sweep};
+pub use sweeps::{AT_ONCE, Sweep, Sweeps, falls_due, next_sweep};
 pub use verifications::{Depth, Verifications};
 
 /// A replica as a task names it.
@@ -35,11 +35,22 @@ pub struct ReplicaRef {
     /// The name that its content is kept under. It may be empty for a disk, which needs none.
     #[prost(bytes = "bytes", tag = "4")]
     pub origin: Bytes,
+    /// The name that a bucket has it under, if that is another.
+    #[prost(bytes = "bytes", tag = "5")]
+    pub stored_as: Bytes,
 }
 
 impl ReplicaRef {
     pub fn new(origin: &Name, content: &Content, replica: &Replica) -> Self {
-        Self { id: replica.id().0, digest: content.digest().to_wire(), size: content.size(), origin: origin.to_wire() }
+        let bucket_name = content.bucket_name(origin);
+        let stored_as = if bucket_name == origin { Bytes::new() } else { bucket_name.to_wire() };
+        Self {
+            id: replica.id().0,
+            digest: content.digest().to_wire(),
+            size: content.size(),
+            origin: origin.to_wire(),
+            stored_as,
+        }
     }
 
     pub fn replica(&self) -> ReplicaId {
@@ -47,13 +58,13 @@ impl ReplicaRef {
     }
 
     pub fn to_wire(&self) -> CopyRef {
-        let Self { id, digest, size, origin } = self.clone();
-        CopyRef { id, digest, size, name: origin }
+        let Self { id, digest, size, origin, stored_as } = self.clone();
+        CopyRef { id, digest, size, name: if stored_as.is_empty() { origin } else { stored_as } }
     }
 }
 
 impl From<CopyRef> for ReplicaRef {
     fn from(CopyRef { id, digest, size, name }: CopyRef) -> Self {
-        Self { id, digest, size, origin: name }
+        Self { id, digest, size, origin: name, stored_as: Bytes::new() }
     }
 }

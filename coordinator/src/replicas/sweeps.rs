@@ -9,7 +9,7 @@ use imbl::{OrdMap, OrdSet};
 
 use crate::{context::Context, locations::Locations};
 
-const AT_ONCE: Time = Time(0);
+pub const AT_ONCE: Time = Time(0);
 
 /// When an unlocked replica may go.
 pub fn falls_due(cx: &Context, locations: &Locations, content: &Content, replica: &Replica) -> Option<Time> {

@@ -26,6 +26,8 @@ struct Backlog {
     to_find: OrdMap<ReplicaId, Name>,
     /// Those that a task has.
     in_tasks: OrdSet<ReplicaId>,
+    /// A scrub is going through the location's replicas in the order of their names.
+    is_scrubbed: bool,
     has_dropped_some: bool,
     has_dropped_a_suspect: bool,
 }
@@ -66,6 +68,22 @@ impl Verifications {
         let backlog = self.0.entry(location).or_default();
         backlog.has_dropped_a_suspect |= backlog.waiting() >= FULL;
         self.ask(location, replica, origin, Depth::Bytes);
+    }
+
+    pub fn set_scrubbed(&mut self, location: LocationId, is_scrubbed: bool) {
+        self.0.entry(location).or_default().is_scrubbed = is_scrubbed;
+    }
+
+    /// A replica's content has got another origin. Whoever was about to verify it would not find it under the old one.
+    pub fn follow(&mut self, location: LocationId, replica: ReplicaId, origin: &Name) {
+        let Some(backlog) = self.0.get_mut(&location) else { return };
+        if let Some(name) = backlog.to_find.get_mut(&replica) {
+            *name = origin.clone();
+        }
+        let was_wanted = backlog.in_tasks.remove(&replica).or(backlog.to_read.remove(&replica).map(|_| replica));
+        if was_wanted.is_some() || backlog.is_scrubbed {
+            self.suspect(location, replica, origin);
+        }
     }
 
     /// True once after a location has had more suspects than can be remembered.

@@ -14,6 +14,8 @@ use super::rule::WHOLE;
 pub struct Footprint {
     pub files: u64,
     pub bytes: u64,
+    /// The files are history that nobody has asked for. They need no quota, and take the room of nothing else.
+    pub in_grace: bool,
     /// Bytes of these files' own replicas.
     present: BTreeMap<LocationId, u64>,
     /// The part of that which is known to have arrived.

@@ -1,10 +1,14 @@
 //! Makes one content's locks and replicas what its rules want. Judging a content that is right changes nothing, so every
 //! event is handled the same way: change the facts, then judge the entries that they touch.
 
-use std::{collections::HashMap, rc::Rc};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeSet, HashMap},
+    rc::Rc,
+};
 
 use drover_catalog::{
-    Budget, Catalog, Content, Entry, Replica,
+    Budget, Content, Entry, Lock, Replica,
     ids::{CollectionId, LocationId, ReplicaId, RuleId},
 };
 use drover_proto::{Digest, v1::Grouping};
@@ -13,24 +17,19 @@ use rand::{SeedableRng, rngs::SmallRng};
 
 use super::{
     Rule, Rules,
+    coverage::{Coverage, CoverageFinder, Covering},
     footprint::Footprint,
-    placement::{Booked, Policy},
+    placement::{Booked, Candidate, Policy},
     placement_request::PlacementRequest,
     plan::{PLANNED_FILES, draw_for},
     sweep::may_drop,
+    unstored::Unstored,
 };
 use crate::base::Base;
 
 /// An ungrouped replica that fails moves at once this many times. After that it waits for the rule's repair, so that
 /// two failing locations do not pass it back and forth at full speed.
 const IMMEDIATE_MOVES: u32 = 2;
-
-/// A rule that applies to a content, and the group that the content is in for it.
-#[derive(Clone, Copy)]
-pub struct Covering {
-    pub rule: RuleId,
-    group: Option<CollectionId>,
-}
 
 /// A file that is about to be uploaded.
 pub struct Arrival {
@@ -53,7 +52,7 @@ pub enum Repairing {
 /// It caches rules, the graph of collections and the state of locations, so it must not outlive a change to them.
 pub struct Judge {
     repairing: Repairing,
-    rules_above: HashMap<CollectionId, Rc<[RuleId]>>,
+    coverages: CoverageFinder,
     policies: HashMap<RuleId, Rc<Policy>>,
     /// For one copy at any location, which a file with no rule gets when its own is drained.
     anywhere: Option<Rc<Policy>>,
@@ -73,43 +72,12 @@ impl Judge {
     pub(super) fn repairing(repairing: Repairing) -> Self {
         Self {
             repairing,
-            rules_above: HashMap::new(),
+            coverages: CoverageFinder::default(),
             policies: HashMap::new(),
             anywhere: None,
             troubled: Vec::new(),
             budget: Budget::of(PLANNED_FILES),
         }
-    }
-
-    /// Adds the rules on a name and on the datasets that it is in.
-    fn cover(
-        &mut self,
-        rules: &Rules,
-        catalog: &Catalog,
-        name: &Name,
-        datasets: &[CollectionId],
-        all: &mut Vec<Covering>,
-    ) {
-        all.extend(rules.on(name).map(|rule| Covering { rule, group: None }));
-        for dataset in datasets {
-            let above = self.rules_above.entry(*dataset).or_insert_with(|| rules.above(catalog, &[*dataset]).into());
-            let above = above.iter().filter_map(|id| rules.get(*id));
-            all.extend(above.map(|rule| Covering { rule: rule.id, group: rule.group_for(*dataset) }));
-        }
-    }
-
-    /// The rules of every version that has the content, live or retained, under any name. They are in order.
-    pub fn covering(&mut self, rules: &Rules, catalog: &Catalog, origin: &Entry, content: &Content) -> Vec<Covering> {
-        let others: Vec<_> = content.linked_from().iter().filter_map(|name| catalog.entry(name.as_bytes())).collect();
-        let mut covering = Vec::new();
-        for entry in [origin].into_iter().chain(&others) {
-            for version in entry.versions_of(content.id()) {
-                self.cover(rules, catalog, entry.name(), version.datasets(), &mut covering);
-            }
-        }
-        covering.sort_by_key(|covering| covering.rule);
-        covering.dedup_by_key(|covering| covering.rule);
-        covering
     }
 
     fn policy(&mut self, base: &Base, rule: &Rule) -> Rc<Policy> {
@@ -125,8 +93,8 @@ impl Judge {
 
     /// The same for an entry that may differ from the stored one. It stores the result.
     pub fn entry(&mut self, rules: &mut Rules, base: &mut Base, entry: Entry) {
-        let origins: Vec<_> =
-            entry.versions().iter().filter_map(|version| Some(version.link()?.origin().clone())).collect();
+        let links = entry.versions().iter().filter_map(|version| version.link());
+        let origins: BTreeSet<_> = links.map(|link| link.origin().clone()).collect();
         self.own_contents(rules, base, entry);
         for origin in origins {
             let entry = base.catalog().entry_or_new(&origin);
@@ -135,32 +103,55 @@ impl Judge {
     }
 
     fn own_contents(&mut self, rules: &mut Rules, base: &mut Base, mut entry: Entry) {
-        let mut has_unstored_locks = false;
-        for mut content in entry.contents().to_vec() {
-            let covering = self.covering(rules, base.catalog(), &entry, &content);
-            // Nothing can be deleted at a location that is lost.
-            let _lost = content.take_replicas(|replica| base.locations.is_gone(replica.location()));
-            content.clear_unmet();
-            for replica in content.replicas_mut() {
-                replica.unlock_where(|rule| !covering.iter().any(|covering| covering.rule == rule));
+        let name = entry.name().clone();
+        let mut coverages: Vec<_> = self.coverages.of_contents(rules, base, &entry).into_iter().enumerate().collect();
+        // History first, so that the quota which it gives up is there for the live version.
+        coverages.sort_by_key(|(_, coverage)| Reverse(coverage.standing));
+        let mut unstored = Unstored::default();
+        for (position, coverage) in &coverages {
+            let content = &mut entry.contents_mut()[*position];
+            unstored.begin(content);
+            self.content(rules, base, &name, content, coverage, &unstored);
+            if coverages.len() > 1 {
+                unstored.finish(content);
             }
-            for Covering { rule, group } in covering {
-                if std::mem::replace(&mut has_unstored_locks, true) {
-                    // This rule must see the last one's locks in its account's usage.
-                    entry.set_content(content.clone());
-                    base.store(&entry);
-                }
-                let Some(rule) = rules.get(rule) else { continue };
-                let policy = self.policy(base, rule);
-                let taken = self.choose(rules, base, &policy, group, &mut content);
-                self.lock(&policy, &taken, &mut content);
-                self.note_trouble(rules, base, &policy, &taken, entry.name(), &content);
-            }
-            self.settle_unlocked(rules, base, entry.name(), &mut content);
-            rules.run_triggers(base, entry.name(), &mut content);
-            entry.set_content(content);
         }
         base.store(&entry);
+        for (position, coverage) in coverages {
+            let content = &entry.contents()[position];
+            if let Some(heir) = coverage.heir
+                && !content.replicas().iter().any(Replica::is_pending)
+            {
+                base.hand_over(&name, content.id(), &heir);
+            }
+        }
+    }
+
+    fn content(
+        &mut self,
+        rules: &mut Rules,
+        base: &mut Base,
+        origin: &Name,
+        content: &mut Content,
+        coverage: &Coverage,
+        unstored: &Unstored,
+    ) {
+        // Nothing can be deleted at a location that is lost.
+        let _lost = content.take_replicas(|replica| base.locations.is_gone(replica.location()));
+        content.set_use(coverage.standing, coverage.ended());
+        content.clear_unmet();
+        for replica in content.replicas_mut() {
+            replica.unlock_where(|rule| !coverage.rules.iter().any(|covering| covering.rule == rule));
+        }
+        for covering in &coverage.rules {
+            let Some(rule) = rules.get(covering.rule) else { continue };
+            let policy = self.policy(base, rule);
+            let taken = self.choose(rules, base, &policy, *covering, content, unstored);
+            self.lock(&policy, Lock { in_grace: covering.in_grace, ..policy.lock }, &taken, content);
+            self.note_trouble(rules, base, &policy, &taken, origin, content);
+        }
+        self.settle_unlocked(rules, base, origin, content);
+        rules.run_triggers(base, origin, content);
     }
 
     /// The locations at which a rule wants the content. It gets a pending replica at each where it has none.
@@ -169,13 +160,27 @@ impl Judge {
         rules: &mut Rules,
         base: &mut Base,
         policy: &Policy,
-        group: Option<CollectionId>,
+        covering: Covering,
         content: &mut Content,
+        unstored: &Unstored,
     ) -> Vec<LocationId> {
         let rule = &policy.rule;
         let is_repairing = self.repairing == Repairing::Rule(rule.id);
+        // History in grace must not change where a group's live files go.
+        let group = if covering.in_grace { None } else { covering.group };
         let chosen =
             group.and_then(|group| rules.groups.get(&(rule.id, group))).map_or(&[][..], |group| &group.locations);
+        let booked = |location| unstored.booked(content, policy.lock.account, location);
+        // A lock that leaves its grace begins to count toward a quota.
+        let is_within_quota = |replica: &Replica, candidate: &Candidate| {
+            let was_in_grace = replica.lock_of(rule.id).is_some_and(|lock| lock.in_grace);
+            let quota_left = || policy.quota_left(base.catalog().totals(), candidate, booked(candidate.id));
+            covering.in_grace || !was_in_grace || content.size() <= quota_left()
+        };
+        let candidate_for = |replica: &Replica| {
+            policy.candidate(replica.location()).filter(|candidate| is_within_quota(replica, candidate))
+        };
+
         let mut held: Vec<_> = content.replicas().iter().filter(|replica| replica.is_locked_by(rule.id)).collect();
         held.sort_by_key(|replica| {
             let location = replica.location();
@@ -186,14 +191,20 @@ impl Judge {
         let (moving, staying): (Vec<_>, Vec<_>) =
             held.into_iter().partition(|replica| should_move(base, rule, replica, is_repairing));
         let attempts = moving.iter().map(|replica| replica.attempts()).max().unwrap_or(0);
-        let moving: Vec<_> = moving.into_iter().map(Replica::location).collect();
+        let failing: Vec<_> = moving.iter().map(|replica| replica.location()).collect();
 
         let mut taken = Vec::new();
         let staying = staying.into_iter().filter(|replica| replica.is_complete() || !rule.suspended);
-        policy.take_in_order(staying.filter_map(|replica| policy.candidate(replica.location())), &mut taken);
+        policy.take_in_order(staying.filter_map(candidate_for), &mut taken);
         if !rule.suspended && taken.len() < policy.copies() {
-            let footprint = Footprint::of(base.catalog(), content);
-            let request = PlacementRequest { group, exclude: &moving, ..PlacementRequest::alone(policy, &footprint) };
+            let mut footprint = Footprint::of(base.catalog(), content);
+            footprint.in_grace = covering.in_grace;
+            let request = PlacementRequest {
+                group,
+                exclude: &failing,
+                booked: &booked,
+                ..PlacementRequest::alone(policy, &footprint)
+            };
             request.place(
                 base.catalog(),
                 &mut rules.groups,
@@ -202,7 +213,7 @@ impl Judge {
                 &mut draw_for(rule, content),
             );
             // With nowhere better to go, a failed replica stays.
-            policy.take_in_order(moving.iter().filter_map(|id| policy.candidate(*id)), &mut taken);
+            policy.take_in_order(moving.into_iter().filter_map(candidate_for), &mut taken);
         }
         for location in &taken {
             if content.replica_at(*location).is_none() {
@@ -213,7 +224,7 @@ impl Judge {
     }
 
     /// Moves a rule's locks to the locations `taken`.
-    fn lock(&self, policy: &Policy, taken: &[LocationId], content: &mut Content) {
+    fn lock(&self, policy: &Policy, lock: Lock, taken: &[LocationId], content: &mut Content) {
         let rule = policy.rule.id;
         let missing = policy.copies() - taken.len();
         let is_met = missing == 0 && taken.iter().all(|id| content.replica_at(*id).is_some_and(Replica::is_complete));
@@ -222,6 +233,8 @@ impl Judge {
                 // A complete replica that the rule no longer wants stays locked until its successors are complete.
                 if is_met || !replica.is_complete() {
                     replica.unlock_where(|other| other == rule);
+                } else if lock.in_grace && replica.is_locked_by(rule) {
+                    replica.lock(lock);
                 }
                 continue;
             }
@@ -230,9 +243,9 @@ impl Judge {
             if is_due && replica.is_failed() && !replica.is_archived() {
                 replica.mark_pending();
             }
-            replica.lock(policy.lock);
+            replica.lock(lock);
         }
-        content.add_unmet(rule, missing);
+        content.add_unmet(lock, missing);
     }
 
     fn note_trouble(
@@ -310,8 +323,7 @@ impl Judge {
         let extra = extra.map(|rule| Rc::new(Policy::new(base, rule)));
         let mut targets = Vec::with_capacity(arrivals.len());
         for arrival in arrivals {
-            let mut covering = Vec::new();
-            self.cover(rules, base.catalog(), &arrival.name, &arrival.datasets, &mut covering);
+            let covering = self.coverages.of_live(rules, base, &arrival.name, &arrival.datasets);
             let active = covering.iter().filter_map(|covering| Some((rules.get(covering.rule)?, covering.group)));
             let first = active.filter(|(rule, _)| !rule.suspended).min_by_key(|(rule, _)| rule.id);
             let group = first.and_then(|(_, group)| group);

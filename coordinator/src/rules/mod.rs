@@ -3,7 +3,13 @@
 //! [`placement`] chooses locations, and [`plan`] does so for a whole new rule. The [`judge`] makes one content's locks
 //! right, [`review`] takes it over many entries, and [`sweep`] drops the replicas that nothing needs. [`requests`] has
 //! what users ask of rules, and [`upkeep`] what time does to them.
+//!
+//! Rules hold history too. [`coverage`] finds those of a content, the [`shelf`] keeps those of removed names, and
+//! [`expiry`] ends that history. [`following`] takes rules along with a name that is moved or copied.
 
+mod coverage;
+mod expiry;
+mod following;
 mod footprint;
 mod judge;
 mod placement;
@@ -12,24 +18,29 @@ mod plan;
 mod requests;
 mod review;
 mod rule;
+mod shelf;
 mod status;
 mod subscriptions;
 mod sweep;
 mod triggers;
+mod unstored;
 mod upkeep;
 
+pub use coverage::{Coverage, CoverageFinder};
 use drover_catalog::{
     Catalog, StoredTable, Table,
     ids::{CollectionId, RuleId},
 };
 use drover_proto::{Fault, Result};
 use drover_values::Name;
+pub use following::CopiedDataset;
 pub use judge::{Arrival, Judge};
 pub use plan::PlannedAhead;
 pub use review::STEP_ENTRIES;
 use review::{Review, Reviewer};
 use rule::Group;
 pub use rule::Rule;
+pub use shelf::has_history_from;
 use subscriptions::Subscription;
 pub use triggers::{leave_when_replicated, trigger_info};
 use upkeep::Rounds;
@@ -58,12 +69,12 @@ impl Rules {
 
     /// Those that users see.
     pub fn iter(&self) -> impl Iterator<Item = &Rule> {
-        self.rules.iter().filter(|rule| !rule.removed)
+        self.rules.iter().filter(|rule| rule.is_shown())
     }
 
     /// By the id that a user has typed.
     pub fn named(&self, id: &str) -> Result<&Rule> {
-        let rule = self.get(parse_id(id)?).filter(|rule| !rule.removed);
+        let rule = self.get(parse_id(id)?).filter(|rule| rule.is_shown());
         rule.ok_or_else(|| Fault::not_found(format!("there is no rule {id}; `drover rule ls` lists them")))
     }
 
@@ -71,6 +82,11 @@ impl Rules {
     pub fn on<'a>(&'a self, name: &'a Name) -> impl Iterator<Item = RuleId> {
         let from_name = self.rules.index().by_name.range((name.clone(), RuleId::FIRST)..);
         from_name.take_while(move |(other, _)| other == name).map(|(_, id)| *id)
+    }
+
+    /// The names from `start` on that have a rule, in order. One comes once for each of its rules.
+    pub fn names_from(&self, start: &[u8]) -> impl Iterator<Item = &Name> + use<'_> {
+        self.rules.index().by_name.range((Name::unchecked(start), RuleId::FIRST)..).map(|(name, _)| name)
     }
 
     /// The rules on these collections and on all that contain them.
@@ -101,8 +117,13 @@ impl Rules {
 
     /// Finishes a transaction.
     pub fn settle(&mut self, base: &mut Base) {
-        for name in base.take_entries_to_judge() {
-            Judge::default().name(self, base, name.as_bytes());
+        let names: Vec<_> = base.take_entries_to_judge().collect();
+        let mut judge = Judge::default();
+        for name in &names {
+            judge.name(self, base, name.as_bytes());
+        }
+        for name in &names {
+            self.retire_idle_shelved(base, name);
         }
         self.reviewer.renew_budget();
         self.forget_some_departed(base.catalog());

@@ -179,16 +179,24 @@ impl Policy {
         None
     }
 
-    fn headroom(&self, totals: &Totals, candidate: &Candidate, booked: Booked) -> Headroom {
-        let under_quota = candidate.quota.map_or(u64::MAX, |quota| {
+    fn headroom(&self, totals: &Totals, candidate: &Candidate, footprint: &Footprint, booked: Booked) -> Headroom {
+        if footprint.in_grace {
+            let at_location = candidate.room.left(totals).saturating_sub(booked.arriving_bytes);
+            return Headroom { under_quota: u64::MAX, at_location };
+        }
+        let at_location = candidate.room.left_without_grace(totals).saturating_sub(booked.arriving_bytes);
+        Headroom { under_quota: self.quota_left(totals, candidate, booked), at_location }
+    }
+
+    pub fn quota_left(&self, totals: &Totals, candidate: &Candidate, booked: Booked) -> u64 {
+        candidate.quota.map_or(u64::MAX, |quota| {
             let used = i128::from(totals.usage_at(self.lock.account, candidate.id)) + booked.locked_bytes;
             u64::try_from(i128::from(quota) - used).unwrap_or(0)
-        });
-        Headroom { under_quota, at_location: candidate.room.left(totals).saturating_sub(booked.arriving_bytes) }
+        })
     }
 
     pub fn fits(&self, totals: &Totals, candidate: &Candidate, footprint: &Footprint, booked: Booked) -> bool {
-        let headroom = self.headroom(totals, candidate, booked);
+        let headroom = self.headroom(totals, candidate, footprint, booked);
         footprint.bytes <= headroom.under_quota && footprint.missing_at(candidate.id) <= headroom.at_location
     }
 
@@ -201,7 +209,7 @@ impl Policy {
         booked: Booked,
         taken: &[LocationId],
     ) -> String {
-        let Headroom { under_quota, at_location } = self.headroom(totals, candidate, booked);
+        let Headroom { under_quota, at_location } = self.headroom(totals, candidate, footprint, booked);
         let missing = footprint.missing_at(candidate.id);
         if let Some(clash) = self.clash(candidate, taken) {
             clash.into()

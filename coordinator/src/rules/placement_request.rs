@@ -21,12 +21,14 @@ pub struct PlacementRequest<'a> {
     pub exclude: &'a [LocationId],
     /// Files that are not in the catalogue yet, and count toward a group's choice.
     pub arrivals: &'a [Arrival],
+    /// What a location has been given, and the catalogue does not show yet.
+    pub booked: &'a dyn Fn(LocationId) -> Booked,
 }
 
 impl<'a> PlacementRequest<'a> {
     /// For a file that is in no group.
     pub fn alone(policy: &'a Policy, footprint: &'a Footprint) -> Self {
-        Self { policy, group: None, footprint, exclude: &[], arrivals: &[] }
+        Self { policy, group: None, footprint, exclude: &[], arrivals: &[], booked: &|_| Booked::default() }
     }
 
     /// Adds locations to `taken`: those that the group has chosen, and where they will not do, others, which the
@@ -42,7 +44,7 @@ impl<'a> PlacementRequest<'a> {
         let Self { policy, footprint, .. } = *self;
         let has_room_for = |candidate: &Candidate, footprint: &Footprint| {
             !self.exclude.contains(&candidate.id)
-                && policy.fits(catalog.totals(), candidate, footprint, Booked::default())
+                && policy.fits(catalog.totals(), candidate, footprint, (self.booked)(candidate.id))
         };
         let fits = |candidate: &Candidate| has_room_for(candidate, footprint);
         let Some(dataset) = self.group else { return policy.choose(footprint, taken, fits, rng) };

@@ -4,7 +4,7 @@
 //! got is not stored: a new leader starts again, and passes quickly over the entries that are right.
 
 use drover_catalog::{
-    Budget, Catalog, Direction, Filter, Record,
+    Budget, Catalog, Collection, Direction, Filter, Record,
     ids::{CollectionId, LocationId, ReviewId, RuleId},
 };
 use drover_values::Name;
@@ -284,19 +284,24 @@ impl Rules {
 
     fn advance_through_name(&mut self, base: &mut Base, name: &Name, cursor: Option<Cursor>) -> Option<Cursor> {
         let mut judge = Judge::default();
-        let mut cursor = cursor.unwrap_or_else(|| {
-            let datasets = base.catalog().collections().datasets_under(name);
-            Cursor { datasets: datasets.into_iter().collect(), from: Name::default() }
-        });
-        if cursor.datasets.is_empty() {
-            self.reviewer.budget.spend(1);
+        // A name that is a collection now may have the history of a file.
+ if cursor.is_none() && base.catalog().entry(name.as_bytes()).is_some() {
             judge.name(self, base, name.as_bytes());
         }
-        while let Some(dataset) = cursor.datasets.front().copied() {
+        let mut cursor = cursor.unwrap_or_else(|| {
+            let collections = base.catalog().collections();
+            let datasets = collections.datasets_ever_under(collections.ever_named(name.as_bytes()).map(Collection::id));
+            Cursor { datasets: datasets.into_iter().collect(), from: Name::default() }
+        });
+
+        if cursor.datasets.is_empty() {
+ self.reviewer.budget.spend(1);
+ }
+ while let Some(dataset) = cursor.datasets.front().copied() {
             if self.reviewer.budget.is_spent() {
                 return Some(cursor);
             }
-            let next = self.judge_step(base, &mut judge, Filter::In(dataset), &cursor.from);
+            let next = self.judge_step(base, &mut judge, Filter::EverIn(dataset), &cursor.from);
             if next.is_none() {
                 cursor.datasets.pop_front();
             }
@@ -308,13 +313,11 @@ impl Rules {
     fn advance_adoption(&mut self, base: &mut Base, dataset: CollectionId, cursor: Option<Cursor>) -> Option<Cursor> {
         let name = base.catalog().collections().by_id(dataset)?.name();
         let from = cursor.map_or_else(|| name.prefix(), |cursor| cursor.from.as_bytes().into());
-        let step = base.catalog().step(Filter::All, &from, Some(&name.after_all_below()), &mut self.reviewer.budget);
+        let step = base.catalog().step(Filter::Live, &from, Some(&name.after_all_below()), &mut self.reviewer.budget);
         let mut adopted = Vec::new();
-        for mut entry in step.entries {
-            let Some(version) = entry.live_mut() else { continue };
-            if !version.datasets().contains(&dataset) {
-                version.set_datasets([version.datasets(), &[dataset]].concat());
-                base.store(&entry);
+        for entry in step.entries {
+            if !Filter::In(dataset).matches(&entry) {
+                base.regroup(entry.name(), |datasets| datasets.push(dataset));
                 adopted.push(entry.name().clone());
             }
         }

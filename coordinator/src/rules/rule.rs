@@ -2,7 +2,7 @@
 
 use drover_catalog::{
     Direction, Lock, Record,
-    ids::{AccountId, CollectionId, LocationId, RuleId},
+    ids::{AccountId, CollectionId, CommitNumber, LocationId, RuleId},
 };
 use drover_proto::{
     Fault,
@@ -55,16 +55,20 @@ pub struct Rule {
     /// For the draws of files that are placed by themselves, so that applying the rule agrees with its plan.
     #[prost(fixed64, tag = "17")]
     pub(super) seed: u64,
+    /// The commit that has removed its name. It then holds only the history from before that.
+    #[prost(message, optional, tag = "18")]
+    pub shelved: Option<CommitNumber>,
 }
 
 #[derive(Clone, Default, PartialEq)]
 pub struct RuleIndex {
-    /// These have no rule that is removed.
+    /// These have no rule that is removed or shelved.
     pub(super) by_name: OrdSet<(Name, RuleId)>,
     pub(super) by_account: OrdSet<(String, RuleId)>,
     /// Those that can expire, by when they do and by when they were made.
     pub(super) by_expiry: OrdSet<(Time, RuleId)>,
     pub(super) expiring_by_creation: OrdSet<(Time, RuleId)>,
+    pub(super) shelved: OrdSet<(Name, RuleId)>,
     pub(super) retrying: OrdSet<RuleId>,
     /// Those that are removed. The record of each goes once its last lock has.
     pub(super) departing: OrdSet<RuleId>,
@@ -83,8 +87,12 @@ impl Record for Rule {
         if self.removed {
             return direction.mark(&mut index.departing, self.id);
         }
-        direction.mark(&mut index.by_name, (self.name.clone(), self.id));
-        direction.mark(&mut index.by_account, (self.account.clone(), self.id));
+        if self.shelved.is_some() {
+            direction.mark(&mut index.shelved, (self.name.clone(), self.id));
+        } else {
+            direction.mark(&mut index.by_name, (self.name.clone(), self.id));
+            direction.mark(&mut index.by_account, (self.account.clone(), self.id));
+        }
         if let Some(expires) = self.expires
             && !self.locked
         {
@@ -98,6 +106,11 @@ impl Record for Rule {
 }
 
 impl Rule {
+    /// Whether users see it.
+    pub(super) fn is_shown(&self) -> bool {
+        !self.removed && self.shelved.is_none()
+    }
+
     /// The group of a file that the rule reaches through `dataset`.
     pub(super) fn group_for(&self, dataset: CollectionId) -> Option<CollectionId> {
         match self.grouping() {
@@ -108,7 +121,7 @@ impl Rule {
     }
 
     pub(super) fn lock(&self) -> Lock {
-        Lock { rule: self.id, account: AccountId::of(&self.account) }
+        Lock { rule: self.id, account: AccountId::of(&self.account), in_grace: false }
     }
 
     /// A rule goes by the clock under which it was made.

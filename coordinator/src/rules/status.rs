@@ -116,7 +116,7 @@ impl Rules {
             Box::new(applying.into_iter().filter(move |id| Some(*id) > after).filter_map(|id| self.get(id)))
         };
         let is_wanted =
-            |rule: &&Rule| !rule.removed && (request.state == 0 || request.state() == self.state(base, rule));
+            |rule: &&Rule| rule.is_shown() && (request.state == 0 || request.state() == self.state(base, rule));
         let rows = rules.filter(is_wanted).map(|rule| (rule.id.to_string(), self.info(base, rule)));
         let page = page::take(request.page_size, rows)?;
         Ok(ListRulesResponse { rules: page.items, next_page_token: page.next_token })

@@ -7,7 +7,7 @@ use drover_catalog::{
     ids::{CollectionId, RuleId},
 };
 use drover_proto::units::Time;
-use drover_values::Name;
+
 use imbl::OrdSet;
 
 use super::Rules;
@@ -47,6 +47,7 @@ pub struct Rounds {
     expiring: Round<(Time, RuleId)>,
     retrying: Round<RuleId>,
     departing: Round<RuleId>,
+    pub(super) last_removed: Option<CollectionId>,
 }
 
 impl Rules {
@@ -61,12 +62,6 @@ impl Rules {
             self.review_name(base, &name, vec![id]);
         }
         self.forget_if_departed(base.catalog(), id);
-    }
-
-    pub fn retire_on(&mut self, base: &mut Base, name: &Name) {
-        for id in self.on(name).collect::<Vec<_>>() {
-            self.retire(base, id);
-        }
     }
 
     /// Deletes the records of a removed rule that has no lock left.
@@ -92,7 +87,7 @@ impl Rules {
     }
 
     /// Forgets the choices that rules have made for a dataset that is gone.
-    pub fn forget_groups_of(&mut self, dataset: CollectionId) {
+    pub(super) fn forget_groups_of(&mut self, dataset: CollectionId) {
         let groups = self.groups.index().range((dataset, RuleId::FIRST)..=(dataset, RuleId::LAST));
         for rule in groups.map(|(_, rule)| *rule).collect::<Vec<_>>() {
             self.groups.remove(&(rule, dataset));
@@ -119,6 +114,7 @@ impl Rules {
         for id in self.rounds.retrying.take(&self.rules.index().retrying, RULES_PER_TICK, |_| true) {
             self.tick_retry(base, id);
         }
+        self.forget_some_removed(base);
     }
 
     fn tick_retry(&mut self, base: &mut Base, id: RuleId) {

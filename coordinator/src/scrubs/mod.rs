@@ -144,7 +144,8 @@ impl Scrubs {
         self.table.get(&location).filter(|scrub| scrub.is_running())
     }
 
-    fn begin(&mut self, base: &Base, location: LocationId, deep: bool) {
+    fn begin(&mut self, base: &mut Base, location: LocationId, deep: bool) {
+        base.verifications.set_scrubbed(location, true);
         let tally = Tally { started_ms: base.cx.now().0, ..Tally::default() };
         let rebuild = base.locations.health(location).map_or(0, |health| health.rebuild);
         self.table.insert(Scrub { location, tally, rebuild, deep, ..Scrub::default() });
@@ -190,7 +191,8 @@ impl Scrubs {
         let rebuild = base.locations.health(id).map_or(0, |health| health.rebuild);
         let is_rebuilt = rebuild != 0 && last.is_none_or(|scrub| scrub.rebuild != rebuild);
         if is_due || is_used_disk || is_rebuilt {
-            self.begin(base, id, !location.is_s3() || settings.scrub_deep_buckets);
+            let deep = !location.is_s3() || settings.scrub_deep_buckets;
+            self.begin(base, id, deep);
         }
     }
 

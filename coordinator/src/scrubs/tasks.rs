@@ -1,6 +1,6 @@
 //! The task that verifies replicas, and what its verdicts do to the catalogue.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use drover_catalog::{
     Budget, Content, Entry, Filter, Replica,
@@ -90,11 +90,13 @@ fn scrub_item(entry: &Entry, content: &Content, location: LocationId) -> Option<
 
 /// Adds the next task for the replicas that were asked for singly.
 fn plan_check(base: &mut Base, location: LocationId, budget: &mut Budget) {
-    let wanted = base.verifications.take(location);
+    let mut wanted = base.verifications.take(location);
     budget.spend(wanted.replicas.len());
-    let items = wanted.replicas.iter().filter_map(|(replica, origin)| {
-        let entry = base.catalog().entry(origin.as_bytes())?;
-        scrub_item(&entry, entry.content_of(*replica)?, location)
+    wanted.replicas.sort_by(|a, b| a.1.cmp(&b.1));
+    let items = wanted.replicas.chunk_by(|a, b| a.1 == b.1).flat_map(|same| {
+        let entry = base.catalog().entry_or_new(&same[0].1);
+        let items = same.iter().filter_map(|(replica, _)| scrub_item(&entry, entry.content_of(*replica)?, location));
+        items.collect::<Vec<_>>()
     });
     let deep = wanted.depth == Depth::Bytes;
     let work = ScrubWork { location, replicas: items.collect(), deep, purpose: Purpose::Check.into() };
@@ -113,6 +115,7 @@ impl Scrubs {
     /// Finds again which replicas the tasks of an earlier leader are verifying.
     pub fn begin_term(&self, base: &mut Base) {
         for location in base.locations.ids() {
+            base.verifications.set_scrubbed(location, self.running(location).is_some_and(|scrub| !scrub.passed));
             let tasks = base.tasks.at(Place::Location(location), Kind::Scrub);
             for work in tasks.filter_map(Task::work::<ScrubWork>).collect::<Vec<_>>() {
                 work.mark_in_task(base);
@@ -131,6 +134,7 @@ impl Scrubs {
             take_batch(base.catalog(), Filter::At(location), Name::unchecked(&scrub.from), &mut own_budget, pick);
         budget.spend(2 * BATCH_REPLICAS - own_budget.left());
         if batch.replicas.is_empty() {
+            base.verifications.set_scrubbed(location, batch.next.is_some());
             self.table.update(&location, |scrub| match batch.next {
                 Some(next) => scrub.from = next.as_bytes().into(),
                 None => scrub.passed = true,
@@ -198,31 +202,35 @@ fn record_verdicts<'a>(data: &mut Data, work: &ScrubWork, verdicts: &'a [CopyVer
     let mut judge = Judge::default();
     let mut archive: Option<FailureId> = None;
     let mut bad = Vec::new();
-    for item in &work.replicas {
-        let Some(mut entry) = base.catalog().entry(&item.origin) else { continue };
-        let Some(mut content) = entry.content_of(item.replica()).cloned() else { continue };
-        let Some(replica) = content.replica_mut(item.replica()).filter(|replica| is_scrubbable(replica)) else {
-            continue;
-        };
-        let verdict = verdicts.get(&item.id).copied();
-        if let Some(verdict) = verdict {
-            let is_unchecked = matches!(verdict.kind(), Verdict::Failed | Verdict::Archived);
-            let finding = if is_unchecked { "unchecked copy" } else { "bad copy" };
-            let location = base.locations.name_of(work.location);
-            tracing::warn!(location, name = %entry.name(), "{finding}: {}", verdict.message);
-            bad.push((entry.name().clone(), verdict));
-        }
-        match effect_on(replica, verdict.map(CopyVerdict::kind), work) {
-            Effect::Nothing => continue,
-            Effect::Verified => replica.mark_complete(base.cx.now()),
-            Effect::Damaged => replica.mark_damaged(base.cx.now()),
-            Effect::Archived => {
-                let failure = archive.get_or_insert_with(|| base.failures.add(&mut base.cx, ARCHIVED, true));
-                replica.mark_archived(*failure, base.cx.now());
+    for items in work.replicas.chunk_by(|a, b| a.origin == b.origin) {
+        let Some(mut entry) = base.catalog().entry(&items[0].origin) else { continue };
+        let name = entry.name().clone();
+        let ids: HashSet<_> = items.iter().map(ReplicaRef::replica).collect();
+        let mut has_changed = false;
+        let replicas = entry.contents_mut().iter_mut().filter_map(|content| content.replica_at_mut(work.location));
+        for replica in replicas.filter(|replica| ids.contains(&replica.id()) && is_scrubbable(replica)) {
+            let verdict = verdicts.get(&replica.id().0).copied();
+            if let Some(verdict) = verdict {
+                let is_unchecked = matches!(verdict.kind(), Verdict::Failed | Verdict::Archived);
+                let finding = if is_unchecked { "unchecked copy" } else { "bad copy" };
+                let location = base.locations.name_of(work.location);
+                tracing::warn!(location, %name, "{finding}: {}", verdict.message);
+                bad.push((name.clone(), verdict));
             }
+            match effect_on(replica, verdict.map(CopyVerdict::kind), work) {
+                Effect::Nothing => continue,
+                Effect::Verified => replica.mark_complete(base.cx.now()),
+                Effect::Damaged => replica.mark_damaged(base.cx.now()),
+                Effect::Archived => {
+                    let failure = archive.get_or_insert_with(|| base.failures.add(&mut base.cx, ARCHIVED, true));
+                    replica.mark_archived(*failure, base.cx.now());
+                }
+            }
+            has_changed = true;
         }
-        entry.set_content(content);
-        judge.entry(rules, base, entry);
+        if has_changed {
+            judge.entry(rules, base, entry);
+        }
     }
     bad
 }

@@ -83,6 +83,7 @@ impl State {
         base.cx.begin_term(term, seed);
         base.begin_term();
         self.kinds.scrubs.begin_term(base);
+        self.kinds.dumps.begin_term(base);
         self.catalog().read_holdings(&mut Budget::of(4 * STEP_ENTRIES));
     }
 
@@ -113,7 +114,9 @@ impl State {
         let Data { base, rules } = &mut self.data;
         let has_more_to_judge = rules.judge_some(base);
         let has_more_to_sweep = rules.sweep_some(base);
+        let has_more_to_expire = rules.expire_some(base);
+        let has_more_to_free = base.give_way_some(Budget::of(STEP_ENTRIES));
         let has_more_to_read = base.raw_catalog().read_holdings(&mut Budget::of(STEP_ENTRIES));
-        has_more_to_judge || has_more_to_sweep || has_more_to_read
+        has_more_to_judge || has_more_to_sweep || has_more_to_expire || has_more_to_free || has_more_to_read
     }
 }

@@ -8,12 +8,17 @@ use drover_proto::{
 };
 use drover_text::{count, word};
 
-use crate::{base::Base, fleet::Contact, state::State};
+use crate::{
+    base::{Base, LEAST_ROOM},
+    fleet::Contact,
+    rules::Rules,
+    state::State,
+};
 
-/// A location with less room than this takes next to nothing.
-const LEAST_ROOM: u64 = 1 << 20;
 /// Far more than a heartbeat's way takes, and far less than what makes certificates fail.
 const CLOCK_TOLERANCE: Span = Span(Duration::from_secs(300));
+
+const SHELVED_SHOWN: usize = 20;
 
 struct Attention<'a> {
     base: &'a Base,
@@ -24,7 +29,10 @@ pub fn lines(state: &State, status: &GetStatusResponse) -> Vec<String> {
     let base = state.base();
     let mut attention = Attention { base, lines: Vec::new() };
     attention.about_files(status);
-    attention.about_own_clock();
+    attention.about_history(&state.data.rules, status);
+    if state.is_jump_in_the_way() {
+        attention.about_own_clock();
+    }
     attention.lines.extend(state.notices.lines(&base.cx, &base.fleet));
     attention.about_agents();
     for location in &status.locations {
@@ -71,16 +79,28 @@ impl Attention<'_> {
         }
     }
 
-    fn about_own_clock(&mut self) {
-        let clock = &self.base.cx.clock;
-        if clock.is_in_doubt() {
+    fn about_history(&mut self, rules: &Rules, status: &GetStatusResponse) {
+        if status.history_lost > 0 {
             self.lines.push(format!(
-                "the leader's clock has jumped {} ahead, to {}, so the expiry of rules and the pruning of snapshots by \
-                 age wait; set the clock right or, if it is right, run `drover clock accept`",
-                clock.jump(),
-                clock.now()
+                "{} with no good copy; `drover check` names them, and `drover rm NAME --purge --only-old` gives them up",
+                count(status.history_lost, "old version")
             ));
         }
+        for rule in rules.shelved().filter(|rule| rules.state(self.base, rule) == RuleState::Stuck).take(SHELVED_SHOWN)
+        {
+            let subject = format!("{} is removed, and its history lacks copies", rule.name);
+            self.about_trouble(&subject, &rules.info(self.base, rule).trouble);
+        }
+    }
+
+    fn about_own_clock(&mut self) {
+        let clock = &self.base.cx.clock;
+        self.lines.push(format!(
+            "the leader's clock has jumped {} ahead, to {}, so the expiry of rules and history and the pruning of \
+             snapshots by age wait; set the clock right or, if it is right, run `drover clock accept`",
+            clock.jump(),
+            clock.now()
+        ));
     }
 
     fn about_agents(&mut self) {
@@ -130,9 +150,11 @@ impl Attention<'_> {
             self.lines.push(format!("location {name} is above its high mark, and refuses puts"));
         }
         if location.online && location.state() != LocationState::Draining {
-            if let Some(free) = location.free_bytes.filter(|free| *free < LEAST_ROOM) {
+            if let Some(free) = location.free_bytes.filter(|free| free + location.reclaimable_bytes < LEAST_ROOM) {
                 self.lines.push(format!("location {name} is full: its disk has {} free", Size(free)));
-            } else if (1..=location.used_bytes).contains(&spec.capacity_bytes) {
+            } else if (1..=location.used_bytes + location.history_bytes - location.reclaimable_bytes)
+                .contains(&spec.capacity_bytes)
+            {
                 self.lines
                     .push(format!("location {name} is full: it holds its capacity, {}", Size(spec.capacity_bytes)));
             }

@@ -1,6 +1,6 @@
 //! What locations look like from outside.
 
-use drover_catalog::ids::LocationId;
+use drover_catalog::{Standing, ids::LocationId};
 use drover_proto::{Result, v1::*};
 
 use crate::{
@@ -8,7 +8,6 @@ use crate::{
     locations::{Location, expression::Expression},
     page,
     retry::trouble,
-    scrubs::Purpose,
     state::State,
 };
 
@@ -16,7 +15,8 @@ use crate::{
 const RULES_IN_A_TRANSACTION: usize = 1000;
 
 /// What keeps a location that is being drained from becoming empty, by the first `most_rules` rules.
-fn drain_trouble(Data { base, rules }: &Data, id: LocationId, most_rules: usize) -> Option<Trouble> {
+fn drain_trouble(state: &State, id: LocationId, most_rules: usize) -> Option<Trouble> {
+    let Data { base, rules } = &state.data;
     let totals = base.catalog().totals();
     let replicas = totals.replicas_at(id).all().count;
     if !base.locations.is_draining(id) || replicas == 0 || rules.is_reviewing_location(id) {
@@ -28,12 +28,7 @@ fn drain_trouble(Data { base, rules }: &Data, id: LocationId, most_rules: usize)
         let own = rules.info(base, rule).trouble.unwrap_or_else(|| trouble("it is suspended"));
         return Some(Trouble { reason: format!("rule {} cannot move its copies: {}", rule.id, own.reason), ..own });
     }
-    // Work at a location that is away or paused is no sign that the drain is getting anywhere.
-    let is_working = |other: LocationId| {
-        let is_verifying = base.verifications.is_waiting_at(other) || Purpose::Check.has_task(base, other);
-        base.locations.obstacle(other).is_none() && (totals.replicas_at(other).pending.count > 0 || is_verifying)
-    };
-    if base.locations.ids().into_iter().any(is_working) || base.sweeps.is_any_due(base.cx.now()) {
+    if !state.is_drain_held_up(id) {
         return None;
     }
     Some(trouble(format!("{replicas} of its copies have no other location that answers and has room")))
@@ -45,6 +40,9 @@ fn describe(state: &State, location: &Location, most_rules: usize) -> LocationIn
     let health = base.locations.health(id);
     let marks = base.locations.marks(location).unwrap_or_default();
     let replicas = base.catalog().totals().replicas_at(id);
+    let [kept, in_grace] =
+        [Standing::Kept, Standing::Grace].map(|standing| base.catalog().totals().history_at(id, standing).complete);
+    let history = kept.plus(in_grace);
     let spec = LocationSpec {
         name: location.name.clone(),
         agent: location.agent.clone(),
@@ -60,9 +58,12 @@ fn describe(state: &State, location: &Location, most_rules: usize) -> LocationIn
         spec: Some(spec),
         state: location.state,
         online: base.locations.is_online(id),
-        trouble: drain_trouble(&state.data, id, most_rules).or_else(|| base.locations.obstacle(id)),
-        used_bytes: replicas.complete.bytes,
-        copies: replicas.complete.count,
+        trouble: drain_trouble(state, id, most_rules).or_else(|| base.locations.obstacle(id)),
+        used_bytes: replicas.complete.bytes - history.bytes,
+        copies: replicas.complete.count - history.count,
+        history_bytes: history.bytes,
+        history_copies: history.count,
+        reclaimable_bytes: in_grace.bytes,
         stored_bytes: if location.is_s3() {
             replicas.complete.bytes
         } else {

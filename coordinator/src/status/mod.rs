@@ -5,6 +5,7 @@
 mod attention;
 mod locations;
 
+use drover_catalog::Standing;
 use drover_proto::v1::*;
 use drover_text::count;
 pub use locations::{changed_location_info, list_locations, location_info};
@@ -36,12 +37,17 @@ fn paths_left_out(mirror: &MirrorInfo) -> u64 {
     if mirror.removing { 0 } else { mirror.skipped_count + at_targets }
 }
 
-/// `unverifiable` is the number of locations at which copies could not be checked.
-fn verdict(status: &GetStatusResponse, unverifiable: u64) -> String {
-    let away = status.locations.iter().filter(|at| !at.online && at.copies > 0).count() as u64;
+fn verdict(state: &State, status: &GetStatusResponse) -> String {
+    let base = state.base();
+    let unverifiable = state.kinds.scrubs.unverifiable_locations(base).len() as u64;
+    let kept_but_lost = base.catalog().totals().lost(Standing::Kept);
+    let has_wanted_copies = |at: &LocationInfo| at.copies > 0 || at.history_bytes > at.reclaimable_bytes;
+    let away = status.locations.iter().filter(|at| !at.online && has_wanted_copies(at)).count() as u64;
     let left_out: u64 = status.mirrors.iter().map(paths_left_out).sum();
     if status.files_lost > 0 {
         format!("DATA LOST: {} with no good copy", count(status.files_lost, "file"))
+    } else if kept_but_lost > 0 {
+        format!("DATA LOST: {} with no good copy", count(kept_but_lost, "old version"))
     } else if away > 0 {
         format!("DEGRADED: the copies at {} cannot be reached", count(away, "location"))
     } else if status.files_unreadable > 0 {
@@ -71,6 +77,7 @@ pub fn status(state: &State, leader: &str) -> GetStatusResponse {
     let unfinished = by_state.iter().take(RULES_SHOWN).filter(|(state, _)| *state != RuleState::Ok);
 
     let totals = base.catalog().totals();
+    let history = totals.history(Standing::Kept).plus(totals.history(Standing::Grace));
     let mut status = GetStatusResponse {
         cluster_id: base.cx.cluster().map(|cluster| cluster.id.clone()).unwrap_or_default(),
         leader: leader.into(),
@@ -78,7 +85,10 @@ pub fn status(state: &State, leader: &str) -> GetStatusResponse {
         files: totals.files().count,
         bytes: totals.files().bytes,
         files_behind: totals.behind(),
-        files_lost: totals.lost(),
+        files_lost: totals.lost(Standing::Live),
+        history_files: history.count,
+        history_bytes: history.bytes,
+        history_lost: totals.lost(Standing::Kept) + totals.lost(Standing::Grace),
         files_unreadable: totals.unreadable(|id| base.locations.is_online(id)),
         rules: states.into_iter().map(|state| (state_name(state).into(), count_in(state))).collect(),
         unfinished_rules: unfinished.map(|(_, rule)| rules.info(base, rule)).collect(),
@@ -94,6 +104,6 @@ pub fn status(state: &State, leader: &str) -> GetStatusResponse {
         throughput: base.throughput.samples(base.cx.now()),
     };
     status.attention = attention::lines(state, &status);
-    status.verdict = verdict(&status, state.kinds.scrubs.unverifiable_locations(base).len() as u64);
+    status.verdict = verdict(state, &status);
     status
 }

@@ -8,7 +8,7 @@ use drover_proto::v1::RuleInfo;
 use super::wire;
 use crate::{
     check::{EntryCheck, Findings, check_records},
-    rules::Judge,
+    rules::CoverageFinder,
     state::State,
 };
 
@@ -74,9 +74,9 @@ impl View<'_> {
         let mut findings = Findings::default();
         check_records(self.0, &mut findings);
         let check = EntryCheck::new(self.0);
-        let mut judge = Judge::default();
+        let mut finder = CoverageFinder::default();
         for entry in self.0.base().catalog().entries(Filter::All, Unbounded) {
-            check.check(&self.0.data, &mut judge, &entry, &mut findings);
+            check.check(&self.0.data, &mut finder, &entry, &mut findings);
         }
         findings.0.problems
     }

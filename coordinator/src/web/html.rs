@@ -48,9 +48,9 @@ fn why(trouble: &Option<Trouble>) -> Html {
 fn location_row(at: &LocationInfo) -> [Html; 6] {
     let spec = at.spec.clone().unwrap_or_default();
     let fill = match (spec.capacity_bytes, at.free_bytes) {
-        (1.., _) => bar(at.used_bytes, spec.capacity_bytes),
+        (1.., _) => bar(at.used_bytes + at.history_bytes, spec.capacity_bytes),
         (0, Some(free)) => bar(at.stored_bytes, at.stored_bytes + free),
-        (0, None) => text(Size(at.used_bytes)),
+        (0, None) => text(Size(at.used_bytes + at.history_bytes)),
     };
     let state =
         if at.online || at.state() == LocationState::Lost { state(at.state().as_str_name()) } else { text("OFFLINE") };
@@ -117,9 +117,10 @@ pub fn render(status: &GetStatusResponse, now: Time) -> String {
         .map(|(state, number)| format!("{number} {state}"))
         .collect();
     let summary = format!(
-        "{} of {}. Rules: {}. {} of {} online. Tasks: {} running, {} queued. Leader {}, at {now}.",
+        "{} of {}, and {} of history. Rules: {}. {} of {} online. Tasks: {} running, {} queued. Leader {}, at {now}.",
         count(status.files, "file"),
         Size(status.bytes),
+        Size(status.history_bytes),
         if rules.is_empty() { "none".into() } else { rules.join(", ") },
         status.agents_online,
         count(status.agents, "agent"),

@@ -27,6 +27,8 @@ fn add_cluster(metrics: &mut Metrics, status: &GetStatusResponse, tasks: &Tasks)
         ("agents_online", "Agents that answer.", status.agents_online),
         ("tasks_queued", "Tasks that wait.", status.tasks_queued),
         ("tasks_running", "Tasks that are running.", status.tasks_running),
+        ("history_bytes", "The size of the contents that only old versions have.", status.history_bytes),
+        ("history_lost", "Those contents with no good copy.", status.history_lost),
         ("attention_items", "Things that need an operator.", status.attention.len() as u64),
         ("bulk_job_done_bytes", "How far the running dump or load is.", job.done_bytes),
         ("bulk_job_wanted_bytes", "How much it has to do in all.", job.total_bytes),
@@ -56,11 +58,12 @@ fn add_locations(metrics: &mut Metrics, status: &GetStatusResponse, now: Time) {
         metrics.by(&format!("location_{name}"), "location", help, values);
     };
     location("online", "1 if it can be used.", &|at| Some(at.online.into()));
-    location("copies", "Complete copies.", &|at| Some(at.copies));
+    location("copies", "Complete copies of live files.", &|at| Some(at.copies));
     location("used_bytes", "Their size.", &|at| Some(at.used_bytes));
-    location("stored_bytes", "What they take after deduplication.", &|at| Some(at.stored_bytes));
+    location("history_bytes", "The size of its copies of old versions.", &|at| Some(at.history_bytes));
+    location("stored_bytes", "What all of them take after deduplication.", &|at| Some(at.stored_bytes));
     location("dedup_saved_bytes", "What deduplication saves.", &|at| {
-        at.online.then(|| at.used_bytes.saturating_sub(at.stored_bytes))
+        at.online.then(|| (at.used_bytes + at.history_bytes).saturating_sub(at.stored_bytes))
     });
     location("free_bytes", "Free on its disk.", &|at| at.free_bytes);
     location("backlog_copies", "Copies that are still to be made.", &|at| Some(at.pending_copies));

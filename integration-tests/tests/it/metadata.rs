@@ -126,7 +126,7 @@ impl Logged for Notes {
     }
 
     fn tables(&mut self) -> Vec<&mut dyn StoredTable> {
-        vec![self.catalog.table(), &mut self.notes]
+        self.catalog.tables().into_iter().chain([&mut self.notes as &mut dyn StoredTable]).collect()
     }
 }
 

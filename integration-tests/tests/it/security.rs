@@ -69,7 +69,7 @@ fn upload_ticket(cluster: &Cluster, file: &FileSpec) -> Bytes {
 }
 
 fn read_ticket(cluster: &Cluster, name: &'static str) -> Bytes {
-    let request = LocateRequest { names: vec![name.into()], from: "a1".into() };
+    let request = LocateRequest { names: vec![name.into()], from: "a1".into(), ..Default::default() };
     block_on(cluster.client().locate(request)).unwrap().sources.remove(0).ticket
 }
 
@@ -374,7 +374,7 @@ fn requests_past_a_limit_are_refused_with_the_limit() {
     let refusals = block_on(async {
         [
             client.list_rules(ListRulesRequest { page_size: 10_001, ..Default::default() }).await.err(),
-            client.locate(LocateRequest { names: vec!["s:x".into(); 4097], from: String::new() }).await.err(),
+            client.locate(LocateRequest { names: vec!["s:x".into(); 4097], ..Default::default() }).await.err(),
             client.stat(StatRequest { name: vec![b'x'; 4097].into() }).await.err(),
             client.stat(StatRequest { name: vec![b'x'; 33 << 20].into() }).await.err(),
             client

@@ -71,6 +71,10 @@ fn report(session: &mut Session, verb: &str, location: &LocationInfo) -> Outcome
     session.done(location_json(location), format_args!("{verb} location {name}"))
 }
 
+fn held_bytes(location: &LocationInfo) -> u64 {
+    location.used_bytes + location.history_bytes
+}
+
 async fn fetch(session: &Session, name: &str) -> Result<LocationInfo, Fault> {
     Ok(session.client.get_location(GetLocationRequest { name: name.into() }).await?.location.unwrap_or_default())
 }
@@ -126,18 +130,22 @@ async fn drain(session: &mut Session, name: &str, wait: bool, dry_run: bool) -> 
     let before = update(session, request).await?;
     if dry_run || !wait {
         let verb = if dry_run { "would move" } else { "moving" };
-        let text = format!("{verb} {} of {} off {name}", count(before.copies, "copy"), Size(before.used_bytes));
+        let text = format!(
+            "{verb} {} of {} off {name}",
+            count(before.copies + before.history_copies, "copy"),
+            Size(held_bytes(&before))
+        );
         return session.done(location_json(&before), text);
     }
     let progress_of = |now: &LocationInfo| {
         // A location that is offline cannot delete anything, so its deletions are not waited for.
         let to_delete = if now.online { now.garbage_copies } else { 0 };
-        if now.copies + now.pending_copies + now.failed_copies + to_delete == 0 {
+        if now.copies + now.history_copies + now.pending_copies + now.failed_copies + to_delete == 0 {
             return Progress::Finished;
         }
         Progress::Working {
-            done_bytes: before.used_bytes.saturating_sub(now.used_bytes),
-            total_bytes: before.used_bytes,
+            done_bytes: held_bytes(&before).saturating_sub(held_bytes(now)),
+            total_bytes: held_bytes(&before),
         }
     };
     let drained = wait_for(session, name, "draining", progress_of).await?;
@@ -175,7 +183,7 @@ async fn scrub(session: &mut Session, request: StartScrubRequest, wait: bool) ->
     }
     let progress_of = |now: &LocationInfo| match &now.scrub {
         Some(scrub) if scrub.finished_ms == 0 => {
-            Progress::Working { done_bytes: scrub.bytes, total_bytes: now.used_bytes }
+            Progress::Working { done_bytes: scrub.bytes, total_bytes: held_bytes(now) }
         }
         _ => Progress::Finished,
     };

@@ -1,0 +1,89 @@
+//! Gives files a second name, with the same content.
+
+use drover_catalog::{CollectionKind, ids::CollectionId};
+use drover_proto::{Fault, Result};
+use drover_values::Name;
+
+use super::{
+    Editor, Edits, View,
+    editor::find_version,
+    edits::{Edit, VersionRef},
+    moving::{collections_at, renamed},
+    restore::{Root, path_below},
+    view::Shape,
+};
+use crate::{accounts::Caller, data::Data, files, rules::CopiedDataset};
+
+/// Plans a copy of what `view` shows of the name `from`.
+pub fn plan_copy(data: &Data, caller: &Caller, from: &Name, view: &View, to: &Name, edits: &mut Edits) -> Result<()> {
+    let base = &data.base;
+    let catalog = base.catalog();
+    base.accounts.check_write(caller, to.scope())?;
+    if let Some(why) = view.why_incomplete(base) {
+        return Err(Fault::refused(format!(
+            "{from} cannot be copied as it was: {why}; `drover get --at` reads what is left"
+        )));
+    }
+    files::check_open(base, caller, &files::datasets_for(base, to, None))?;
+    let selection = view.checked_selection(base)?;
+    if view.shape() == Shape::File {
+        files::check_file_name(base, to)?;
+        let version = selection.files(catalog, b"").next().map(|file| VersionRef::of(&file));
+        return version.map_or(Ok(()), |version| edits.push(Edit::Copy { version, to: to.clone() }));
+    }
+
+    files::check_collection_name(base, to)?;
+    let own = view.collection(base);
+    if own.into_iter().chain(catalog.collections().get(to.as_bytes())).any(|collection| !collection.is_dataset()) {
+        return Err(Fault::refused("a container cannot be copied, or be copied to; name a dataset"));
+    }
+    if let Some(dataset) = own {
+        edits.push(Edit::CopyDataset { from: dataset.id(), to: to.clone() })?;
+    }
+    for inner in collections_at(base, from).filter(|inner| inner.name() != from && inner.is_dataset()) {
+        if catalog.collections().existed_at(inner, view.point()) {
+            edits.push(Edit::CopyDataset { from: inner.id(), to: renamed(inner.name(), from, to) })?;
+        }
+    }
+    let prefixes = view.prefixes(base);
+    let root = Root::of(to.clone());
+    for file in selection.files(catalog, b"") {
+        edits.push(match path_below(&prefixes, file.name()) {
+            Some(path) => Edit::Copy { version: VersionRef::of(&file), to: root.below(path) },
+            None => Edit::Attach { file: file.name().clone(), dataset: to.clone() },
+        })?;
+    }
+    Ok(())
+}
+
+impl Editor {
+    pub(super) fn copy_dataset(&mut self, data: &mut Data, from: CollectionId, to: &Name) -> Result<()> {
+        let to = &Name::parse(to.as_bytes())?;
+        if data.base.catalog().collections().get(to.as_bytes()).is_some() {
+            return Ok(());
+        }
+        files::check_collection_name(&data.base, to)?;
+        let id = files::create_collection(data, &self.caller, to, CollectionKind::Dataset);
+        let Data { base, rules } = data;
+        let originals = rules.of_collection(base.catalog(), from);
+        self.report.collections += 1;
+        self.report.rules += rules.copy(base, &self.caller, originals, to, Some(CopiedDataset { from, to: id }));
+        if base.has_files_below(to) {
+            rules.adopt_files(base, id);
+        }
+        Ok(())
+    }
+
+    pub(super) fn copy(&mut self, data: &mut Data, version: &VersionRef, to: &Name) -> Result<()> {
+        let Data { base, rules } = data;
+        let file = find_version(base, version)?;
+        let datasets = files::datasets_for(base, to, base.catalog().file(to.as_bytes()).as_ref());
+        self.give_readable(base, &file, to, datasets.clone())?;
+        if base.catalog().collections().get(file.name().as_bytes()).is_none() {
+            let originals = rules.on(file.name()).collect();
+            self.report.rules += rules.copy(base, &self.caller, originals, to, None);
+        }
+        self.note_loss_of_rules(data, &file, to, &datasets);
+        Ok(())
+    }
+}
