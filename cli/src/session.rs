@@ -34,7 +34,7 @@ impl Session {
     /// A coordinator of release 1 ignores the fields that it does not know, and so would do something else than is asked.
     pub async fn check_keeps_history(&self) -> Result<(), Fault> {
         match self.client.list_versions(Default::default()).await {
-            Err(fault) if fault.code == Code::Unimplemented => {
+            Err(fault) if fault.is_from_release_1() => {
                 Err(Fault::refused("the coordinator is of release 1, which keeps no history; upgrade it first"))
             }
             // The request names no file, so a later one calls it invalid.

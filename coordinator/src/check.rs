@@ -6,8 +6,10 @@ use drover_catalog::{Content, Entry, Logged, Replica, Standing};
 use drover_proto::v1::CheckResponse;
 
 use crate::{
+    base::was_lost_by,
     collecting::doomed_replicas,
     data::Data,
+    replicas::AT_ONCE,
     rules::{Coverage, CoverageFinder, has_history_from},
     state::State,
 };
@@ -112,7 +114,8 @@ impl EntryCheck {
             if content.linked_from().is_empty() && entry.versions_of(content.id()).next().is_none() {
                 own.push("it keeps a content that no version has".into());
             }
-            if content.is_lost() {
+            let is_given_up = content.standing() == Standing::Grace && was_lost_by(content, content.ended());
+            if content.is_lost() && !is_given_up {
                 own.push("it has no good copy".into());
             }
             for replica in content.replicas() {
@@ -121,7 +124,9 @@ impl EntryCheck {
             if (content.standing() == Standing::Live) != (coverage.standing == Standing::Live) {
                 own.push("it is counted as live and is not, or the reverse".into());
             }
-            check_locks(data, &coverage, content, &mut own);
+            if !is_awaiting_judge(data, entry, content) {
+                check_locks(data, &coverage, content, &mut own);
+            }
             let version =
                 content.ended().map(|ended| format!("in the version that ended at {ended}, ")).unwrap_or_default();
             problems.extend(own.into_iter().map(|problem| format!("{version}{problem}")));
@@ -144,6 +149,12 @@ impl EntryCheck {
             problems.push(format!("its copy at {place} is queued for deletion"));
         }
     }
+}
+
+/// After a change to what history is kept for, the contents that history may have get their locks one by one.
+fn is_awaiting_judge(data: &Data, entry: &Entry, content: &Content) -> bool {
+    let may_have_history = entry.history().next().is_some() || !content.linked_from().is_empty();
+    may_have_history && data.base.history.expiries.is_any_due(AT_ONCE)
 }
 
 /// The locks of a rule that is being applied are not expected to be right yet.

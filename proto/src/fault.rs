@@ -66,6 +66,11 @@ impl Fault {
         matches!(self.code, Code::Unavailable | Code::DeadlineExceeded)
     }
 
+    /// For the answer to a method that every account may call: whether the coordinator is too old to know that method.
+    pub fn is_from_release_1(&self) -> bool {
+        matches!(self.code, Code::PermissionDenied | Code::Unimplemented)
+    }
+
     /// Puts the thing that failed in front of the cause.
     pub fn about(self, thing: impl Display) -> Self {
         Self { code: self.code, message: format!("{thing}: {}", self.message) }

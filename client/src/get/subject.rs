@@ -1,7 +1,7 @@
 //! Finds out what a get is of, and fixes its moment.
 
 use bytes::Bytes;
-use drover_proto::{Code, Name, Result, v1::*};
+use drover_proto::{Name, Result, v1::*};
 
 use super::options::GetOptions;
 use crate::{client::Client, view::View};
@@ -33,7 +33,7 @@ impl Subject {
         match client.view(name.to_wire(), options.at.clone()).await {
             Ok(view) => Ok(Self { name, description: view.description().clone(), view: Some(view) }),
             // A coordinator of release 1 has no views.
-            Err(fault) if fault.code == Code::Unimplemented && options.at.is_none() => {
+            Err(fault) if fault.is_from_release_1() && options.at.is_none() => {
                 Ok(Self { name, description, view: None })
             }
             Err(fault) => Err(fault),

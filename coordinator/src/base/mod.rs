@@ -19,6 +19,7 @@ use drover_catalog::{Catalog, StoredTable};
 use drover_proto::v1::{TaskInfo, Trouble};
 use drover_values::Name;
 pub use names::no_such_name;
+pub use retention::was_lost_by;
 pub use room::{LEAST_ROOM, Room};
 use throughput::Throughput;
 pub use tickets::Download;

@@ -36,7 +36,7 @@ impl Base {
             return Time(0);
         }
         let ended = self.history.horizons.corrected_time(moment);
- let jump = if clock.predates_jump(ended) { clock.jump() } else { Span::default() };
+        let jump = if clock.predates_jump(ended) { clock.jump() } else { Span::default() };
         ended + retention + jump
     }
 
@@ -59,7 +59,9 @@ impl Base {
         move |version| {
             let has_expired = self.expiry(&name, version).is_some_and(|expiry| expiry <= self.cx.now());
             let is_worthless = surplus.contains(&version.began().commit)
-                || lost.iter().any(|content| was_lost_before_end(content, version));
+                || lost.iter().any(|content| {
+                    content.id() == version.content() && was_lost_by(content, version.ended().map(|end| end.time))
+                });
             (has_expired && !self.history.views.have(&name, version))
                 || (is_worthless && self.may_give_way(&name, version))
         }
@@ -95,9 +97,9 @@ impl Base {
     }
 }
 
-/// Putting a lost file again, or removing it, is the way out of its loss. Nothing of it is then left to keep.
-fn was_lost_before_end(content: &Content, version: &Version) -> bool {
-    let Some(ended) = version.ended() else { return false };
+/// Whether a content that is lost was so already at `ended`. Putting a lost file again, or removing it, is the way out of
+/// its loss, so such history is not kept unasked.
+pub fn was_lost_by(content: &Content, ended: Option<Time>) -> bool {
     let mut damaged = content.replicas().iter().filter(|replica| replica.is_damaged());
-    version.content() == content.id() && damaged.all(|replica| replica.since() <= ended.time)
+    ended.is_some_and(|ended| damaged.all(|replica| replica.since() <= ended))
 }

@@ -34,7 +34,10 @@ impl ClockNote {
 
 /// A change of the clock that is too large to be its passing.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Jump { Ahead, Back }
+pub enum Jump {
+    Ahead,
+    Back,
+}
 
 #[derive(Clone, Default)]
 pub struct Clock {
@@ -65,7 +68,7 @@ impl Clock {
     }
 
     /// Sets the time, and compares it with what the clock should say after `elapsed`. Nothing
- /// may act on a new time before this has seen it.
+    /// may act on a new time before this has seen it.
     pub fn advance(&mut self, now: Time, elapsed: Duration) -> Option<Jump> {
         let mut note = self.note.get(&()).copied().unwrap_or(ClockNote::at(now));
         let expected = if self.is_running { self.now + Span(elapsed) } else { note.noted };
@@ -84,7 +87,7 @@ impl Clock {
             note.noted = now;
         }
         self.note.insert(note);
- if ahead > LARGE_JUMP { Some(Jump::Ahead) } else { (behind > NOTE_EVERY).then_some(Jump::Back) }
+        if ahead > LARGE_JUMP { Some(Jump::Ahead) } else { (behind > NOTE_EVERY).then_some(Jump::Back) }
     }
 
     pub fn is_note_due(&self) -> bool {

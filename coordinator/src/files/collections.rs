@@ -170,10 +170,9 @@ pub fn set_membership(data: &mut Data, children: &[Name], parent: CollectionId, 
         }
         parents
     };
-    let affected_rules = rules.above(base.catalog(), &[parent]);
+    let affected_rules = rules.ever_above(base.catalog(), parent);
     // A review that has yet to reach a detached child will not find it, whichever rules it was for.
-    let needs_review =
-        !affected_rules.is_empty() || rules.has_shelved() || (membership == Membership::Leave && rules.has_reviews());
+    let needs_review = !affected_rules.is_empty() || (membership == Membership::Leave && rules.has_reviews());
     let mut files = Vec::new();
     for child in children {
         if let Some(collection) = base.catalog().collections().get(child.as_bytes()) {

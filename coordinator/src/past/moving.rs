@@ -162,7 +162,8 @@ impl Editor {
                 || catalog.collections().removed_named(name.as_bytes()).next().is_some()
         };
         if rules.has_reviews() || has_history(from) || has_history(to) {
-            let above = rules.above(catalog, &[id]);
+            let mut above = rules.ever_above(catalog, id);
+            above.extend(rules.shelved_on(from));
             rules.review_name(base, from, above.clone());
             rules.review_name(base, to, above);
         }

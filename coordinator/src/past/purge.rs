@@ -75,7 +75,7 @@ pub fn plan_purge(base: &Base, request: &RemoveRequest, edits: &mut Edits) -> Re
             edits.push(if is_immutable {
                 Edit::PurgeLost(name)
             } else {
-                Edit::Purge { name, ended_by: catalog.last_commit() }
+                Edit::Purge { name, ended_by: catalog.next_commit() }
             })?;
         }
         if is_immutable {

@@ -42,7 +42,12 @@ impl Editor {
             Some(new) => return Err(Fault::exists(format!("{name} is a {} now", new.kind().noun()))),
             None => {
                 files::check_collection_name(base, name)?;
+                let holding = rules.ever_above(base.catalog(), old.id());
                 base.collections_mut().revive(old.id());
+                // It may not get back into all its containers, whose rules have held its history.
+                if old.parents_ever().next().is_some() {
+                    rules.review_name(base, name, holding);
+                }
                 if old.is_dataset() && base.has_files_below(name) {
                     rules.adopt_files(base, old.id());
                 }

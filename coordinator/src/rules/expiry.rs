@@ -57,7 +57,17 @@ impl Rules {
             return;
         }
         let name = removed.collection().name().clone();
+        let collections = base.catalog().collections();
+        let members = collections.former_children(id).filter_map(|child| collections.by_id(child));
+        let members: Vec<_> = members.map(|member| member.name().clone()).collect();
+        let above = self.ever_above(base.catalog(), id);
         base.collections_mut().forget_removed(id);
+        // The rules of the containers that it was in have held its former members' history through it.
+        if !above.is_empty() {
+            for member in members {
+                self.review_name(base, &member, above.clone());
+            }
+        }
         base.history.horizons.forget_dataset(id);
         self.forget_groups_of(id);
         self.retire_idle_shelved(base, &name);

@@ -285,7 +285,7 @@ impl Rules {
     fn advance_through_name(&mut self, base: &mut Base, name: &Name, cursor: Option<Cursor>) -> Option<Cursor> {
         let mut judge = Judge::default();
         // A name that is a collection now may have the history of a file.
- if cursor.is_none() && base.catalog().entry(name.as_bytes()).is_some() {
+        if cursor.is_none() && base.catalog().entry(name.as_bytes()).is_some() {
             judge.name(self, base, name.as_bytes());
         }
         let mut cursor = cursor.unwrap_or_else(|| {
@@ -295,9 +295,9 @@ impl Rules {
         });
 
         if cursor.datasets.is_empty() {
- self.reviewer.budget.spend(1);
- }
- while let Some(dataset) = cursor.datasets.front().copied() {
+            self.reviewer.budget.spend(1);
+        }
+        while let Some(dataset) = cursor.datasets.front().copied() {
             if self.reviewer.budget.is_spent() {
                 return Some(cursor);
             }

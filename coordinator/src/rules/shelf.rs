@@ -16,10 +16,6 @@ impl Rules {
         from_name.take_while(move |(other, _)| other == name).map(|(_, id)| *id)
     }
 
-    pub fn has_shelved(&self) -> bool {
-        !self.rules.index().shelved.is_empty()
-    }
-
     pub fn shelved(&self) -> impl Iterator<Item = &Rule> {
         self.rules.index().shelved.iter().filter_map(|(_, id)| self.get(*id))
     }
@@ -29,18 +25,15 @@ impl Rules {
         self.shelved_on(name).filter(|id| self.get(*id).is_some_and(|rule| rule.shelved == Some(removal))).collect()
     }
 
-    /// The rules that may hold the history of a dataset, which may have been removed. Those on a dataset's name hold the
-    /// history of the earlier datasets of that name too.
-    pub(super) fn ever_above(&self, catalog: &Catalog, dataset: CollectionId) -> Vec<RuleId> {
-        let collections = catalog.collections();
+    /// The rules that may hold history at or below a collection, which may have been removed. Those on a dataset's name
+    /// hold the history of every dataset that has had that name.
+    pub fn ever_above(&self, catalog: &Catalog, id: CollectionId) -> Vec<RuleId> {
         let mut above = Vec::new();
-        for collection in collections.with_ancestors_ever(dataset) {
-            let removed = collections.removed().get(&collection.id());
-            if let Some(removed) = removed {
-                above.extend(self.shelved_by(collection.name(), removed.moment().commit));
-            }
-            if removed.is_none() || collection.is_dataset() {
-                above.extend(self.on(collection.name()));
+        for collection in catalog.collections().with_ancestors_ever(id) {
+            if collection.is_dataset() {
+                above.extend(self.on(collection.name()).chain(self.shelved_on(collection.name())));
+            } else {
+                above.extend(self.of_collection(catalog, collection.id()));
             }
         }
         above

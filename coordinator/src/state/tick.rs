@@ -16,7 +16,10 @@ impl State {
         let base = &mut self.data.base;
         match base.cx.clock.advance(now, elapsed) {
             Some(Jump::Ahead) => self.drop_idle_doubt(),
-            Some(Jump::Back) if base.catalog().totals().ended_versions() > 0 || !base.catalog().collections().removed().is_empty() => {
+            Some(Jump::Back)
+                if base.catalog().totals().ended_versions() > 0
+                    || !base.catalog().collections().removed().is_empty() =>
+            {
                 base.history.horizons.note_clock_set_back(base.moment());
                 base.history.expiries.schedule_all();
             }

@@ -238,7 +238,7 @@ fn what_a_batch_reads_is_not_collected_and_clear_stops_the_tasks() {
 
     // The agent has one slot, so this begins only if the cleared task has stopped.
     let id = start();
-    cluster.ok("rm s:b");
+    cluster.ok("rm s:b --purge");
     until("the deletion waits", || cluster.ok("task ls").contains("a dump may be reading"));
     throttle(&cluster, "0");
     cluster.ok("dump status --wait");

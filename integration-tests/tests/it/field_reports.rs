@@ -196,7 +196,7 @@ fn a_full_disk_says_so_names_nothing_broken_and_can_still_be_emptied() {
 
     disk.fill();
     output_of(&mut command("check --deep"));
-    output_of(&mut command("rm -r s:tree"));
+    output_of(&mut command("rm -r s:tree --purge"));
     until("the store is empty", || trees::is_empty_store(&store));
     output_of(&mut command("check --deep"));
 }

@@ -102,7 +102,7 @@ fn a_tree_reaches_both_buckets_without_being_read_from_either_and_leaves_the_lan
     cluster.assert_reads("s:tree", "tree");
     assert_eq!(east.data_reads(), 24);
     assert_eq!(west.data_reads(), 24);
-    cluster.ok("rm -r s:tree");
+    cluster.ok("rm -r s:tree --purge");
     cluster.settle();
     clouds.assert_objects(0);
 }

@@ -238,12 +238,14 @@ impl World {
         state.data.rules.set_step_entries(self.step_entries);
         let (writer, change) = Writer::begin(state, log.term(), seed, self.clock_of(node));
         let (pipeline, first) = Pipeline::new(change);
+        let mut model = self.truth.model.clone();
+        model.set_clock(self.clock_of(node));
         self.coordinators[node].term = Some(Term {
             number: log.term(),
             writer,
             pipeline,
             backlog: Backlog::new(&first, recovered.unsaved, recovered.point),
-            model: self.truth.model.clone(),
+            model,
             newest: State::clone(&first.snapshot.state),
             log: None,
             checkpoints: Some(checkpoints),
@@ -306,7 +308,7 @@ impl World {
         let clock = self.clock_of(node);
         let term = self.coordinators[node].term.as_mut().unwrap();
         let elapsed = Duration::from_millis(now - std::mem::replace(&mut term.last_transaction, now));
-        term.model.latest = term.model.latest.max(clock);
+        term.model.set_clock(clock);
         let (result, change) = term.writer.run(clock, elapsed, |state| work(state, &mut term.model));
         let sequence = term.pipeline.push(change);
         let before = std::mem::replace(&mut term.newest, term.writer.state().clone());

@@ -22,7 +22,7 @@ use crate::{
         layout::{HEAD_KEY, Head},
     },
     state::State,
-    tests::{disks::Disks, views::View, wire},
+    tests::{disks::Disks, history_calls, views::View, wire},
 };
 
 /// A state that a leader has begun to commit.
@@ -106,7 +106,7 @@ impl Truth {
         self.check_is_same(&followed, "a standby");
     }
 
-    /// Every complete replica exists, and every file has one whose bytes are good.
+    /// Every complete replica exists, and every version, live or ended, has one whose bytes are good.
     pub fn check_disks(&self, disks: &Disks) {
         for entry in &self.stored.entries {
             for content in entry.contents() {
@@ -136,19 +136,22 @@ pub fn check_transaction(before: &State, state: &State, model: &Model) {
     }
     let view = View(state);
     assert_eq!(view.problems(), [""; 0]);
-    assert_eq!(base.catalog().totals().files().count, model.sizes.len() as u64);
+    assert_eq!(base.catalog().totals().files().count, model.files.len() as u64);
+    model.check_past(state);
     let rule_ids: BTreeSet<_> = state.data.rules.iter().map(|rule| rule.id.to_string()).collect();
     assert!(rule_ids.iter().eq(model.rules.keys()), "a rule has vanished, or come back");
 
     let mut used = BTreeMap::<_, u64>::new();
     let mut locks = BTreeMap::<String, u64>::new();
-    for (name, size) in &model.sizes {
-        let content = view.content(name);
-        assert_eq!(content.size(), *size);
+    for (name, file) in &model.files {
+        assert_eq!(view.content(name).digest(), file.digest);
+        assert_eq!(view.content(name).size(), file.size);
+    }
+    for content in base.catalog().entries(Filter::All, Unbounded).flat_map(|entry| entry.contents().to_vec()) {
         for replica in content.replicas() {
-            for rule in replica.rules() {
-                *used.entry(replica.location()).or_default() += size;
-                *locks.entry(rule.to_string()).or_default() += 1;
+            for lock in replica.locks().iter().filter(|lock| !lock.in_grace) {
+                *used.entry(replica.location()).or_default() += content.size();
+                *locks.entry(lock.rule.to_string()).or_default() += 1;
             }
         }
         for rule in content.unmet() {
@@ -186,6 +189,7 @@ pub fn leftovers(state: &State, disks: &Disks) -> Vec<String> {
     );
     leftovers.extend(base.tasks.all().iter().map(|task| format!("{task:?}")));
     leftovers.extend(base.uploads.iter().map(|upload| format!("{upload:?}")));
+    leftovers.extend(history_calls::remains(state));
     leftovers.extend(base.failures.ids().map(|id| format!("failure {id}")));
     if state.data.rules.has_reviews() || state.data.rules.has_departing() {
         leftovers.push("a review, or a rule that is removed".into());

@@ -3,7 +3,7 @@
 //! Two or three [`coordinators`] run the real transactions, pipeline, log, checkpoints and followers on a simulated
 //! [`store`]. Simulated [`agents`] and [`users`] reach them over a [`network`] that loses, repeats and delays messages,
 //! and [`faults`] strike all of them. The [`invariants`] are checked after every step, against a [`model`] that is only
-//! sets and maps. At the end the faults stop, and everything must settle.
+//! sets and maps, with a [`past`]. At the end the faults stop, and everything must settle.
 //!
 //! `scripts/simulate` runs more seeds, one seed, or the simulation with a guard taken out.
 
@@ -14,6 +14,7 @@ mod faults;
 mod invariants;
 mod model;
 mod network;
+mod past;
 mod store;
 mod users;
 mod world;

@@ -3,12 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use drover_proto::{
-    Fault, Result,
+    Digest, Fault, Result,
     units::{Span, Time},
     v1::*,
 };
 
-use super::chance::{DAY, MINUTE};
+use super::{
+    chance::{DAY, MINUTE},
+    past::{ModelFile, Past, PastOperation},
+};
 use crate::{
     accounts::Caller,
     files,
@@ -30,7 +33,7 @@ const REPLY_LIFETIME: u64 = 10 * MINUTE;
 const LONG_NAME_BYTES: usize = 3500;
 const DIRECTORIES: usize = 100;
 
-type Name = &'static str;
+pub type Name = &'static str;
 
 #[derive(Clone, Copy, Debug)]
 pub struct ModelRule {
@@ -83,6 +86,7 @@ pub enum Operation {
     /// These split and merge shards.
     AddDirectories,
     RemoveDirectories,
+    Past(PastOperation),
     /// Lifts every quota, pause, drain, suspension and lifetime.
     ClearTheWay,
 }
@@ -95,7 +99,8 @@ pub enum Answer {
 
 #[derive(Clone, Default)]
 pub struct Model {
-    pub sizes: BTreeMap<Name, u64>,
+    pub files: BTreeMap<Name, ModelFile>,
+    pub past: Past,
     pub edges: BTreeSet<(Name, Name)>,
     /// By id.
     pub rules: BTreeMap<String, ModelRule>,
@@ -103,6 +108,15 @@ pub struct Model {
     pub applied: imbl::OrdMap<u64, Time>,
     /// The most that any leader's clock has said.
     pub latest: Time,
+    /// What the last leader's clock has last said.
+    clock: Time,
+    /// All the steps forward that the leaders' clocks have taken.
+    pub passed: Span,
+}
+
+/// The name of a file or collection, as the model has it.
+pub fn known(name: &[u8]) -> Name {
+    FILES.into_iter().chain(DATASETS).chain(CONTAINERS).find(|known| wire(known) == name).unwrap()
 }
 
 pub fn kind_of(name: &str) -> Option<CollectionKind> {
@@ -127,10 +141,15 @@ fn commit(state: &mut State, caller: &Caller, request: CommitUploadRequest) -> R
 }
 
 impl Model {
+    pub fn set_clock(&mut self, clock: Time) {
+        self.latest = self.latest.max(clock);
+        self.passed = Span(self.passed.0 + clock.since(self.clock).0);
+        self.clock = clock;
+    }
     pub fn files_under(&self, name: Name) -> BTreeSet<Name> {
         let children = self.edges.iter().filter(|(parent, _)| *parent == name);
         let below = children.flat_map(|(_, child)| self.files_under(child));
-        below.chain(self.sizes.contains_key(name).then_some(name)).collect()
+        below.chain(self.files.contains_key(name).then_some(name)).collect()
     }
 
     /// Runs a request on the state as the API would, and follows it.
@@ -158,10 +177,10 @@ impl Model {
         match operation.clone() {
             Operation::PlanPut { .. } => unreachable!("it is not applied once"),
             Operation::CommitPut { name, file, target } => {
-                let size = file.size;
+                let stored = ModelFile { size: file.size, digest: Digest::parse(&file.digest)? };
                 let receipts = vec![calls::receipt_for(state, &target)];
                 commit(state, caller, CommitUploadRequest { files: vec![file], receipts, ..Default::default() })?;
-                self.sizes.insert(name, size);
+                self.set_file(state, name, Some(stored));
             }
             Operation::Attach { parent, child } => {
                 calls::attach(state, caller, parent, child)?;
@@ -213,6 +232,7 @@ impl Model {
                 commit(state, caller, CommitUploadRequest { files, ..Default::default() })?;
             }
             Operation::RemoveDirectories => remove(state, caller, "dirs")?,
+            Operation::Past(operation) => self.apply_to_past(state, caller, operation)?,
             Operation::ClearTheWay => self.clear_the_way(state, caller)?,
         }
         Ok(())
@@ -220,8 +240,9 @@ impl Model {
 
     fn remove(&mut self, state: &mut State, caller: &Caller, name: Name) -> Result<()> {
         let removed = remove(state, caller, name);
-        assert_eq!(removed.is_ok(), self.sizes.remove(name).is_some() || kind_of(name).is_some());
+        assert_eq!(removed.is_ok(), self.files.contains_key(name) || kind_of(name).is_some());
         removed?;
+        self.set_file(state, name, None);
         self.edges.retain(|(parent, child)| *parent != name && *child != name);
         self.rules.retain(|_, rule| rule.name != name);
         kind_of(name).map_or(Ok(()), |kind| calls::add_collection(state, caller, name, kind))
@@ -243,8 +264,11 @@ impl Model {
     /// Whether every rule has all its copies, where its expression says.
     pub fn are_rules_met(&self, view: View<'_>) -> bool {
         self.rules.iter().all(|(id, rule)| {
-            let files = self.files_under(rule.name);
-            let bytes: u64 = files.iter().map(|file| self.sizes[file]).sum();
+            // Names that share a content share its locks.
+            let files =
+                self.files_under(rule.name).into_iter().map(|file| (view.content(file).id(), self.files[file].size));
+            let files: BTreeMap<_, _> = files.collect();
+            let bytes: u64 = files.values().sum();
             let info = view.rule(id);
             view.summary(id) == format!("OK {}/0/0", files.len() as u32 * rule.copies)
                 && info.locations.keys().all(|location| rule.expression.contains(location))

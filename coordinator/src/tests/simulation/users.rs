@@ -9,6 +9,7 @@ use super::{
     chance::SECOND,
     model::{Answer, CONTAINERS, DATASETS, EXPRESSIONS, FILES, LOCATIONS, ModelRule, Operation},
     network::{Call, Message},
+    past::PastOperation,
     world::{Event, World},
 };
 use crate::tests::calls;
@@ -31,7 +32,10 @@ impl World {
             true => (chance.pick(&CONTAINERS), chance.pick(&collections)),
             false => (chance.pick(&DATASETS), file),
         };
-        match chance.between(0, 24) {
+        let other_file = chance.pick(&FILES);
+        let dataset = chance.pick(&DATASETS);
+        let label = chance.pick(&["first", "second"]);
+        match chance.between(0, 32) {
             0..6 => {
                 let spec = calls::file_spec(file, size, &format!("{size}{copies}"));
                 Operation::PlanPut { name: file, file: spec, to: chance.pick(&["src", "A", "landing", ""]) }
@@ -54,6 +58,14 @@ impl World {
             }
             22 => Operation::Suspect { name: file, location },
             23 => Operation::Scrub(location),
+            24 => Operation::Past(PastOperation::Move { from: file, to: other_file }),
+            25 => Operation::Past(PastOperation::Copy { from: file, to: other_file }),
+            26 => Operation::Past(PastOperation::Restore(file)),
+            27 => Operation::Past(PastOperation::Purge(file)),
+            28 => Operation::Past(PastOperation::Snapshot { dataset, label }),
+            29 => Operation::Past(PastOperation::RemoveSnapshot { dataset, label }),
+            30 => Operation::Past(PastOperation::Keep(chance.pick(&[None, Some("3m"), Some("50d")]))),
+            31 => Operation::Remove(file),
             _ if !self.has_directories => Operation::Suspect { name: file, location },
             _ => chance.pick(&[&Operation::AddDirectories, &Operation::RemoveDirectories]).clone(),
         }

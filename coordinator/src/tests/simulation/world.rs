@@ -9,7 +9,7 @@ use std::{
 
 use bytes::Bytes;
 use drover_catalog::{ids::TaskId, transact};
-use drover_proto::{Fault, units::Time};
+use drover_proto::{Fault, units::Time, v1::RuleState};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::{
@@ -20,6 +20,7 @@ use super::{
     invariants::{Truth, leftovers},
     model::{CONTAINERS, DATASETS, LOCATIONS, Operation, kind_of},
     network::{MOST_DELAY, Message},
+    past::PastOperation,
     store::{Connection, Store, Write},
 };
 use crate::{
@@ -277,7 +278,8 @@ impl World {
         Outcome { steps: self.steps, acknowledged: self.acknowledged, faults, trace: self.trace.finish() }
     }
 
-    /// Ends the faults. Then every rule must come to be met, and nothing may be left over.
+    /// Ends the faults. Then every rule must come to be met, all history must read back, and
+    /// once that has expired nothing may be left over.
     fn settle(&mut self) {
         self.chance().fault_rate = 0.0;
         self.set_clocks(0);
@@ -288,6 +290,14 @@ impl World {
         self.run_until_done(unanswered);
         self.run_for(MOST_DELAY);
         self.request(Operation::ClearTheWay);
+        self.run_until_done(unanswered);
+        self.run_until_done(|_, state| {
+            let rules = &state.data.rules;
+            let unmet = rules.iter().filter(|rule| rules.state(state.base(), rule) != RuleState::Ok);
+            unmet.map(|rule| format!("{:?}", rules.info(state.base(), rule))).collect()
+        });
+        self.truth.model.read_back(&self.truth.state, &self.disks);
+        self.request(Operation::Past(PastOperation::KeepNothing));
         self.run_until_done(unanswered);
         self.run_until_done(|world, state| {
             let rules = state.data.rules.iter().map(|rule| format!("{:?}", View(state).rule(&rule.id.to_string())));
