@@ -11,6 +11,7 @@ use drover_proto::{
 use crate::{
     backend::{self, LinkTest, Replica, ThrottledIntake},
     cache::Cache,
+    fence,
     locations::Locations,
     meter::{Progress, Throttle},
 };
@@ -81,6 +82,7 @@ fn dedup_result(copies: &[Replica], results: Vec<Option<Result<()>>>, pulled: &P
     for ((copy, result), cause) in copies.iter().zip(results).zip(pulled.causes(copies.len())) {
         let (kind, message) = match result {
             Some(Ok(())) => continue,
+            Some(Err(fault)) if fault == fence::cancelled() => (Kind::Cancelled, fault.message),
             Some(Err(fault)) => (Kind::Failed, fault.message),
             None if cause.is_empty() => (Kind::NoSource, "it has no source".into()),
             None => (Kind::NoSource, format!("no source gave it ({cause})")),

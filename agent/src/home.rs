@@ -71,7 +71,7 @@ impl Home {
         files::write_private(&self.dir.join("term"), format!("{term}\n"))
     }
 
-    fn save_certificate(&self, certificate: &str) -> Result<()> {
+    pub fn save_certificate(&self, certificate: &str) -> Result<()> {
         files::write_private(&self.dir.join("cert.pem"), certificate)
     }
 
@@ -90,8 +90,9 @@ impl Home {
             return Ok(newest_pem);
         }
         let can_stand_in = |pem: &String| {
-            Certificate::from_pem(pem)
-                .is_ok_and(|earlier| earlier.public_key == newest.public_key && earlier.is_valid_at(now))
+            Certificate::from_pem(pem).is_ok_and(|earlier| {
+                earlier.public_key == newest.public_key && earlier.holder == newest.holder && earlier.is_valid_at(now)
+            })
         };
         let earlier_pem = files::read_if_present(&self.dir.join(EARLIER_CERTIFICATE))?;
         Ok(earlier_pem.filter(can_stand_in).unwrap_or(newest_pem))
@@ -108,15 +109,28 @@ impl Home {
         Some(Certificate::from_pem(&pem).ok()?.not_after)
     }
 
-    pub fn credentials(&self, name: &str) -> Result<Credentials> {
+    pub fn has_valid_certificate(dir: &Path) -> bool {
+        Self::has_joined(dir) && Self::certificate_end(dir).is_some_and(|end| end > Time::now())
+    }
+
+    pub fn ca_fingerprint(dir: &Path) -> Option<[u8; 32]> {
+        Some(Certificate::from_pem(&files::read(&dir.join("ca.pem")).ok()?).ok()?.fingerprint)
+    }
+
+    pub fn stored_credentials(&self) -> Result<Credentials> {
         let read = |file: &str| files::read(&self.dir.join(file));
-        let credentials =
-            Credentials { ca: read("ca.pem")?, certificate: self.usable_certificate()?, key: read("key.pem")? };
+        Ok(Credentials { ca: read("ca.pem")?, certificate: self.usable_certificate()?, key: read("key.pem")? })
+    }
+
+    /// The same, if they are those of the agent of this name.
+    pub fn credentials(&self, name: &str) -> Result<Credentials> {
+        let credentials = self.stored_credentials()?;
         if Certificate::from_pem(&credentials.certificate)?.holder != Holder::Agent(name.into()) {
             let dir = Escaped::path(&self.dir);
             let wanted = drover_trust::agent_tls_name(name);
             return Err(Fault::refused(format!(
-                "{dir}/cert.pem lacks the DNS name {wanted}; is this another agent's directory?"
+                "{dir}/cert.pem lacks the DNS name {wanted}; is this another agent's directory? To change an agent's \
+                 name, run `drover agent rename` first"
             )));
         }
         Ok(credentials)

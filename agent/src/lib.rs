@@ -5,20 +5,22 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `api`, `metrics` | Takes orders, serves bytes and reports numbers |
-//! | `heartbeat`, `renewal` | Keeps in touch with the leader, and renews the certificate |
+//! | `heartbeat`, `enrolment`, `renewal` | Keeps in touch with the leader, and gets and renews the certificate |
 //! | `transfers`, `copies`, `volumes`, [`dump`] | Uploads and downloads; dedup and scrub; mirrors; dumps and loads |
 //! | `runner`, `leader` | The slots of tasks; the leader's term, clock and ticket key |
-//! | `locations`, `disk`, `s3`, `backend` | The locations that are served, their two kinds, and what both offer |
+//! | `locations`, `backup`, `disk`, `s3`, `backend` | The locations that are served, the catalogue's backup in one, their two kinds, and what both offer |
 //! | `home`, `settings`, `allow` | The agent's directory and what its operator has configured |
 //! | [`store`], `fence`, `cache`, `meter` | The dedup store; claims and tombstones; the page cache; rates |
 
 mod allow;
 mod api;
 mod backend;
+mod backup;
 mod cache;
 mod copies;
 mod disk;
 pub mod dump;
+mod enrolment;
 mod fence;
 mod heartbeat;
 mod home;
@@ -43,11 +45,13 @@ use std::{
 
 pub use allow::Allowed;
 use api::{DataApi, Gate, Services, WorkerApi};
+pub use backup::BackupFolder;
 use copies::Copies;
 use drover_net::{Coordinators, Dialer, Identity, Listener, Roots};
-use drover_proto::{Code, Fault, Result, check_label, units::Time};
-use drover_trust::JoinToken;
+use drover_proto::{Result, check_label};
+use drover_trust::{Certificate, JoinToken};
 use dump::{Dumper, Loader, Roots as DumpRoots};
+use enrolment::Enrolment;
 use heartbeat::{Heartbeat, HeartbeatWorker, Subjects};
 use home::Home;
 use leader::Leader;
@@ -88,35 +92,11 @@ pub struct Agent {
     ended: CancellationToken,
 }
 
-/// Why the agent in `dir` needs a join token.
-fn why_not_joined(dir: &Path, name: &str) -> String {
-    match Home::certificate_end(dir) {
-        Some(end) if Home::has_joined(dir) => format!(
-            "the agent's certificate expired at {end}, and this host's clock says {}; correct the clock if it is \
-             wrong, or else give the agent --join with a token from `drover token add --join --replace {name}`",
-            Time::now()
-        ),
-        _ => "the agent has not joined; give it --join with a token from `drover token add --join`".into(),
-    }
-}
-
-async fn join_if_needed(home: &Home, options: &Options) -> Result<()> {
-    if Agent::has_joined(&options.dir) {
-        return Ok(());
-    }
-    let why = why_not_joined(&options.dir, &options.name);
-    let token = options.join.as_ref().ok_or_else(|| Fault::refused(&why))?;
-    match home.join(&options.name, &options.coordinators, token).await {
-        // A token that was left in the settings fails for a reason of its own, which is not the cause.
-        Err(fault) if Home::has_joined(&options.dir) => Err(fault.about(&why)),
-        other => other,
-    }
-}
-
 impl Agent {
-    /// Whether the agent in `dir` can start without a join token.
-    pub fn has_joined(dir: &Path) -> bool {
-        Home::has_joined(dir) && Home::certificate_end(dir).is_some_and(|end| end > Time::now())
+    /// Whether the agent in `dir` can start without a join token, in the cluster whose CA is `ca`, as PEM.
+    pub fn has_joined(dir: &Path, ca: &str) -> bool {
+        Home::has_valid_certificate(dir)
+            && Home::ca_fingerprint(dir) == Certificate::from_pem(ca).ok().map(|ca| ca.fingerprint)
     }
 
     pub async fn open(options: Options) -> Result<Self> {
@@ -126,14 +106,17 @@ impl Agent {
         }
         let home = Arc::new(Home::open(&options.dir)?);
         let listener = Listener::bind(&options.listen).await?;
-        join_if_needed(&home, &options).await?;
+        let enrolment = Enrolment {
+            home: &home,
+            name: &options.name,
+            coordinators: &options.coordinators,
+            token: options.join.as_ref(),
+        };
+        enrolment.complete().await?;
         let agent = Self::assemble(&options, &home, listener)?;
-        // An agent that was removed comes back only with a new token. Otherwise a token that was left in its
-        // settings is not used again.
-        if let Some(token) = &options.join
-            && agent.heartbeat.send().await.is_err_and(|fault| fault.code == Code::Unauthenticated)
-        {
-            home.join(&options.name, &options.coordinators, token).await?;
+        if options.join.is_some() {
+            // So that a location can be added as soon as a new agent is ready. A failure is logged at the next heartbeat.
+            let _ = agent.heartbeat.send().await;
         }
         Ok(agent)
     }

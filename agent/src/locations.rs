@@ -25,6 +25,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{
     allow::Allowed,
     backend::Backend,
+    backup::BackupFolder,
     disk::Disk,
     s3::{self, S3},
     settings::Settings,
@@ -37,8 +38,14 @@ const CHECK_TIME: Duration = Duration::from_secs(20);
 const UPKEEP_EVERY: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-struct Usable {
+struct Opened {
     backend: Arc<dyn Backend>,
+    backup: Arc<BackupFolder>,
+}
+
+#[derive(Clone)]
+struct Usable {
+    opened: Opened,
     health: LocationHealth,
 }
 
@@ -67,7 +74,8 @@ struct Opener {
 
 impl Opener {
     fn database_dir(&self, config: &LocationConfig) -> PathBuf {
-        self.databases.join(hex::encode(&config.guid))
+        let guid = hex::encode(&config.guid);
+        self.databases.join(if config.moves == 0 { guid } else { format!("{guid}-{}", config.moves) })
     }
 
     async fn resolve(&self, config: &LocationConfig) -> Result<Storage> {
@@ -81,17 +89,29 @@ impl Opener {
         }
     }
 
-    async fn open(&self, config: &LocationConfig, storage: Storage) -> Result<Arc<dyn Backend>> {
+    async fn open(&self, config: &LocationConfig, storage: Storage) -> Result<Opened> {
         let database = self.database_dir(config).join("index.redb");
         let config = config.clone();
         let settings = self.settings.clone();
-        blocking(move || -> Result<Arc<dyn Backend>> {
+        let opener = self.clone();
+        blocking(move || {
+            // The disk may have left this host while the agent was down.
+            for moves in 0..config.moves {
+                let _ = std::fs::remove_dir_all(opener.database_dir(&LocationConfig { moves, ..config.clone() }));
+            }
             match storage {
                 Storage::Disk(root) => {
                     let store = Store::open(&root, &config.guid, &database, settings.limits.pack_threshold.0)?;
-                    Ok(Arc::new(Disk::new(store)))
+                    Ok(Opened {
+                        backend: Arc::new(Disk::new(store)),
+                        backup: BackupFolder::in_store(&root, &config.guid).into(),
+                    })
                 }
-                Storage::Bucket(bucket) => Ok(Arc::new(S3::open(&config, &bucket, &settings, &database)?)),
+                Storage::Bucket(bucket) => {
+                    let s3 = S3::open(&config, &bucket, &settings, &database)?;
+                    let backup = BackupFolder::in_bucket(s3.bucket(), s3.url(), &hex::encode(&config.guid));
+                    Ok(Opened { backend: Arc::new(s3), backup: backup.into() })
+                }
             }
         })
         .await
@@ -102,7 +122,7 @@ impl Opener {
 struct Connection {
     opener: Opener,
     config: LocationConfig,
-    open: Option<(Storage, Arc<dyn Backend>)>,
+    open: Option<(Storage, Opened)>,
 }
 
 impl Connection {
@@ -110,14 +130,14 @@ impl Connection {
         let storage = self.opener.resolve(&self.config).await?;
         // A symlink may lead elsewhere now.
         self.open.take_if(|(opened, _)| *opened != storage);
-        let backend = match &self.open {
-            Some((_, backend)) => backend.clone(),
+        let opened = match &self.open {
+            Some((_, opened)) => opened.clone(),
             None => self.opener.open(&self.config, storage.clone()).await?,
         };
-        let health = backend.health().await;
+        let health = opened.backend.health().await;
         let must_reopen = health.as_ref().is_err_and(|fault| fault.code == Code::Aborted);
-        self.open = if must_reopen { None } else { Some((storage, backend.clone())) };
-        Ok(Usable { backend, health: health? })
+        self.open = if must_reopen { None } else { Some((storage, opened.clone())) };
+        Ok(Usable { opened, health: health? })
     }
 }
 
@@ -182,7 +202,7 @@ impl Worker for Upkeep {
     async fn work(&mut self) -> Result<Next> {
         let status = self.status.borrow().clone();
         if let Status::Usable(usable) = status
-            && usable.backend.upkeep().await?
+            && usable.opened.backend.upkeep().await?
         {
             return Ok(Next::Again);
         }
@@ -214,7 +234,9 @@ impl Locations {
 
     /// Serves these locations and no others.
     pub fn configure(&self, configs: Vec<LocationConfig>) {
-        let is_wanted = |old: &LocationConfig| configs.iter().any(|new| new.id == old.id && new.guid == old.guid);
+        let is_wanted = |old: &LocationConfig| {
+            configs.iter().any(|new| new.id == old.id && new.guid == old.guid && new.moves == old.moves)
+        };
         let mut served = self.served.lock();
         for (_, gone) in served.extract_if(.., |_, served| !is_wanted(&served.config)) {
             // If it ever comes back, as after a restore of the metadata, its database is rebuilt.
@@ -255,11 +277,22 @@ impl Locations {
     }
 
     pub async fn get(&self, id: u32) -> Result<Arc<dyn Backend>> {
+        Ok(self.opened(id).await?.backend)
+    }
+
+    /// It looks at the location again first, since the empty folder of a disk that is away would pass for the truth.
+    pub async fn backup_folder(&self, id: u32) -> Result<Arc<BackupFolder>> {
+        let Opened { backend, backup } = self.opened(id).await?;
+        backend.health().await?;
+        Ok(backup)
+    }
+
+    async fn opened(&self, id: u32) -> Result<Opened> {
         let not_served = || Fault::unavailable("this agent does not serve that location");
         let mut status = self.served.lock().get(&id).ok_or_else(not_served)?.status.clone();
         let known = status.wait_for(|status| !matches!(status, Status::Unknown)).await;
         match known.as_deref() {
-            Ok(Status::Usable(usable)) => Ok(usable.backend.clone()),
+            Ok(Status::Usable(usable)) => Ok(usable.opened.clone()),
             Ok(Status::Unusable(fault)) => Err(Fault::unavailable(&fault.message)),
             Ok(Status::Unknown) | Err(_) => Err(not_served()),
         }
@@ -269,7 +302,13 @@ impl Locations {
     pub async fn prepare(&self, config: LocationConfig, existing: bool) -> Result<PrepareResponse> {
         match self.opener.resolve(&config).await? {
             Storage::Disk(root) => {
-                let store_id = blocking(move || store::prepare(&root, &config.guid)).await?;
+                let prepare = move || {
+                    if existing {
+                        store::check_has_served(&root, &config.guid)?;
+                    }
+                    store::prepare(&root, &config.guid)
+                };
+                let store_id = blocking(prepare).await?;
                 Ok(PrepareResponse { store_id, warnings: Vec::new() })
             }
             Storage::Bucket(bucket) => s3::prepare(config, bucket, self.opener.settings.clone(), existing).await,

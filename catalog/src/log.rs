@@ -117,6 +117,13 @@ impl Commit {
         self.records.iter().map(|(key, value)| (key, value.as_ref()))
     }
 
+    /// Gives a record that it sets another value.
+    pub fn replace_record(&mut self, key: &[u8], value: Bytes) {
+        if let Some(Some(old)) = self.records.get_mut(key) {
+            *old = value;
+        }
+    }
+
     /// The names at which a shard no longer starts.
     pub fn merged_shards(&self) -> impl Iterator<Item = &Name> {
         self.boundaries.iter().filter(|(_, boundary)| **boundary == Boundary::Merged).map(|(at, _)| at)

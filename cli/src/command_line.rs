@@ -11,7 +11,7 @@ use crate::{
     commands::{self, AgentCommand},
     config,
     exit::{Exit, Outcome},
-    output,
+    offline, output,
     serve::{self, CoordinatorCommand},
 };
 
@@ -49,6 +49,14 @@ enum Command {
     ///
     /// Example: drover init --dir /var/lib/drover/coordinator --coordinator hub:7400
     Init(serve::Init),
+    /// Rebuild a coordinator's directory and metadata from the catalogue's backups
+    ///
+    /// Example: drover recover --dir /var/lib/drover/coordinator --from /srv/drover
+    Recover(offline::Recover),
+    /// Write files under their names from the disks of locations, with no cluster
+    ///
+    /// Example: drover salvage /mnt/disk1/drover /mnt/disk2/drover --to rescued
+    Salvage(offline::Salvage),
     /// Run a coordinator, or with a subcommand look after the cluster's coordinators
     ///
     /// Example: drover coordinator --dir /var/lib/drover/coordinator --listen 0.0.0.0:7400
@@ -88,6 +96,8 @@ impl CommandLine {
             }
             Command::Up(up) => up.run(global).await?,
             Command::Init(init) => init.run(global)?,
+            Command::Recover(recover) => return recover.run(global).await,
+            Command::Salvage(salvage) => return salvage.run(global).await,
             Command::Coordinator { manage: Some(command), .. } => command.run(global).await?,
             Command::Coordinator { options, manage: None } => options.run(global).await?,
             Command::Agent { options, manage: None } => options.run(global).await?,

@@ -1,8 +1,9 @@
 //! The `drover` binary.
 //!
-//! `command_line` lists the commands and starts the chosen one. Those in `commands` are thin calls of the API, and
-//! those in `serve` run a cluster's processes. The other modules serve both: `args` has the arguments that they share,
-//! `config` reads settings, `session` connects, `output` prints, and `exit` has the exit codes.
+//! `command_line` lists the commands and starts the chosen one. Those in `commands` are thin calls of the API,
+//! those in `serve` run a cluster's processes, and those in `offline` need no cluster. The other modules serve them all:
+//! `args` has the arguments that they share, `config` reads settings, `session` connects, `sources` reads backups,
+//! `output` prints, and `exit` has the exit codes.
 
 mod allocator;
 mod args;
@@ -10,9 +11,11 @@ mod command_line;
 mod commands;
 mod config;
 mod exit;
+mod offline;
 mod output;
 mod serve;
 mod session;
+mod sources;
 mod status_page;
 mod waiting;
 

@@ -32,15 +32,19 @@ impl Session {
     }
 
     /// A coordinator of release 1 ignores the fields that it does not know, and so would do something else than is asked.
-    pub async fn check_keeps_history(&self) -> Result<(), Fault> {
+    pub async fn check_is_past_release_1(&self, what_it_lacks: &str) -> Result<(), Fault> {
         match self.client.list_versions(Default::default()).await {
             Err(fault) if fault.is_from_release_1() => {
-                Err(Fault::refused("the coordinator is of release 1, which keeps no history; upgrade it first"))
+                Err(Fault::refused(format!("the coordinator is of release 1, which {what_it_lacks}; upgrade it first")))
             }
             // The request names no file, so a later one calls it invalid.
             Err(fault) if fault.code != Code::InvalidArgument => Err(fault),
             _ => Ok(()),
         }
+    }
+
+    pub async fn check_keeps_history(&self) -> Result<(), Fault> {
+        self.check_is_past_release_1("keeps no history").await
     }
 
     /// `label` stands before the progress bar.

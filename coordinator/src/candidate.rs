@@ -10,6 +10,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use crate::{
     founding::Founding,
     home::Home,
+    host_tokens::TokenPoster,
     leader::{Leader, LeaderHandle, Surroundings},
     metadata::{
         Metadata,
@@ -29,6 +30,7 @@ use crate::{
 const FOLLOW_EVERY: Duration = Duration::from_millis(200);
 /// Entries that a standby reads into its holdings each time, after a load.
 const HOLDINGS_AT_ONCE: usize = 50_000;
+const REPLACING_TRIES: usize = 3;
 const SHORTEST_LEASE: Duration = Duration::from_secs(2);
 
 pub struct Candidate {
@@ -45,13 +47,28 @@ fn is_fatal(fault: &Fault) -> bool {
     !matches!(fault.code, Code::Unavailable | Code::Aborted | Code::ResourceExhausted | Code::Internal)
 }
 
+/// Replaces the stored state by that of a newer backup. A write of the term that has just ended may arrive late and
+/// get in the way, so it is tried more than once.
+async fn hand_over_to(authority: &Authority, mut successor: State) -> Result<()> {
+    let mut outcome = Ok(());
+    for _ in 0..REPLACING_TRIES {
+        outcome = recovery::replace_with(authority, &mut successor).await;
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    outcome
+}
+
 impl Candidate {
     /// Runs until `stop`, or until it meets something that no retry cures, such as another cluster's metadata.
     pub async fn run(&self, stop: &CancellationToken) -> Result<()> {
         let ending = stop.child_token();
         let campaign = async { self.campaign(&ending).await.inspect_err(|_| ending.cancel()) };
         let attend = async { self.attend(&ending, stop).await.inspect_err(|_| ending.cancel()) };
-        let (campaigned, attended) = tokio::join!(campaign, attend);
+        let poster = TokenPoster { home: self.home.clone(), store: self.store.clone() };
+        let post_tokens = ending.run_until_cancelled(drover_background::run(poster));
+        let (campaigned, attended, _) = tokio::join!(campaign, attend, post_tokens);
         campaigned.and(attended)
     }
 
@@ -194,6 +211,11 @@ impl Candidate {
         if let Err(fault) = serve.await {
             leader.end(fault);
         }
-        Err(until_ended.await)
+        let why_ended = until_ended.await;
+        if let Some(successor) = leader.take_successor() {
+            self.step_aside(why_ended.clone());
+            hand_over_to(&authority, successor).await?;
+        }
+        Err(why_ended)
     }
 }

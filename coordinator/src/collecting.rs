@@ -35,6 +35,9 @@ impl TaskKind for Collecting {
     fn plan(&mut self, _: &mut Data) {}
 
     fn hold(&self, base: &Base, task: &Task) -> Option<&'static str> {
+        if let Some(why) = base.why_deletions_wait() {
+            return Some(why);
+        }
         let may_be_read =
             base.tasks.may_read_before(u64::MAX) && base.tasks.may_read_before(task.work::<Moment>()?.moment);
         may_be_read.then_some("a dump may be reading its copies")

@@ -258,6 +258,11 @@ fn record_verdicts(Data { base, rules }: &mut Data, work: &DedupWork, result: &C
                 bytes_made += size;
                 continue;
             };
+            // Only a catalogue that has gone back asks for an id that has been deleted. The judge gives it a new one.
+            if verdict.kind() == copy_verdict::Kind::Cancelled {
+                base.unlink_replicas(&name, content, |replica| replica.id().0 == verdict.id);
+                continue;
+            }
             let of_destination = verdict.kind() == copy_verdict::Kind::Failed;
             let reason = if has_source || of_destination { &*verdict.message } else { "the file has no good copy" };
             let failure = failures

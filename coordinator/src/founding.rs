@@ -39,7 +39,7 @@ pub struct Founding {
 /// Makes the cluster and its first admin.
 fn found(base: &mut Base, home: &Home, origin: Origin) {
     let secret = rand::random::<[u8; 32]>().into();
-    base.cx.set_cluster(Cluster { id: home.cluster_id.clone(), secret, origin: origin.into() });
+    base.cx.set_cluster(Cluster { id: home.cluster_id.clone(), secret, origin: origin.into(), ..Cluster::default() });
     base.accounts.add_first_admin(&home.admin_token_id, &home.admin_token_hash, base.cx.now());
 }
 
@@ -178,7 +178,8 @@ impl Founding {
         let same = if self.place == Place::Embedded { "" } else { ", each with the same etcd settings" };
         Fault::refused(format!(
             "the metadata of the cluster in {dir} is not {}, and the cluster is not new: {evidence}. If the metadata is \
-             elsewhere, correct --etcd or etcd.prefix. If it is lost, restore an export with \
+             elsewhere, correct --etcd or etcd.prefix. If it is lost, rebuild it from its backups with \
+             `drover recover --dir {dir} --from STORE`, restore an export with \
              `drover meta import FILE --dir {dir}`, or give up every name with `drover meta new --dir {dir}`{same}",
             self.place
         ))

@@ -6,6 +6,7 @@
 //! | `ca.pem`, `ca.key` | the CA. Without the key, operators bring their own certificates |
 //! | `cert.pem`, `key.pem` | this coordinator's certificate, if the operator brings it |
 //! | `last-metadata` | `embedded`, or `etcd` and its address: where the metadata last was. Empty before the first start |
+//! | `token-ID.new` | a token that was made on this host, until the metadata has it |
 //! | `metadata-format-1.export` | the metadata as it was before this coordinator migrated it |
 
 use std::path::{Path, PathBuf};
@@ -43,6 +44,10 @@ impl Past {
     }
 }
 
+fn write_cluster_file(dir: &Path, cluster_id: &str, token: &Token) -> Result<()> {
+    files::write_private(&dir.join("cluster"), format!("{cluster_id} {} {}\n", token.id(), hex::encode(token.hash())))
+}
+
 pub struct Home {
     dir: PathBuf,
     pub(crate) cluster_id: String,
@@ -78,13 +83,52 @@ impl Home {
         files::write_private(&dir.join("ca.pem"), &ca)?;
         files::write_private(&dir.join(LAST_METADATA), "")?;
         keep(&ca, &token)?;
-        files::write_private(&dir.join("cluster"), format!("{id} {} {}\n", token.id(), hex::encode(token.hash())))
+        write_cluster_file(dir, &id, &token)
+    }
+
+    /// Refuses a directory in which the cluster with this id cannot be made whole again.
+    pub(crate) fn check_can_restore(dir: &Path, cluster_id: &str) -> Result<()> {
+        let shown = Escaped::path(dir);
+        let own_id = files::read_if_present(&dir.join("cluster"))?;
+        if let Some(own_id) =
+            own_id.as_ref().and_then(|text| text.split_whitespace().next()).filter(|id| *id != cluster_id)
+        {
+            return Err(Fault::refused(format!(
+                "{shown} belongs to cluster {}, and the backup to {cluster_id}; use an empty directory, and do not run `drover init`",
+                Escaped(own_id.as_bytes())
+            )));
+        }
+        let has = |file: &str| dir.join(file).exists();
+        if has("ca.key") && !has("ca.pem") {
+            return Err(Fault::refused(format!(
+                "{shown} has ca.key and no ca.pem; copy that from any agent's directory"
+            )));
+        }
+        if has("ca.pem") && !has("ca.key") && !has("cert.pem") {
+            return Err(Fault::refused(format!(
+                "{shown} has ca.pem, and neither ca.key nor cert.pem; put back what you have, or remove ca.pem to get a new CA"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Makes whichever files of a cluster's identity are missing. `token` becomes the first admin's if that is one.
+    pub(crate) fn restore(dir: &Path, cluster_id: &str, token: &Token) -> Result<Self> {
+        if !dir.join("ca.pem").exists() {
+            let (ca, key) = Authority::generate(&format!("Drover {cluster_id}"))?;
+            files::write_private(&dir.join("ca.pem"), ca)?;
+            files::write_private(&dir.join("ca.key"), key)?;
+        }
+        if !Self::exists(dir) {
+            write_cluster_file(dir, cluster_id, token)?;
+        }
+        Self::open(dir)
     }
 
     pub fn open(dir: &Path) -> Result<Self> {
         let shown = Escaped::path(dir);
         let text = files::read_if_present(&dir.join("cluster"))?.ok_or_else(|| {
-            Fault::refused(format!("{shown} holds no cluster; run `drover init --dir {shown}` first"))
+            Fault::refused(format!("{shown} holds no cluster; run `drover init --dir {shown}` first, or `drover recover` if it has lost one"))
         })?;
         let damaged = || Fault::corrupt(format!("{shown}/cluster is damaged"));
         let [cluster_id, token_id, hash] = text.split_whitespace().collect::<Vec<_>>()[..] else {

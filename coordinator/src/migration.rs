@@ -166,6 +166,12 @@ pub fn from_format_1(records: &[(Bytes, Bytes)], settings: Arc<Settings>) -> Res
         converted.about(format_args!("metadata key {}", Escaped(key)))?;
     }
     let mut state = loader.finish().map_err(damaged)?;
+    let begin_lineage = |state: &mut State| {
+        let base = &mut state.data.base;
+        base.lineage.begin_with_format_1(base.cx.next_id());
+        Ok::<_, Fault>(())
+    };
+    transact(&mut state, begin_lineage)?;
     for (key, value) in records.iter().filter(|(key, _)| is_shard(key)) {
         add_shard(&mut state, value.clone()).about(format_args!("metadata key {}", Escaped(key)))?;
     }

@@ -18,7 +18,7 @@ use crate::{
         lease::Lease,
         replace,
     },
-    migration,
+    migration, restoring,
     settings::Settings,
     state::State,
 };
@@ -65,7 +65,9 @@ pub async fn recover(
         Condition::Current => {}
         Condition::Untidy => replace::clean_up(authority).await?,
         Condition::HalfImported => {
-            return Err(Fault::refused("an import into this metadata was cut short; run `drover meta import` again"));
+            return Err(Fault::refused(
+                "an import into this metadata was cut short; run `drover meta import` again, or `drover recover`",
+            ));
         }
         Condition::Unused | Condition::Format1 => {
             let records = format_1::read(store).await?;
@@ -119,17 +121,29 @@ pub fn count_records(file: Bytes) -> Result<usize> {
 pub async fn import(store: Arc<dyn Metadata>, file: Bytes) -> Result<usize> {
     let export = Export::decode(file)?;
     let count = export.records.len();
-    let state = if export.format == FORMAT {
-        export.load(State::empty(Arc::default()))?
-    } else {
-        migration::from_format_1(&export.records, Arc::default())?
-    };
+    let mut state = state_of(export)?;
+    restoring::mark_restored(&mut state, None, Time::now())?;
     fill(store, state).await?;
     Ok(count)
 }
 
+pub fn state_of(export: Export) -> Result<State> {
+    if export.format == FORMAT {
+        export.load(State::empty(Arc::default()))
+    } else {
+        migration::from_format_1(&export.records, Arc::default())
+    }
+}
+
+/// Makes a restored state all that the store holds.
+pub async fn replace_with(authority: &Authority, state: &mut State) -> Result<()> {
+    // Agents refuse a term that is older than one they have seen, and terms may have run ahead of the clock.
+    let past_its_terms = Time((state.base().ancestry().newest_term() as i64).saturating_add(1).saturating_mul(1000));
+    replace::write(authority, state, Unfinished::Import, Time::now().max(past_its_terms)).await
+}
+
 /// A coordinator that has run on an empty store has founded a cluster there, with nothing in it. That does not count.
-async fn check_holds_no_cluster(store: &dyn Metadata) -> Result<()> {
+pub async fn check_holds_no_cluster(store: &dyn Metadata) -> Result<()> {
     let state = match Condition::of(store).await? {
         Condition::HalfImported => return Ok(()),
         Condition::Unused | Condition::Format1 => {
@@ -142,7 +156,7 @@ async fn check_holds_no_cluster(store: &dyn Metadata) -> Result<()> {
     let base = state.base();
     let has_files = base.catalog().files_below(b"", b"").next().is_some();
     if has_files || !base.fleet.agents().is_empty() || base.locations.iter().next().is_some() {
-        return Err(Fault::refused("the metadata already holds a cluster; use an empty store or prefix"));
+        return Err(Fault::exists("the metadata already holds a cluster; use an empty store or prefix"));
     }
     Ok(())
 }
@@ -155,7 +169,7 @@ pub async fn fill(store: Arc<dyn Metadata>, mut state: State) -> Result<()> {
     let lease = lease.ok_or_else(|| Fault::refused("a coordinator is running on this metadata; stop it first"))?;
     let write = async {
         check_holds_no_cluster(&*store).await?;
-        replace::write(&Authority::new(store.clone(), lease.value()), &mut state, Unfinished::Import, Time::now()).await
+        replace_with(&Authority::new(store.clone(), lease.value()), &mut state).await
     };
     let result = tokio::select! {
         result = write => result,

@@ -93,7 +93,15 @@ pub fn check_id(id: &str) -> Result<()> {
 
 pub enum Place {
     Directory(PathBuf),
-    Bucket { url: BucketUrl, endpoint: String, region: String, keys: Option<(String, String)> },
+    Bucket(BucketPlace),
+}
+
+pub struct BucketPlace {
+    pub url: BucketUrl,
+    pub endpoint: String,
+    pub region: String,
+    /// The id and the secret, if the URL has them.
+    pub keys: Option<(String, String)>,
 }
 
 impl DumpRoot {
@@ -108,12 +116,12 @@ impl DumpRoot {
             return Ok(Place::Directory(self.url.clone().into()));
         }
         match self.url.split_once("://") {
-            Some(("s3", _)) => Ok(Place::Bucket {
+            Some(("s3", _)) => Ok(Place::Bucket(BucketPlace {
                 url: self.url.parse()?,
                 endpoint: self.endpoint.clone(),
                 region: self.region.clone(),
                 keys: None,
-            }),
+            })),
             Some(("blobstore", rest)) => parse_blobstore(rest),
             _ => Err(Fault::invalid("a root is an absolute path, an s3:// URL or a blobstore:// URL")),
         }
@@ -159,7 +167,7 @@ fn parse_blobstore(rest: &str) -> Result<Place> {
         return Err(wrong("the URL names no host or no bucket"));
     }
     let url = format!("s3://{bucket}/{}", decode(prefix)).parse()?;
-    Ok(Place::Bucket { url, endpoint: format!("{scheme}://{host}"), region: region.into(), keys })
+    Ok(Place::Bucket(BucketPlace { url, endpoint: format!("{scheme}://{host}"), region: region.into(), keys }))
 }
 
 #[cfg(test)]
@@ -182,7 +190,9 @@ mod tests {
     fn a_blobstore_url_gives_its_parts_and_shows_no_secret() {
         let url = "blobstore://id:se/c@ret%2B@h:9/a/b?bucket=x&region=r&secure_connection=0".into();
         let root = DumpRoot { url, ..DumpRoot::default() };
-        let Ok(Place::Bucket { url, endpoint, region, keys }) = root.place() else { panic!("not a bucket") };
+        let Ok(Place::Bucket(BucketPlace { url, endpoint, region, keys })) = root.place() else {
+            panic!("not a bucket")
+        };
         assert_eq!(url.bucket, "x");
         assert_eq!(url.prefix, "a/b/");
         assert_eq!(endpoint, "http://h:9");

@@ -2,6 +2,7 @@
 //! volumes and dumps.
 
 mod algorithm;
+mod backup;
 pub mod bucket;
 pub mod dump;
 mod fault;

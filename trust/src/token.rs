@@ -26,9 +26,14 @@ impl Token {
         blake3::derive_key("drover v1 token", &self.secret)
     }
 
+    /// What is enough to recognise the token with this hash and its view key, and to make neither.
+    pub fn seal_of(hash: &[u8]) -> [u8; 32] {
+        seal_of_view_hash(view_hash(hash)).into()
+    }
+
     /// Compares in constant time.
-    pub fn has_hash(&self, hash: &[u8]) -> bool {
-        blake3::Hash::from_bytes(self.hash()) == *hash
+    pub fn has_seal(&self, seal: &[u8]) -> bool {
+        seal_of_view_hash(view_hash(&self.hash())) == *seal
     }
 
     /// A key that opens the status page and the metrics, and nothing else, for as long as the token is good.
@@ -36,9 +41,9 @@ impl Token {
         format!("{}.{}", self.id(), view_hash(&self.hash()))
     }
 
-    /// Whether `secret`, the part of a view key after its dot, belongs to the token with this hash.
-    pub fn is_view_secret(secret: &str, hash: &[u8]) -> bool {
-        blake3::Hash::from_hex(secret).is_ok_and(|secret| secret == view_hash(hash))
+    /// Whether `secret`, the part of a view key after its dot, belongs to the token with this seal.
+    pub fn is_view_secret(secret: &str, seal: &[u8]) -> bool {
+        blake3::Hash::from_hex(secret).is_ok_and(|secret| seal_of_view_hash(secret) == *seal)
     }
 
     /// The whole token, for its owner alone.
@@ -49,6 +54,10 @@ impl Token {
 
 fn view_hash(token_hash: &[u8]) -> blake3::Hash {
     blake3::derive_key("drover v1 view key", token_hash).into()
+}
+
+fn seal_of_view_hash(view_hash: blake3::Hash) -> blake3::Hash {
+    blake3::derive_key("drover v1 token seal", view_hash.as_bytes()).into()
 }
 
 impl FromStr for Token {
@@ -102,12 +111,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_token_matches_only_its_own_hash_and_hides_in_debug_output() {
+    fn a_token_matches_only_its_own_seal_and_hides_in_debug_output() {
         let token = Token::generate();
         let other = Token::generate();
         let parsed: Token = token.reveal().parse().unwrap();
-        assert!(parsed.has_hash(&token.hash()));
-        assert!(!parsed.has_hash(&other.hash()) && !parsed.has_hash(b""));
+        let seal = Token::seal_of(&token.hash());
+        assert!(parsed.has_seal(&seal));
+        assert!(!parsed.has_seal(&Token::seal_of(&other.hash())) && !parsed.has_seal(b""));
+        assert!(Token::is_view_secret(token.view_key().split_once('.').unwrap().1, &seal));
+        assert!(!Token::is_view_secret(&hex::encode(seal), &seal));
         assert!(!format!("{token:?}").contains(&BASE64.encode(token.secret)));
     }
 }

@@ -108,6 +108,31 @@ impl worker_server::Worker for WorkerApi {
         Ok(Response::new(backend.inventory(matched_rebuild).await?.err_into().boxed()))
     }
 
+    async fn list_backup(&self, request: Request<ListBackupRequest>) -> Reply<ListBackupResponse> {
+        let folder = self.locations.backup_folder(request.into_inner().location).await?;
+        Ok(Response::new(ListBackupResponse { names: folder.list().await? }))
+    }
+
+    async fn read_backup(&self, request: Request<ReadBackupRequest>) -> Reply<ReadBackupResponse> {
+        let ReadBackupRequest { location, name } = request.into_inner();
+        let folder = self.locations.backup_folder(location).await?;
+        Ok(Response::new(ReadBackupResponse { data: folder.read(&name).await? }))
+    }
+
+    async fn write_backup(&self, request: Request<WriteBackupRequest>) -> Reply<WriteBackupResponse> {
+        let WriteBackupRequest { term, location, name, data, follows } = request.into_inner();
+        self.leader.check_term(term).await?;
+        self.locations.backup_folder(location).await?.write(&name, data, &follows).await?;
+        Ok(Response::new(WriteBackupResponse {}))
+    }
+
+    async fn remove_backup(&self, request: Request<RemoveBackupRequest>) -> Reply<RemoveBackupResponse> {
+        let RemoveBackupRequest { term, location, names } = request.into_inner();
+        self.leader.check_term(term).await?;
+        self.locations.backup_folder(location).await?.remove(names).await?;
+        Ok(Response::new(RemoveBackupResponse {}))
+    }
+
     async fn list_volume(&self, request: Request<ListVolumeRequest>) -> Reply<ListVolumeResponse> {
         let ListVolumeRequest { volume, holds_of } = request.into_inner();
         let listing = self.volumes.list(&volume.unwrap_or_default(), &holds_of).await?;

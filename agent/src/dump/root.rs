@@ -22,11 +22,8 @@ use tokio_util::io::StreamReader;
 use crate::{
     allow::{self, Allowed},
     cache::{Appender, Cache},
-    s3::{
-        bucket::{Address, Bucket, Download, ObjectWriter},
-        credentials::Source,
-    },
-    settings::{S3Keys, Settings},
+    s3::bucket::{Bucket, Download, ObjectWriter},
+    settings::Settings,
 };
 
 const LEAST_PART_BYTES: u64 = 8 << 20;
@@ -76,15 +73,10 @@ impl Root {
                     None => allow::resolve(&dir)?,
                 })
             }
-            Place::Bucket { url, endpoint, region, keys } => {
-                let keys = match keys {
-                    Some((id, secret)) => Source::Fixed(S3Keys { id, secret, token: None }),
-                    None => Source::choose(settings, &root.location)?,
-                };
-                let address = Address { bucket: url.bucket, endpoint, region };
-                let bucket = Bucket::connect(address, keys, settings)?;
-                Folder::Bucket { bucket, prefix: format!("{}{job}/", url.prefix) }
-            }
+            Place::Bucket(place) => Folder::Bucket {
+                bucket: Bucket::of_root(&place, &root.location, settings)?,
+                prefix: format!("{}{job}/", place.url.prefix),
+            },
         };
         Ok(Self { job: job.into(), public_url: root.shown(), folder })
     }
@@ -233,7 +225,7 @@ async fn delete(bucket: &Bucket, prefix: &str, is_doomed: impl Fn(&str) -> bool)
 }
 
 enum Output {
-    /// One write is_doomed on while the caller prepares the next.
+    /// One write goes on while the caller prepares the next.
     File { writing: JoinHandle<io::Result<Appender>>, partial: PathBuf, path: PathBuf },
     /// Its futures are boxed too, since they are large and every caller's would hold them.
     Object(Box<ObjectWriter>),

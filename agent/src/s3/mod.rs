@@ -136,6 +136,14 @@ impl S3 {
             permissions: Mutex::default(),
         })))
     }
+
+    pub fn bucket(&self) -> &Bucket {
+        &self.0.bucket
+    }
+
+    pub fn url(&self) -> &BucketUrl {
+        &self.0.url
+    }
 }
 
 impl Shared {

@@ -4,7 +4,7 @@
 //! directory. `index` is this server's local database, which maps each of its copies to an object or to a slice of one
 //! of its `packs`. A `batch` writes copies, with a `pack_writer` or, if it is small, in a `group` with others.
 //! `content` reads copies, `deletion` removes them, and `compaction` rewrites packs. `inventory` and `rebuild` both
-//! `walk` the directories.
+//! `walk` the directories, and `salvage` reads them with no database.
 //!
 //! The order of every change is: log an intent, change the directories, sync them, and then replace the intent by a
 //! record. After a crash, settling each intent makes the directories agree with the records.
@@ -21,6 +21,7 @@ mod pack_writer;
 mod packs;
 mod rebuild;
 mod root;
+mod salvage;
 #[cfg(test)]
 mod tests;
 mod walk;
@@ -35,10 +36,12 @@ pub use group::MOST_GROUPED_BYTES;
 use index::{Bounds, Index};
 pub use inventory::{Inventory, Survey};
 use objects::Objects;
+pub(crate) use objects::list_dir;
 use pack_writer::PackIds;
 pub use packs::MOST_PACKED_BYTES;
 use parking_lot::Mutex;
-pub use root::prepare;
+pub use root::{check_has_served, prepare};
+pub use salvage::{BareStores, Candidate};
 
 use crate::fence::Claims;
 

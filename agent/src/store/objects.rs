@@ -29,7 +29,7 @@ use rustix::{
 
 use super::{Item, index::Place};
 
-const CONTENT: &str = "content";
+pub const CONTENT: &str = "content";
 pub const HOLDERS: &str = "holders";
 /// Tries at the H-name before an object keeps its S-name for good.
 const PUBLISH_TRIES: u32 = 3;

@@ -23,7 +23,7 @@ const MARKER: &str = "drover-store";
 pub const CAREFUL: &str = "careful-deletes";
 
 /// The store's id.
-fn read_marker(root: &Path) -> Result<String> {
+pub fn read_marker(root: &Path) -> Result<String> {
     let text = fs::read_to_string(root.join(MARKER))?;
     match text.split_whitespace().collect::<Vec<_>>()[..] {
         ["format", format, ..] if format.parse::<u32>().is_ok_and(|format| format > FORMAT) => Err(Fault::refused(
@@ -47,6 +47,18 @@ pub fn check(root: &Path, guid: &[u8]) -> Result<()> {
         Err(fault) => &fault.message,
     };
     Err(Fault::unavailable(format!("the store at {} is unavailable: {why}", Escaped::path(root))))
+}
+
+/// Refuses a directory that a location is said to have moved to, and that is not its store.
+pub fn check_has_served(root: &Path, guid: &[u8]) -> Result<()> {
+    if server_file(root, guid).try_exists().about(Escaped::path(root))? {
+        return Ok(());
+    }
+    let what = if root.join(MARKER).exists() { "is the store of another location" } else { "holds no store" };
+    Err(Fault::refused(format!(
+        "{} {what}; mount the location's disk there, or copy its whole store there, first",
+        Escaped::path(root)
+    )))
 }
 
 pub fn other_servers(root: &Path, guid: &[u8]) -> Result<Vec<String>> {

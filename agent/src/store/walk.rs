@@ -34,10 +34,9 @@ pub enum Found {
 /// Visits every H-name, this server's S-names, and the others' packs. A directory that cannot be listed does not stop
 /// it.
 pub fn walk(objects: &Objects, mut visit: impl FnMut(Found) -> Result<()>) -> Result<()> {
-    let is_hex_byte = |name: &String| name.len() == 2 && name.bytes().all(|digit| digit.is_ascii_hexdigit());
-    for first in list_dir(objects.root())?.into_iter().filter(is_hex_byte) {
+    for first in list_dir(objects.root())?.into_iter().filter(|name| is_fan_out(name)) {
         let upper = objects.root().join(&first);
-        for second in list_or_report(&upper, &mut visit)?.into_iter().filter(is_hex_byte) {
+        for second in list_or_report(&upper, &mut visit)?.into_iter().filter(|name| is_fan_out(name)) {
             let lower = upper.join(&second);
             for name in list_or_report(&lower, &mut visit)? {
                 if let Some(id) = objects.own_id(&name) {
@@ -55,6 +54,11 @@ pub fn walk(objects: &Objects, mut visit: impl FnMut(Found) -> Result<()>) -> Re
     Ok(())
 }
 
+/// Whether a name is one of the two levels of directories above the objects.
+pub fn is_fan_out(name: &str) -> bool {
+    name.len() == 2 && name.bytes().all(|digit| digit.is_ascii_hexdigit())
+}
+
 fn list_or_report(dir: &Path, visit: &mut impl FnMut(Found) -> Result<()>) -> Result<Vec<String>> {
     match list_dir(dir) {
         Ok(names) => Ok(names),
@@ -66,7 +70,7 @@ fn list_or_report(dir: &Path, visit: &mut impl FnMut(Found) -> Result<()>) -> Re
 }
 
 /// The server's GUID and the id in an S-name, or in the name of a holder.
-fn split_s_name(name: &str) -> Option<(&str, &str)> {
+pub fn split_s_name(name: &str) -> Option<(&str, &str)> {
     name.strip_prefix('s')?.split_once('i')
 }
 
@@ -89,7 +93,7 @@ fn look_at_holders(objects: &Objects, digest: Digest) -> Found {
 }
 
 /// The digest that an H-name stands for, given the three parts of its path.
-fn digest_of(first: &str, second: &str, name: &str) -> Option<Digest> {
+pub fn digest_of(first: &str, second: &str, name: &str) -> Option<Digest> {
     let (algorithm, rest) = match name.strip_prefix('z') {
         Some(rest) => (Algorithm::Blake3, rest),
         None => (Algorithm::Sha256, name),

@@ -26,6 +26,10 @@ pub enum AgentCommand {
         #[arg(long, value_name = "SIZE", value_parser = |text: &str| text.trim_end_matches("/s").parse::<Size>())]
         bandwidth: Size,
     },
+    /// Give an agent another name; it keeps its locations and mirrors, and must then be started with the new --name
+    ///
+    /// Example: drover agent rename h1 berlin1
+    Rename { name: String, new_name: String },
     /// Shut an agent out of the cluster
     ///
     /// Example: drover agent rm h1
@@ -70,6 +74,14 @@ impl AgentCommand {
                     if bandwidth.0 == 0 { "no limit".into() } else { format!("a limit of {bandwidth} a second") };
                 let text = format!("agent {name} has {limit}");
                 session.done(json!({ "name": name, "bandwidth": bandwidth.0 }), text)
+            }
+            Self::Rename { name, new_name } => {
+                session
+                    .client
+                    .rename_agent(RenameAgentRequest { name: name.clone(), new_name: new_name.clone() })
+                    .await?;
+                let text = format!("agent {name} is now {new_name}; start it again with --name {new_name}");
+                session.done(json!({ "name": new_name, "former_name": name }), text)
             }
             Self::Rm { name, dry_run: DryRun { dry_run } } => {
                 session.client.remove_agent(RemoveAgentRequest { name: name.clone(), dry_run }).await?;

@@ -2,9 +2,9 @@
 
 use std::{ffi::OsString, os::unix::ffi::OsStrExt};
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Subcommand, ValueEnum};
 use drover_proto::{
-    Context, Fault, Result,
+    Fault, Result,
     dump::END,
     units::{Size, Time},
     v1::*,
@@ -12,11 +12,13 @@ use drover_proto::{
 use drover_text::{Escaped, count, printable};
 use serde_json::{Value, json};
 
+use super::backups;
 use crate::{
     args::Global,
     exit::{Exit, Outcome},
     output::{self, Column, Output},
     session::Session,
+    sources::Server,
     waiting::POLL,
 };
 
@@ -24,16 +26,6 @@ use crate::{
 pub enum Mode {
     On,
     Off,
-}
-
-#[derive(Args)]
-pub struct Server {
-    /// The S3 server of an s3:// root, if it is not AWS or that of a location in the same bucket
-    #[arg(long, value_name = "URL")]
-    endpoint: Option<String>,
-    /// The region of an s3:// root
-    #[arg(long)]
-    region: Option<String>,
 }
 
 #[derive(Subcommand)]
@@ -158,26 +150,6 @@ fn parse_escape(rest: &mut &[u8]) -> Option<Vec<u8>> {
     })
 }
 
-impl Server {
-    fn root(self, text: &OsString) -> Result<DumpRoot> {
-        let path = if text.to_string_lossy().contains("://") {
-            text.into()
-        } else {
-            std::path::absolute(text).about("the root")?
-        };
-        let url = path.into_os_string().into_string().map_err(|_| Fault::invalid("a root must be UTF-8"))?;
-        if !url.starts_with("s3://") && (self.endpoint.is_some() || self.region.is_some()) {
-            return Err(Fault::invalid("--endpoint and --region are for an s3:// root"));
-        }
-        Ok(DumpRoot {
-            url,
-            endpoint: self.endpoint.unwrap_or_default(),
-            region: self.region.unwrap_or_default(),
-            location: String::new(),
-        })
-    }
-}
-
 fn range_json(range: &KeyRange) -> Value {
     json!({ "begin": Escaped(&range.begin).to_string(), "end": Escaped(&range.end).to_string() })
 }
@@ -261,6 +233,9 @@ async fn report(session: &mut Session, mut job: BulkJobInfo, wait: bool) -> Outc
     if wait && job.damaged_batches > 0 {
         let problems: String = job.problems.join("; ").chars().take(2000).collect();
         anyhow::bail!("the dump is damaged: {}", printable(&problems));
+    }
+    if wait {
+        backups::wait(session).await?;
     }
     Ok(if wait && job.problem_count > 0 { Exit::Partly } else { Exit::Done })
 }

@@ -18,7 +18,7 @@ use drover_proto::{Fault, Name, units::Size, v1::*};
 use drover_text::{Escaped, count, printable, word};
 use serde_json::{Value, json};
 
-use super::{listing::Ls, removal::Rm, rules, snapshots};
+use super::{backups, listing::Ls, removal::Rm, rules, snapshots};
 use crate::{
     args::{self, At, DryRun},
     exit::{Exit, Outcome},
@@ -194,6 +194,8 @@ impl Put {
             rules = rules::wait_for_name(session, &report.name).await?;
             if rules.iter().any(|rule| rule.state() != RuleState::Ok) {
                 exit = Exit::Failed;
+            } else {
+                backups::wait(session).await?;
             }
         }
         let state = rules

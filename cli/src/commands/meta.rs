@@ -1,26 +1,31 @@
-//! `meta export`, `meta import` and `meta new`.
+//! `meta export`, `meta import` and `meta new`. `backups` has `meta backup`.
 
 use std::path::PathBuf;
 
-use clap::{Args, Subcommand};
+use clap::Subcommand;
 use drover_coordinator::{
-    Home, Settings, count_records, found_anew, import,
+    Home, count_records, found_anew, import,
     metadata::{self, Place},
 };
-use drover_proto::{Context, Fault, Result, v1::ExportMetadataRequest};
+use drover_proto::{Context, Fault, v1::ExportMetadataRequest};
 use drover_text::Escaped;
 use serde_json::json;
 
+use super::backups::Backup;
 use crate::{
     args::Global,
-    config,
     exit::{Exit, Outcome},
     output::Output,
+    serve::{Resolved, Target},
     session::Session,
 };
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Show the catalogue's backups and bring them up to date, or choose where they go
+    ///
+    /// Example: drover meta backup --on 'h1-ssd|h2-ssd|cloud'
+    Backup(Backup),
     /// Write all metadata of a running cluster to a file; keep it as secret as the cluster's keys
     ///
     /// Example: drover meta export drover.meta
@@ -42,43 +47,10 @@ pub enum Command {
     },
 }
 
-/// The metadata to write to.
-#[derive(Args)]
-pub struct Target {
-    /// The directory of the coordinator, or of `drover up`
-    #[arg(long)]
-    dir: Option<PathBuf>,
-    /// Write to this etcd, and not to the directory
-    #[arg(long, value_name = "URL", value_delimiter = ',')]
-    etcd: Vec<String>,
-    /// A coordinator's setting, such as etcd.prefix
-    #[arg(long, value_name = "KEY=VALUE")]
-    set: Vec<String>,
-}
-
-/// A [`Target`], with the coordinator's settings file taken into account.
-struct Resolved {
-    dir: PathBuf,
-    etcd: Vec<String>,
-    settings: Settings,
-}
-
-impl Target {
-    fn resolve(self, global: &Global) -> Result<Resolved> {
-        let (mut layers, dir) = crate::serve::layers(global, self.dir, "coordinator.toml", &self.set)?;
-        let etcd = layers.texts("etcd.urls", self.etcd);
-        let settings = layers.settings()?;
-        layers.ignore(&["listen", "log", "log_format"]);
-        layers.finish()?;
-        let dir = dir.map_or_else(|| config::user_dir("XDG_DATA_HOME", ".local/share"), Ok)?;
-        let dir = if Home::exists(&dir.join("coordinator")) { dir.join("coordinator") } else { dir };
-        Ok(Resolved { dir, etcd, settings })
-    }
-}
-
 impl Command {
     pub async fn run(self, global: &Global) -> Outcome {
         match self {
+            Self::Backup(backup) => backup.run(&mut Session::open(global)?).await,
             Self::Export { file } => {
                 let mut session = Session::open(global)?;
                 let mut parts = session.client.export_metadata(ExportMetadataRequest {}).await?;
@@ -95,7 +67,8 @@ impl Command {
                 )
             }
             Self::New { target } => {
-                let Resolved { dir, etcd, settings } = target.resolve(global)?;
+                let Resolved { dirs, etcd, settings } = target.resolve(global)?;
+                let dir = dirs.home;
                 let home = Home::open(&dir)?;
                 found_anew(metadata::open(&dir, &etcd, &settings).await?, &home).await?;
                 home.remember_metadata(&Place::of(&etcd, &settings));
@@ -104,7 +77,8 @@ impl Command {
                 Ok(Exit::Done)
             }
             Self::Import { file, target } => {
-                let Resolved { dir, etcd, settings } = target.resolve(global)?;
+                let Resolved { dirs, etcd, settings } = target.resolve(global)?;
+                let dir = dirs.home;
                 // An import into etcd needs no directory.
                 let home = if etcd.is_empty() { Some(Home::open(&dir)?) } else { None };
                 let content = std::fs::read(&file).about(Escaped::path(&file))?;

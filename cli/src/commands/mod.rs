@@ -2,6 +2,7 @@
 
 mod accounts;
 mod agents;
+mod backups;
 mod cluster;
 mod collections;
 mod dumps;
@@ -18,6 +19,7 @@ mod snapshots;
 mod status;
 mod subscriptions;
 mod tasks;
+mod tokens;
 
 pub use agents::AgentCommand;
 use clap::Subcommand;
@@ -62,9 +64,12 @@ pub enum Command {
     Load(dumps::LoadCommand),
     #[command(flatten)]
     Access(accounts::Command),
+    /// Credentials for accounts, and for agents that are to join
+    #[command(subcommand)]
+    Token(tokens::TokenCommand),
     #[command(flatten)]
     Cluster(cluster::Command),
-    /// Copy all metadata to a file, and back
+    /// The catalogue's backups, and all metadata as a file
     #[command(subcommand)]
     Meta(meta::Command),
     /// `drover agent` also runs an agent, so the command line declares it.
@@ -87,6 +92,7 @@ impl Command {
             Self::Location(command) => command.run(&mut session()?).await,
             Self::Mirror(command) => command.run(&mut session()?).await,
             Self::Access(command) => command.run(&mut session()?).await,
+            Self::Token(command) => command.run(global).await,
             Self::Cluster(command) => command.run(&mut session()?).await,
             Self::Agent(command) => command.run(&mut session()?).await,
             Self::Dump(command) => command.run(global).await,

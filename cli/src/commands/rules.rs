@@ -10,6 +10,7 @@ use drover_text::{count, word};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
+use super::backups;
 use crate::{
     args::{self, DryRun},
     exit::{Exit, Outcome},
@@ -300,6 +301,9 @@ pub async fn wait_for_name(session: &mut Session, name: &Name) -> anyhow::Result
 async fn report(session: &mut Session, rule: Option<RuleInfo>, wait: bool) -> Outcome {
     let rule = rule.unwrap_or_default();
     let rule = if wait { wait_for_rule(session, &rule.id).await? } else { rule };
+    if wait && rule.state() == RuleState::Ok {
+        backups::wait(session).await?;
+    }
     session.out.result(&rule_json(&rule), summary(&rule))?;
     Ok(if wait && rule.state() != RuleState::Ok { Exit::Failed } else { Exit::Done })
 }

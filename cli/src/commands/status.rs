@@ -10,7 +10,7 @@ use drover_text::{count, printable, shorten};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::{dumps, locations, mirrors, rules};
+use super::{backups, dumps, locations, mirrors, rules};
 use crate::{
     exit::{Exit, Outcome},
     output::{Column, Output},
@@ -80,6 +80,7 @@ fn print(out: &mut Output, status: &GetStatusResponse) -> io::Result<()> {
         "tasks_queued": status.tasks_queued,
         "tasks_running": status.tasks_running,
         "attention": status.attention,
+        "backup": status.backup.as_ref().map(backups::backup_json),
         "unfinished_rules": rule_rows,
         "locations": location_rows,
         "mirrors": status.mirrors.iter().map(mirrors::mirror_json).collect::<Value>(),
@@ -116,7 +117,8 @@ fn print_summary(out: &mut Output, status: &GetStatusResponse) -> io::Result<()>
         status.tasks_running,
         status.tasks_queued,
         status.leader
-    ))
+    ))?;
+    status.backup.as_ref().map_or(Ok(()), |backup| out.line(format_args!("backup of the catalogue: {backup}")))
 }
 
 /// `command` is the one whose `ls` lists all rows.

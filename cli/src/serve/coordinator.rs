@@ -11,7 +11,10 @@ use drover_coordinator::{Coordinator, Options};
 use drover_proto::{Result, v1::RemoveCoordinatorRequest};
 use serde_json::json;
 
-use super::process::{Process, Started, announce, required, stop_signal};
+use super::{
+    dirs::remember_address,
+    process::{Process, Started, announce, required, stop_signal},
+};
 use crate::{
     args::Global,
     config::{self, client::LOCAL_COORDINATOR},
@@ -48,18 +51,20 @@ impl CoordinatorOptions {
         let listen = listen.unwrap_or_else(|| "0.0.0.0:7400".into());
         let stop = stop_signal()?;
         let coordinator = Coordinator::open(Options { dir: dir.clone(), listen, etcd, settings }).await?;
+        let mut address = coordinator.address();
+        if address.ip().is_unspecified() {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        remember_address(&dir, address);
         // Either client file may be missing, or another user's.
-        let _ = point_clients_here(&dir, coordinator.address());
+        let _ = point_clients_here(&dir, address);
         announce(format_args!("ready: coordinator at {}", coordinator.address()));
         coordinator.run(stop).await
     }
 }
 
 /// If `init` was given no address, it wrote the default one into two client files. This gives them the real one.
-fn point_clients_here(dir: &Path, mut address: SocketAddr) -> Result<()> {
-    if address.ip().is_unspecified() {
-        address.set_ip(Ipv4Addr::LOCALHOST.into());
-    }
+fn point_clients_here(dir: &Path, address: SocketAddr) -> Result<()> {
     let address = address.to_string();
     let own_file = dir.join("client.toml");
     let own_ca = config::client::read_file(&own_file)?.ca;

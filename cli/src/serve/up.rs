@@ -6,7 +6,7 @@ use clap::Args;
 use drover_agent::{Agent, Allowed};
 use drover_client::{Client, Config};
 use drover_coordinator::{Coordinator, Home};
-use drover_proto::{Fault, Result, v1::*};
+use drover_proto::{Code, Context, Fault, Result, v1::*};
 use drover_text::Escaped;
 use drover_trust::files;
 use futures::TryStreamExt;
@@ -15,18 +15,19 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     coordinator::CoordinatorOptions,
+    dirs::{CoordinatorDirs, last_address, remember_address},
     process::{Started, announce, required, stop_signal},
+    rebuild,
 };
 use crate::{
     args::Global,
     config::{self, client::LOCAL_COORDINATOR},
+    sources::BackupChoice,
     status_page,
 };
 
 const ANY_PORT: &str = "127.0.0.1:0";
 const DEFAULT_AGENTS: usize = 3;
-/// The file in a process's directory that has the address which it used last time.
-const ADDRESS_FILE: &str = "address";
 /// The file in an agent's directory that says that its location has been added.
 const LOCATED_FILE: &str = "located";
 
@@ -37,22 +38,17 @@ pub struct Up {
     /// How many agents to run, each with a location of its own name; the default is 3, or as many as before
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=256))]
     agents: Option<u16>,
+    /// First rebuild the coordinator from the backups in the agents' stores, if its directory or metadata is lost
+    #[arg(long)]
+    recover: bool,
 }
 
 /// Chooses where the process in `dir` listens. It prefers the address of last time, so that a transfer which was cut
 /// can go on, then `default`, and then any port.
 fn free_address(dir: &Path, default: Option<&str>) -> String {
-    let last = files::read(&dir.join(ADDRESS_FILE)).ok();
-    let mut choices = [last.as_deref().map(str::trim), default].into_iter().flatten();
+    let last = last_address(dir);
+    let mut choices = [last.as_deref(), default].into_iter().flatten();
     choices.find(|address| std::net::TcpListener::bind(address).is_ok()).unwrap_or(ANY_PORT).into()
-}
-
-/// A failure is ignored. A full disk must not keep the cluster from starting, since removing files is the cure.
-fn remember_address(dir: &Path, address: std::net::SocketAddr) {
-    let path = dir.join(ADDRESS_FILE);
-    if files::read(&path).ok() != Some(address.to_string()) {
-        let _ = files::write_private(&path, address.to_string());
-    }
 }
 
 /// As many agents as `dir` has had before, or the default.
@@ -65,6 +61,35 @@ fn usual_agent_count(dir: &Path) -> usize {
 
 fn task_result(joined: Result<Result<()>, JoinError>) -> Result<()> {
     joined.unwrap_or_else(|error| Err(Fault::internal(error.to_string())))
+}
+
+fn has_unknown_agents(dir: &Path) -> Fault {
+    Fault::refused(format!(
+        "{0} has agents that the metadata does not know; give the same --etcd as before, rebuild it with --recover, \
+         restore it with `drover meta import`, or move {0}/agents away to start empty",
+        Escaped::path(dir)
+    ))
+}
+
+/// Metadata that is there is left as it is, so the flag does no harm at a later start.
+async fn recover(
+    dir: &Path,
+    dirs: &CoordinatorDirs,
+    etcd: &[String],
+    settings: &drover_coordinator::Settings,
+) -> Result<()> {
+    let agents = std::fs::read_dir(dir.join("agents")).about(Escaped::path(&dir.join("agents")))?;
+    let stores = agents.flatten().map(|agent| agent.path().join("store")).filter(|store| store.exists());
+    let catalogue = BackupChoice::default().load(stores).await?.catalogue;
+    let description = rebuild::describe(&catalogue);
+    match rebuild::rebuild(catalogue, dirs, etcd, settings, &[]).await {
+        Ok(_) => announce(format_args!("recovered {description}")),
+        Err(fault) if fault.code == Code::AlreadyExists && Home::exists(&dirs.home) => {
+            announce("the metadata is there, so nothing was recovered")
+        }
+        Err(fault) => return Err(fault),
+    }
+    Ok(())
 }
 
 impl Up {
@@ -81,9 +106,15 @@ impl Up {
         layers.finish()?;
 
         let dir = std::path::absolute(required(dir, "dir")?)?;
-        let home = dir.join("coordinator");
-        let client_file = dir.join("client.toml");
+        let dirs = CoordinatorDirs::in_up(&dir);
+        if self.recover {
+            recover(&dir, &dirs, &etcd, &settings).await?;
+        }
+        let CoordinatorDirs { home, client_file } = dirs;
         if !Home::exists(&home) {
+            if dir.join("agents/a1").join(LOCATED_FILE).exists() {
+                return Err(has_unknown_agents(&dir));
+            }
             Home::init(&home, None, |ca, token| {
                 config::client::write(&client_file, &Config::new(Vec::new(), ca.into(), token.reveal()))
             })?;
@@ -160,11 +191,7 @@ impl Fleet<'_> {
             let had_location = dir.join(LOCATED_FILE).exists();
             // An agent that had its location and is now unknown has been removed, or belongs with other metadata.
             if had_location && known.is_empty() {
-                return Err(Fault::refused(format!(
-                    "{0} has agents that the metadata does not know; give the same --etcd as before, \
-                     restore it with `drover meta import`, or move {0}/agents away to start empty",
-                    Escaped::path(self.dir)
-                )));
+                return Err(has_unknown_agents(self.dir));
             }
             let is_known = known.contains(name);
             if had_location && !is_known {
@@ -202,7 +229,7 @@ impl Fleet<'_> {
 
     async fn open(&self, name: &str, dir: &Path, is_known: bool) -> Result<Agent> {
         let mut join = None;
-        if !is_known || !Agent::has_joined(dir) {
+        if !is_known || !Agent::has_joined(dir, &self.config.ca) {
             let request = AddTokenRequest {
                 join: true,
                 replace_agent: if is_known { name.into() } else { String::new() },
@@ -232,7 +259,7 @@ impl Fleet<'_> {
         let backend = Some(Backend { kind: Some(backend::Kind::Disk(DiskBackend { path })) });
         let spec = Some(LocationSpec { name: name.into(), agent: name.into(), backend, ..LocationSpec::default() });
         match self.client.add_location(AddLocationRequest { spec }).await {
-            Err(fault) if fault.code != tonic::Code::AlreadyExists => Err(fault),
+            Err(fault) if fault.code != Code::AlreadyExists => Err(fault),
             _ => files::write_private(&dir.join(LOCATED_FILE), ""),
         }
     }

@@ -9,7 +9,7 @@ use drover_catalog::{StoredTable, Table, ids::LocationId, record};
 use drover_proto::{Algorithm, Digest, Fault, Result, check_label, v1::*};
 use drover_text::{quoted, suggestion};
 use scopes::Scope;
-use tokens::TokenRecord;
+pub use tokens::{FIRST_ADMIN, TokenRecord};
 
 use crate::{context::Context, page};
 

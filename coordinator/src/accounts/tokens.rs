@@ -14,6 +14,7 @@ use imbl::OrdSet;
 use super::{Account, Accounts, Caller};
 use crate::{context::Context, page};
 
+pub const FIRST_ADMIN: &str = "admin";
 const JOIN_LIFETIME_MILLIS: u64 = 3_600_000;
 /// An expired token is remembered this long, so that its bearer is told why it fails.
 const REMEMBERED: Span = Span(Duration::from_secs(7 * 86_400));
@@ -21,11 +22,12 @@ const REMEMBERED: Span = Span(Duration::from_secs(7 * 86_400));
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct TokenRecord {
     #[prost(string, tag = "1")]
-    id: String,
+    pub id: String,
+    /// Its view key can be made from this, so a backup has the `seal` in its place.
     #[prost(bytes = "vec", tag = "2")]
     hash: Vec<u8>,
     #[prost(string, tag = "3")]
-    pub(super) account: String,
+    pub account: String,
     #[prost(string, tag = "4")]
     label: String,
     #[prost(message, required, tag = "5")]
@@ -43,6 +45,8 @@ pub struct TokenRecord {
     /// The request that made it.
     #[prost(string, optional, tag = "10")]
     request: Option<String>,
+    #[prost(bytes = "vec", tag = "11")]
+    seal: Vec<u8>,
 }
 
 impl Record for TokenRecord {
@@ -63,6 +67,21 @@ impl Record for TokenRecord {
 }
 
 impl TokenRecord {
+    fn seal(&self) -> Vec<u8> {
+        if self.hash.is_empty() { self.seal.clone() } else { Token::seal_of(&self.hash).into() }
+    }
+
+    /// A record that recognises the same token and view key, and gives neither away.
+    pub fn sealed(self) -> Self {
+        Self { seal: self.seal(), hash: Vec::new(), ..self }
+    }
+
+    /// For a token that is made on a coordinator's host.
+    pub fn for_account(token: &Token, account: &str, label: &str, created: Time, lifetime: Option<Span>) -> Self {
+        let expires = lifetime.map(|lifetime| created + lifetime);
+        let seal = Token::seal_of(&token.hash()).into();
+        Self { id: token.id(), seal, account: account.into(), label: label.into(), created, expires, ..Self::default() }
+    }
     fn info(&self) -> TokenInfo {
         let Self { id, account, label, join, .. } = self.clone();
         let expires_ms = self.expires.map_or(0, |time| time.0);
@@ -81,19 +100,46 @@ fn if_current(record: Option<&TokenRecord>, now: Time) -> Result<&TokenRecord> {
 impl Accounts {
     /// Makes the account `admin`, with the token that `drover init` has made.
     pub fn add_first_admin(&mut self, token_id: &str, token_hash: &[u8], now: Time) {
-        self.accounts.insert(Account { name: "admin".into(), role: Role::Admin.into(), ..Account::default() });
+        self.ensure_first_admin();
         self.tokens.insert(TokenRecord {
             id: token_id.into(),
             hash: token_hash.into(),
-            account: "admin".into(),
+            account: FIRST_ADMIN.into(),
             label: "first admin".into(),
             created: now,
             ..TokenRecord::default()
         });
     }
 
+    fn ensure_first_admin(&mut self) {
+        let old = self.accounts.get(FIRST_ADMIN).cloned().unwrap_or_default();
+        self.accounts.insert(Account { name: FIRST_ADMIN.into(), role: Role::Admin.into(), ..old });
+    }
+
+    pub fn token(&self, id: &str) -> Option<&TokenRecord> {
+        self.tokens.get(id)
+    }
+
+    /// Adds a token that was made elsewhere. One for `admin` brings that account and its role back, if they are gone.
+    pub fn adopt_token(&mut self, record: TokenRecord) -> Result<()> {
+        if record.account == FIRST_ADMIN {
+            self.ensure_first_admin();
+        } else if !record.join {
+            self.check_exists(&record.account)?;
+        }
+        self.tokens.insert(record);
+        Ok(())
+    }
+
+    /// Revokes the tokens from before `parted` that `newer` no longer has, but for those that are `spared`.
+    pub fn follow_revocations(&mut self, newer: &Self, parted: Time, spared: &[String]) {
+        self.tokens.remove_where(|token| {
+            token.created < parted && newer.token(&token.id).is_none() && !spared.contains(&token.id)
+        });
+    }
+
     pub fn token_record(&self, token: &Token, now: Time) -> Result<&TokenRecord> {
-        if_current(self.tokens.get(&token.id()).filter(|record| token.has_hash(&record.hash)), now)
+        if_current(self.tokens.get(&token.id()).filter(|record| token.has_seal(&record.seal())), now)
     }
 
     pub fn authenticate(&self, token: &Token, now: Time) -> Result<Caller> {
@@ -108,7 +154,7 @@ impl Accounts {
             return Ok(());
         };
         let is_its_key = |record: &&TokenRecord| {
-            !record.join && Token::is_view_secret(secret, &record.hash) && self.accounts.contains(&record.account)
+            !record.join && Token::is_view_secret(secret, &record.seal()) && self.accounts.contains(&record.account)
         };
         if_current(self.tokens.get(id).filter(is_its_key), now)?;
         Ok(())
@@ -159,6 +205,7 @@ impl Accounts {
             join,
             replace_agent,
             spent_on: String::new(),
+            seal: Vec::new(),
             request: caller.request.clone(),
         };
         self.tokens.remove_where(|earlier| earlier.request.is_some() && earlier.request == caller.request);

@@ -2,13 +2,17 @@
 
 use std::ops::Bound::Excluded;
 
-use drover_catalog::{File, Filter, ids::LocationId};
+use drover_catalog::{
+    File, Filter,
+    ids::{LocationId, UploadId},
+};
 use drover_proto::{Fault, Result, check_label, v1::*};
 use rand::RngExt;
 
 use crate::{
     base::Base,
     data::Data,
+    fleet::Contact,
     locations::{Backend, Location},
     page,
     scheduler::Place,
@@ -75,6 +79,19 @@ pub fn insert_location(state: &mut State, location: Location) -> Result<AddLocat
     Ok(AddLocationResponse { location: changed_location_info(state, id), warnings: Vec::new() })
 }
 
+/// The disk's last agent must let go of it, and nothing is known of what has arrived.
+fn begin_move(base: &Base, old: &Location, moved: &mut Location) -> Result<()> {
+    if base.fleet.contact(&moved.agent).is_some_and(Contact::is_outdated) {
+        return Err(Fault::refused(format!("agent {} runs an earlier release; upgrade it first", moved.agent)));
+    }
+    moved.moves += 1;
+    moved.unconfirmed_since = Some(base.cx.now());
+    if moved.moved_from.is_empty() {
+        moved.moved_from.clone_from(&old.agent);
+    }
+    Ok(())
+}
+
 /// The location as a request would change it.
 pub fn updated(base: &Base, request: &UpdateLocationRequest) -> Result<Location> {
     let old = base.locations.named(&request.name)?;
@@ -96,13 +113,16 @@ pub fn updated(base: &Base, request: &UpdateLocationRequest) -> Result<Location>
         Ok(state) => location.set_state(state),
     }
     if let Some(agent) = &request.agent {
-        // Two agents at one store under one GUID would delete each other's packs.
-        if !location.is_s3() {
-            return Err(Fault::refused(
-                "only a bucket can change agents; a disk moves to a new host with `drover token add --join --replace`",
-            ));
-        }
         location.agent = base.fleet.agent(agent)?.name.clone();
+    }
+    if let Some(path) = request.path.clone() {
+        if location.is_s3() {
+            return Err(Fault::refused(format!("location {} is a bucket, and has no path", location.name)));
+        }
+        location.backend = Backend::of_path(path)?;
+    }
+    if location.directory() != old.directory() {
+        begin_move(base, old, &mut location)?;
     }
     location.attributes.retain(|key, _| !request.remove_attributes.contains(key));
     location.attributes.extend(request.set_attributes.clone());
@@ -113,17 +133,28 @@ pub fn updated(base: &Base, request: &UpdateLocationRequest) -> Result<Location>
     Ok(location)
 }
 
-/// A change of agent must have been tried with that agent first.
+/// A change of agent or path must have been tried with the agent first.
 pub fn update_location(state: &mut State, request: UpdateLocationRequest) -> Result<UpdateLocationResponse> {
     let Data { base, rules } = &mut state.data;
     let location = updated(base, &request)?;
     let id = location.id;
     let old = base.locations.existing(id)?;
+    let has_moved = location.moves != old.moves;
+    if has_moved && let Some(store) = location.directory() {
+        state.kinds.mirrors.check_not_mirrored_to(&store)?;
+    }
     if !request.dry_run && location != *old {
         let has_drain_changed = location.is_draining() != old.is_draining();
         let have_attributes_changed = location.attributes != old.attributes;
         base.cx.audit(format_args!("{} is {}", location.name, location.state().as_str_name()));
         base.locations.store(location);
+        if has_moved {
+            // What they have written may have been left behind.
+            for upload in uploads_at(base, id) {
+                base.end_upload(upload, |_| false);
+            }
+            base.backups.forget(id);
+        }
         if has_drain_changed {
             base.sweeps.schedule_all();
         }
@@ -132,6 +163,7 @@ pub fn update_location(state: &mut State, request: UpdateLocationRequest) -> Res
         }
         base.reopen_if_drained(id);
         rules.repair_stuck_rules(base);
+        state.refresh_presence(id);
     }
     Ok(UpdateLocationResponse { location: changed_location_info(state, id), warnings: Vec::new() })
 }
@@ -168,15 +200,19 @@ pub fn declare_lost(state: &mut State, name: &str) -> Result<()> {
     Ok(())
 }
 
+fn uploads_at(base: &Base, id: LocationId) -> Vec<UploadId> {
+    base.uploads.iter().filter(|upload| upload.location == id).map(|upload| upload.id).collect()
+}
+
 /// Returns whether tasks are left. Those of a lost location go at the next ticks.
 fn abandon_work_at(state: &mut State, id: LocationId) -> bool {
     let base = &mut state.data.base;
-    for upload in base.uploads.iter().filter(|upload| upload.location == id).map(|upload| upload.id).collect::<Vec<_>>()
-    {
+    for upload in uploads_at(base, id) {
         base.uploads.remove(upload);
     }
     state.kinds.scrubs.forget(base, id);
     base.verifications.forget(id);
+    base.backups.forget(id);
     base.tasks.remove_at(&Place::Location(id), TASKS_REMOVED_AT_ONCE)
 }
 

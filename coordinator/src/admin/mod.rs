@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use drover_catalog::ids::AccountId;
 use drover_proto::{Fault, Result, v1::*};
 
-use crate::{accounts::Caller, base::Base, data::Data, fleet::Agent, page};
+use crate::{accounts::Caller, base::Base, data::Data, fleet::Agent, page, state::State};
 
 pub fn remove_account(data: &mut Data, request: RemoveAccountRequest) -> Result<RemoveAccountResponse> {
     let Data { base, rules } = data;
@@ -112,6 +112,29 @@ pub fn remove_agent(base: &mut Base, request: RemoveAgentRequest) -> Result<Remo
         base.cx.audit(name);
     }
     Ok(RemoveAgentResponse {})
+}
+
+pub fn rename_agent(
+    state: &mut State,
+    RenameAgentRequest { name, new_name }: RenameAgentRequest,
+) -> Result<RenameAgentResponse> {
+    if state.kinds.dumps.is_running() {
+        return Err(Fault::refused("a dump or load is running; wait for it, or stop it with `drover dump clear`"));
+    }
+    let base = &mut state.data.base;
+    base.fleet.rename(&name, &new_name)?;
+    base.accounts.revoke_join_tokens(&name);
+    base.tasks.take_back_all(&base.cx, &name, "its agent was renamed");
+    for id in base.locations.ids() {
+        let mut location = base.locations.existing(id)?.clone();
+        for agent in [&mut location.agent, &mut location.moved_from].into_iter().filter(|agent| **agent == name) {
+            agent.clone_from(&new_name);
+        }
+        base.locations.store(location);
+    }
+    state.kinds.mirrors.rename_agent(base, &name, &new_name);
+    base.cx.audit(format_args!("{name} to {new_name}"));
+    Ok(RenameAgentResponse {})
 }
 
 /// What accepting the clock would do. It may go through every rule, so it is for a snapshot.

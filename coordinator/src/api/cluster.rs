@@ -24,6 +24,24 @@ pub async fn set_bandwidth(session: &Session, request: SetBandwidthRequest) -> R
     Ok(response)
 }
 
+pub async fn add_token(
+    session: &Session,
+    request: AddTokenRequest,
+    ca_fingerprint: [u8; 32],
+) -> Result<AddTokenResponse> {
+    let is_for_rejoining = session.has_new_token && request.join;
+    let add = |state: &mut State| {
+        let base = &mut state.data.base;
+        let response = admin::add_token(base, &session.caller, request, ca_fingerprint)?;
+        if is_for_rejoining && let Some(info) = &response.info {
+            base.lineage.note_new_token(&info.id);
+        }
+        Ok(response)
+    };
+    // Agents that must join again cannot show their backups before they have.
+    if is_for_rejoining { session.transact_unmarked(add).await } else { session.transact(add).await }
+}
+
 pub async fn accept_clock(session: &Session, request: AcceptClockRequest) -> Result<AcceptClockResponse> {
     // A transaction, so that the leader has seen the clock as it is now.
     let data = session.leader.change(|state| state.data.clone()).await?;
@@ -62,7 +80,7 @@ pub async fn export_metadata(
         state.data.base.cx.audit("all metadata");
         Ok(state.clone())
     };
-    let mut state = session.transact(take_snapshot).await?;
+    let mut state = session.transact_unmarked(take_snapshot).await?;
     let (sender, mut receiver) = mpsc::channel(EXPORT_PIECES);
     tokio::task::spawn_blocking(move || {
         let send = |data| {

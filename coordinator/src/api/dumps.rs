@@ -43,7 +43,7 @@ async fn keep_able(leader: &Leader, job: &mut BulkJob, step: Step) -> Result<Vec
 }
 
 fn is_in_bucket(job: &BulkJob) -> bool {
-    matches!(job.root.place(), Ok(Place::Bucket { .. }))
+    matches!(job.root.place(), Ok(Place::Bucket(_)))
 }
 
 /// Has an agent write a mark into the job's folder, and returns which did. Only some agents may have keys for a bucket.

@@ -19,6 +19,9 @@ use tokio::sync::watch;
 use super::session::{AgentName, Session};
 use crate::{founding::Founding, leader::Leader, web};
 
+/// These tell whoever brings the agents back after a restore how far that has come, and change nothing.
+const LISTS_OF_HOSTS: [&str; 2] = ["ListAgents", "ListLocations"];
+
 pub struct Gate {
     pub leader: watch::Receiver<Result<Arc<Leader>>>,
     pub founding: Arc<Founding>,
@@ -37,14 +40,19 @@ impl Gate {
         self.leader()?.durable()?.base().accounts.authenticate_viewer(key, Time::now())
     }
 
-    fn admit_agent(&self, request: &mut Parts, peer: &Peer) -> Result<()> {
+    fn admit_agent(&self, request: &mut Parts, method: &str, peer: &Peer) -> Result<()> {
         let holder = peer.certificate.as_ref().map(|certificate| (certificate, &certificate.holder));
         let Some((certificate, Holder::Agent(name))) = holder else {
             return Err(Fault::unauthenticated("the method is for agents, and needs an agent's certificate"));
         };
         self.founding.note_caller(name);
-        self.leader()?.durable()?.base().fleet.authenticate(name, certificate)?;
-        request.extensions.insert(AgentName(name.clone()));
+        let state = self.leader()?.durable()?;
+        let fleet = &state.base().fleet;
+        let agent = match fleet.renamed(name, certificate) {
+            Some(renamed) if method == "Renew" => renamed,
+            _ => fleet.authenticate(name, certificate)?,
+        };
+        request.extensions.insert(AgentName(agent.name.clone()));
         Ok(())
     }
 
@@ -53,14 +61,23 @@ impl Gate {
         let missing = || Fault::unauthenticated("send an account's token as `authorization: Bearer TOKEN`");
         let token: Token = bearer(&request.headers).ok_or_else(missing)?.parse()?;
         let leader = self.leader()?;
-        let caller = leader.durable()?.base().accounts.authenticate(&token, Time::now())?;
+        let state = leader.durable()?;
+        let base = state.base();
+        let has_new_token = base.lineage.new_tokens().contains(&token.id());
+        let is_for_rejoining = LISTS_OF_HOSTS.contains(&method) || (has_new_token && method == "AddToken");
+        if base.awaits_newer_backup() && !is_for_rejoining {
+            return Err(Fault::unavailable(
+                "the metadata has been restored, and the locations are being searched for a newer backup",
+            ));
+        }
+        let caller = base.accounts.authenticate(&token, Time::now())?;
         if caller.role < least {
             let role = if least == Role::Admin { "an admin" } else { "an account that can write" };
             return Err(Fault::denied(format!("{method} is for {role}, which {} is not", caller.account)));
         }
         let caller =
             caller.with_request_id(request.uri.path(), request.headers.get(REQUEST_ID).map(|id| id.as_bytes()));
-        request.extensions.insert(Session { leader, caller, method });
+        request.extensions.insert(Session { leader, caller, method, has_new_token });
         Ok(())
     }
 }
@@ -82,7 +99,7 @@ impl Policy for Gate {
                 Access::Reader => self.admit_account(request, method.name, Role::ReadOnly)?,
                 Access::User => self.admit_account(request, method.name, Role::User)?,
                 Access::Admin => self.admit_account(request, method.name, Role::Admin)?,
-                Access::Agent => self.admit_agent(request, peer)?,
+                Access::Agent => self.admit_agent(request, method.name, peer)?,
                 // The request carries its own credential.
                 Access::JoinToken => {}
                 Access::Coordinator | Access::Ticket => return Err(unknown()),

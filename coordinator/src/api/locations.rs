@@ -59,17 +59,26 @@ pub async fn add(session: &Session, request: AddLocationRequest) -> Result<AddLo
 }
 
 pub async fn update(session: &Session, request: UpdateLocationRequest) -> Result<UpdateLocationResponse> {
-    let new_agent = if request.dry_run { None } else { request.agent.clone() };
-    let mut warnings = Vec::new();
-    if new_agent.is_some() {
-        let location = admin::updated(session.leader.snapshot()?.base(), &request)?;
-        warnings = prepare(&session.leader, &location).await?.warnings;
+    let leader = &session.leader;
+    if request.dry_run || (request.agent.is_none() && request.path.is_none()) {
+        return session.transact_once(|state| admin::update_location(state, request)).await;
     }
-    let response = session.transact_once(|state| admin::update_location(state, request)).await?;
-    if let Some(agent) = &new_agent {
-        session.leader.wake(agent).await;
+    let location = admin::updated(leader.snapshot()?.base(), &request)?;
+    let warnings = prepare(leader, &location).await?.warnings;
+    session.transact_once(|state| admin::update_location(state, request)).await?;
+    if !location.moved_from.is_empty() {
+        // The first heartbeat has the last agent let go, and the second says so.
+        if leader.snapshot().is_ok_and(|state| state.base().fleet.is_answering(&state.base().cx, &location.moved_from))
+        {
+            leader.wake(&location.moved_from).await;
+            leader.wake(&location.moved_from).await;
+        }
+        leader.change(|state| state.end_move_if_released(location.id)).await?;
     }
-    Ok(UpdateLocationResponse { warnings, ..response })
+    leader.wake(&location.agent).await;
+    let look = |state: &State| Ok(location_info(state, state.base().locations.existing(location.id)?));
+    let info = session.wait(LONGEST_WAIT_MILLIS, look, |info| info.online || location.is_s3()).await?;
+    Ok(UpdateLocationResponse { location: Some(info), warnings })
 }
 
 /// The files are listed from the state as it was just before the location was lost.

@@ -3,6 +3,7 @@
 //! [`services`] has a line for each method. Most are one read or one transaction. Those that wait, ask agents or take
 //! several steps are written out in the module of their subject.
 
+mod backups;
 mod check;
 mod cluster;
 mod dumps;

@@ -3,7 +3,7 @@
 use drover_proto::{Result, v1::*};
 use drover_values::Name;
 
-use super::session::Session;
+use super::{backups, session::Session};
 use crate::state::State;
 
 pub async fn add(session: &Session, request: AddRuleRequest) -> Result<AddRuleResponse> {
@@ -41,5 +41,9 @@ pub async fn retry(session: &Session, request: RetryRuleRequest) -> Result<Retry
 pub async fn wait(session: &Session, request: WaitRuleRequest) -> Result<WaitRuleResponse> {
     let look = |State { data, .. }: &State| data.rules.info_of(&data.base, &request.id);
     let rule = session.wait(request.wait_millis, look, |rule| rule.state() == RuleState::Ok).await?;
+    // For a program that knows nothing of backups. One that must be sure of them calls WaitBackup.
+    if rule.state() == RuleState::Ok && request.wait_millis > 0 {
+        backups::wait(session, WaitBackupRequest { commit: 0, wait_millis: request.wait_millis }).await?;
+    }
     Ok(WaitRuleResponse { rule: Some(rule) })
 }

@@ -10,7 +10,7 @@ use prost::Message;
 use tonic::{Request, Response, Status, service::Routes};
 
 use super::{
-    check, cluster, dumps, files as file_calls, fleet, history, locations, mirrors, rules,
+    backups, check, cluster, dumps, files as file_calls, fleet, history, locations, mirrors, rules,
     session::{AgentName, Session, extension},
 };
 use crate::{
@@ -258,8 +258,7 @@ service! {
     async fn add_token(&self, request: Request<AddTokenRequest>) -> Reply<AddTokenResponse> {
         let session: Session = extension(&request)?;
         let ca = Certificate::from_pem(&self.home.ca)?.fingerprint;
-        let add = |state: &mut State| admin::add_token(&mut state.data.base, &session.caller, request.into_inner(), ca);
-        Ok(Response::new(session.transact(add).await?))
+        Ok(Response::new(cluster::add_token(&session, request.into_inner(), ca).await?))
     }
 }
 
@@ -279,6 +278,10 @@ service! {
             call(cluster::set_bandwidth);
         remove_agent(RemoveAgentRequest) -> RemoveAgentResponse:
             write(|state, _, request| admin::remove_agent(&mut state.data.base, request));
+        rename_agent(RenameAgentRequest) -> RenameAgentResponse:
+            write(|state, _, request| admin::rename_agent(state, request));
+        wait_backup(WaitBackupRequest) -> WaitBackupResponse: call(backups::wait);
+        update_backup(UpdateBackupRequest) -> UpdateBackupResponse: call_once(backups::update);
         accept_clock(AcceptClockRequest) -> AcceptClockResponse:
             call(cluster::accept_clock);
         remove_coordinator(RemoveCoordinatorRequest) -> RemoveCoordinatorResponse:

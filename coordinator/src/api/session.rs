@@ -21,6 +21,8 @@ pub struct Session {
     pub leader: Arc<Leader>,
     pub caller: Caller,
     pub(super) method: &'static str,
+    /// The caller's token has been made since the metadata was restored, so no newer backup can have revoked it.
+    pub(super) has_new_token: bool,
 }
 
 /// Something that the gate has put in a request.
@@ -36,6 +38,19 @@ pub fn final_fault(fault: Fault) -> Fault {
 impl Session {
     /// Runs a transaction, and logs what it says that it changed once that is committed.
     pub async fn transact<R>(&self, work: impl FnOnce(&mut State) -> Result<R>) -> Result<R> {
+        let marked = |state: &mut State| {
+            let response = work(state)?;
+            let base = &mut state.data.base;
+            if base.cx.has_audit() {
+                base.lineage.note_change(base.catalog().next_commit());
+            }
+            Ok(response)
+        };
+        self.transact_unmarked(marked).await
+    }
+
+    /// The same for one that must not keep a newer backup from replacing the state.
+    pub async fn transact_unmarked<R>(&self, work: impl FnOnce(&mut State) -> Result<R>) -> Result<R> {
         let audited = |state: &mut State| Ok((work(state)?, state.data.base.cx.take_audit()));
         let (response, audit) = self.leader.transact(audited).await?;
         if let Some(what) = audit {

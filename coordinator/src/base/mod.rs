@@ -2,8 +2,9 @@
 //!
 //! Each part keeps its own tables private. The methods here are those that need several parts at once: to look up [`names`], to
 //! [`store`] an entry, to work out a location's [`room`], and to issue [`tickets`]. [`versions`] become
-//! history, which stays for its [`retention`] unless it is [`giving_way`].
+//! history, which stays for its [`retention`] unless it is [`giving_way`]. [`doubt`] has what waits after a restore.
 
+mod doubt;
 mod giving_way;
 mod names;
 mod retention;
@@ -27,9 +28,11 @@ pub use versions::{Forgetting, check_can_have_more};
 
 use crate::{
     accounts::Accounts,
+    backups::Backups,
     context::Context,
     fleet::Fleet,
     history::History,
+    lineage::Lineage,
     locations::Locations,
     replicas::{Failures, Garbage, PendingScans, Sweeps, Verifications},
     retry::trouble,
@@ -54,6 +57,8 @@ pub struct Base {
     pub verifications: Verifications,
     pub sweeps: Sweeps,
     pub history: History,
+    pub lineage: Lineage,
+    pub backups: Backups,
     pub throughput: Throughput,
     /// Entries that are to be judged before the current transaction ends.
     to_judge: BTreeSet<Name>,
@@ -76,6 +81,8 @@ impl Base {
             sweeps: Sweeps::default(),
             throughput: Throughput::default(),
             history: History::default(),
+            lineage: Lineage::default(),
+            backups: Backups::default(),
             to_judge: BTreeSet::new(),
         }
     }
@@ -95,13 +102,15 @@ impl Base {
         tables.extend(self.accounts.tables());
         tables.extend(self.catalog.tables());
         tables.extend(self.history.tables());
-        tables.extend([self.fleet.table(), self.locations.table()]);
+        tables.extend(self.lineage.tables());
+        tables.extend([self.fleet.table(), self.locations.table(), self.backups.table()]);
         tables.extend([self.tasks.table(), self.uploads.table(), self.failures.table()]);
         tables
     }
 
     /// Has all that the last leader had yet to do looked for again.
     pub fn begin_term(&mut self) {
+        self.lineage.begin_term(&mut self.cx, self.catalog.last_commit());
         self.sweeps.schedule_all();
         self.history.expiries.schedule_all();
         let has_files = self.catalog.totals().files().count > 0;

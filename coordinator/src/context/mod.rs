@@ -130,6 +130,15 @@ impl Context {
         self.new_ids(1)
     }
 
+    /// Gives out no id that `other` may have.
+    pub fn pass_ids_of(&mut self, other: &Self) {
+        let theirs = other.ids.value();
+        self.ids.update_value(|ids| {
+            ids.next = ids.next.max(theirs.next);
+            ids.last_location = ids.last_location.max(theirs.last_location);
+        });
+    }
+
     pub fn new_location_id(&mut self) -> LocationId {
         self.ids.update_value(|ids| {
             ids.last_location += 1;

@@ -97,7 +97,7 @@ fn load_file(
         }
     }
     let base = &mut data.base;
-    if job.replace || !old.is_some_and(|old| base.is_within_reach(&old)) {
+    if job.replace || !old.is_some_and(|old| base.has_known_copy(&old)) {
         files::name_file(base, &caller, &file, receipts)?;
         // As at a put, it joins the datasets that it lies below. Of its own, the dump has said enough.
         for id in files::datasets_for(base, &file.name, None) {
@@ -183,7 +183,7 @@ impl Dumps {
         for (position, spec) in (0..).zip(request.files) {
             let Ok(file) = admit_file(base, &job, &spec) else { continue };
             let old = base.catalog().file(file.name.as_bytes());
-            if !old.is_some_and(|old| file.has_content_of(&old) && base.is_within_reach(&old)) {
+            if !old.is_some_and(|old| file.has_content_of(&old) && base.has_known_copy(&old)) {
                 positions.push(position);
                 upload.files.push(spec);
             }

@@ -3,7 +3,7 @@
 use drover_proto::{
     Fault, Result,
     bucket::BucketUrl,
-    dump::{END, Place, check_id},
+    dump::{BucketPlace, END, Place, check_id},
     v1::*,
 };
 use drover_text::{printable, quoted};
@@ -14,7 +14,7 @@ use crate::{base::Base, data::Data, locations::expression::Expression};
 /// A root in the bucket of a location is reached with that location's endpoint and keys.
 fn with_location(base: &Base, root: DumpRoot) -> Result<DumpRoot> {
     let root = DumpRoot { location: String::new(), ..root };
-    let Place::Bucket { url, endpoint, .. } = root.place()? else { return Ok(root) };
+    let Place::Bucket(BucketPlace { url, endpoint, .. }) = root.place()? else { return Ok(root) };
     for location in base.locations.iter() {
         if let Some(bucket) = location.bucket()
             && bucket.url.parse::<BucketUrl>().is_ok_and(|own| own.bucket == url.bucket)

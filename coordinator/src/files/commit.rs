@@ -198,7 +198,7 @@ pub fn name_file(base: &mut Base, caller: &Caller, file: &NewFile, receipts: &mu
 
     let mut same = same;
     let mut landed = None;
-    if file.digest.is_some() && !same.is_some_and(|same| base.is_within_reach(same)) {
+    if file.digest.is_some() && !same.is_some_and(|same| base.has_known_copy(same)) {
         landed = same.and_then(|same| receipts.take(same.content()?.bucket_name(same.origin()), file));
         if landed.is_none() {
             // A file that has been moved and lands in a bucket has another key there, so it gets a content of its own.

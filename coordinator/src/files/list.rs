@@ -157,7 +157,7 @@ fn file_info(Data { base, rules }: &Data, file: &File) -> FileInfo {
 /// A file with no good replica within reach shows no stamp or digest, so that a writer who has it sends it again.
 fn brief_info(base: &Base, file: &File) -> FileInfo {
     let mut spec = to_spec(file);
-    if !base.is_within_reach(file) {
+    if !base.has_known_copy(file) {
         spec.stamp = 0;
         spec.digest.clear();
     }

@@ -9,7 +9,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use drover_catalog::{StoredTable, Table, record};
-use drover_proto::{Fault, Result, units::Time, v1::*};
+use drover_proto::{Fault, Result, check_label, units::Time, v1::*};
 use drover_text::{quoted, suggestion};
 use drover_trust::{Certificate, TicketKey, agent_tls_name};
 use imbl::OrdMap;
@@ -30,6 +30,9 @@ pub struct Agent {
     pub address: String,
     #[prost(uint64, tag = "5")]
     pub bandwidth: u64,
+    /// The names that it has had since its last heartbeat. A certificate for one can be traded for one with its new name.
+    #[prost(string, repeated, tag = "6")]
+    former_names: Vec<String>,
 }
 
 record!(Agent, "agents/", name: String);
@@ -86,13 +89,44 @@ impl Fleet {
         })
     }
 
-    pub fn authenticate(&self, name: &str, certificate: &Certificate) -> Result<()> {
-        match self.agents.get(name) {
-            Some(agent) if agent.public_key == certificate.public_key => Ok(()),
-            _ => Err(Fault::unauthenticated(format!(
-                "agent {name} is not in the cluster: it was removed, or has not joined; give it a token with --join"
-            ))),
+    pub fn authenticate(&self, name: &str, certificate: &Certificate) -> Result<&Agent> {
+        if let Some(agent) = self.agents.get(name).filter(|agent| agent.public_key == certificate.public_key) {
+            return Ok(agent);
         }
+        Err(Fault::unauthenticated(match self.renamed(name, certificate) {
+            Some(agent) => format!("agent {name} has been renamed; start it with --name {}", agent.name),
+            None => format!(
+                "agent {name} is not in the cluster: it was removed, or has not joined; give it a token with --join"
+            ),
+        }))
+    }
+
+    /// The agent that has this certificate for a name that it no longer has.
+    pub fn renamed(&self, name: &str, certificate: &Certificate) -> Option<&Agent> {
+        if self.agents.get(name).is_some_and(|agent| agent.public_key == certificate.public_key) {
+            return None;
+        }
+        let has_had_name = |agent: &Agent| agent.former_names.iter().any(|former| former == name);
+        self.agents.iter().find(|agent| agent.public_key == certificate.public_key && has_had_name(agent))
+    }
+
+    pub fn rename(&mut self, name: &str, new_name: &str) -> Result<()> {
+        check_label("agent", new_name)?;
+        let mut agent = self.agent(name)?.clone();
+        let is_in_the_way =
+            |other: &&String| other.eq_ignore_ascii_case(new_name) && (*other != name || name == new_name);
+        if let Some(other) = self.agents.keys().find(is_in_the_way) {
+            return Err(Fault::exists(format!("there is already an agent {other}")));
+        }
+        self.remove(name);
+        agent.former_names.push(std::mem::replace(&mut agent.name, new_name.into()));
+        self.agents.insert(agent);
+        Ok(())
+    }
+
+    /// Takes an agent's record from another state.
+    pub fn adopt(&mut self, agent: Agent) {
+        self.agents.insert(agent);
     }
 
     pub fn set_bandwidth(&mut self, cx: &mut Context, request: SetBandwidthRequest) -> Result<SetBandwidthResponse> {
@@ -111,7 +145,10 @@ impl Fleet {
         if !self.is_answering(cx, name) {
             cx.notify();
         }
-        self.agents.update(name, |agent| agent.address.clone_from(&heartbeat.address));
+        self.agents.update(name, |agent| {
+            agent.address.clone_from(&heartbeat.address);
+            agent.former_names.clear();
+        });
         self.contacts.insert(name.into(), Arc::new(Contact { uptime: cx.uptime(), received: cx.now(), heartbeat }));
     }
 

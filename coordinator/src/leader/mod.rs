@@ -6,6 +6,7 @@
 
 mod agents;
 pub mod backlog;
+pub mod feeds;
 pub mod pipeline;
 pub mod roster;
 
@@ -13,9 +14,11 @@ use std::{sync::Arc, time::Duration};
 
 use backlog::Backlog;
 use drover_background::{Next, Worker};
+use drover_catalog::ids::CommitNumber;
 use drover_crashpoint::crash_point;
 use drover_net::Dialer;
 use drover_proto::{Fault, Result, units::Time};
+use feeds::Feeds;
 use parking_lot::Mutex;
 use pipeline::{Batch, Pipeline, Snapshot, Writer};
 use roster::Roster;
@@ -27,6 +30,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     metadata::{follower::Recovered, lease::Lease, log::LogWriter},
+    secrets,
     state::State,
 };
 
@@ -62,6 +66,11 @@ pub struct Leader {
     bulk_lane: tokio::sync::Mutex<()>,
     pipeline: Mutex<Pipeline>,
     backlog: Mutex<Backlog>,
+    feeds: Mutex<Feeds>,
+    /// The last commit for whose backup somebody waits.
+    awaited_backup: watch::Sender<CommitNumber>,
+    /// The state that is to replace the stored one, now that the term has ended.
+    successor: Mutex<Option<State>>,
     durable: watch::Sender<Snapshot>,
     events: watch::Sender<()>,
     has_unlogged: Notify,
@@ -92,6 +101,9 @@ impl Leader {
             bulk_lane: tokio::sync::Mutex::new(()),
             pipeline: Mutex::new(pipeline),
             backlog: Mutex::new(Backlog::new(&first, recovered.unsaved, recovered.point)),
+            feeds: Mutex::new(Feeds::new(first.snapshot.state.clone())),
+            awaited_backup: watch::Sender::default(),
+            successor: Mutex::new(None),
             events: watch::Sender::new(()),
             has_unlogged: Notify::new(),
             lease,
@@ -105,9 +117,12 @@ impl Leader {
 
     async fn commit(&self, log: &mut LogWriter, batch: Batch) -> Result<()> {
         crash_point("commit.before");
-        let log_bytes = log.append(&batch.commit).await?;
+        let encoded = batch.commit.encode();
+        let for_backups = secrets::hide_in_commit(&batch.commit, &encoded)?;
+        let log_bytes = log.append_encoded(encoded).await?;
         crash_point("commit.after");
         self.backlog.lock().add(&batch, log_bytes, log.end());
+        self.feeds.lock().add(&for_backups, batch.snapshot.state.clone());
         let mut pipeline = self.pipeline.lock();
         pipeline.confirm(&batch);
         self.publish(&mut pipeline);
@@ -202,6 +217,19 @@ impl Leader {
         &self.backlog
     }
 
+    pub fn feeds(&self) -> &Mutex<Feeds> {
+        &self.feeds
+    }
+
+    /// Has the backups get a commit without their usual pause.
+    pub fn hurry_backups(&self, commit: CommitNumber) {
+        self.awaited_backup.send_modify(|awaited| *awaited = commit.max(*awaited));
+    }
+
+    pub fn awaited_backup(&self) -> watch::Receiver<CommitNumber> {
+        self.awaited_backup.subscribe()
+    }
+
     pub fn lease(&self) -> &Lease {
         &self.lease
     }
@@ -226,6 +254,16 @@ impl Leader {
     pub fn end(&self, why: Fault) {
         self.why_ended.lock().get_or_insert(why);
         self.ended.cancel();
+    }
+
+    /// Ends the term, and has the next begin with `successor`. Call it in a transaction, so that no other follows.
+    pub fn end_for(&self, successor: State, why: Fault) {
+        *self.successor.lock() = Some(successor);
+        self.end(why);
+    }
+
+    pub fn take_successor(&self) -> Option<State> {
+        self.successor.lock().take()
     }
 
     /// Waits for the term to end, and says why it has. Dropping the future ends it too.

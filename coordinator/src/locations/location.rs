@@ -45,16 +45,16 @@ pub struct Backend {
 }
 
 impl Backend {
+    pub fn of_path(path: String) -> Result<Self> {
+        limits::at_most("bytes in a path", path.len(), limits::NAME_BYTES)?;
+        if !path.starts_with('/') {
+            return Err(Fault::invalid(format!("the path {} is on the agent, so it must be absolute", quoted(&path))));
+        }
+        Ok(Self { disk: Some(Disk { path }), bucket: None })
+    }
     pub fn parse(backend: Option<v1::Backend>) -> Result<Self> {
         match backend.and_then(|backend| backend.kind) {
-            Some(v1::backend::Kind::Disk(v1::DiskBackend { path })) => {
-                limits::at_most("bytes in a path", path.len(), limits::NAME_BYTES)?;
-                if !path.starts_with('/') {
-                    let path = quoted(&path);
-                    return Err(Fault::invalid(format!("the path {path} is on the agent, so it must be absolute")));
-                }
-                Ok(Self { disk: Some(Disk { path }), bucket: None })
-            }
+            Some(v1::backend::Kind::Disk(v1::DiskBackend { path })) => Self::of_path(path),
             Some(v1::backend::Kind::S3(v1::S3Backend { url, endpoint, region })) => {
                 url.parse::<BucketUrl>()?;
                 limits::at_most("bytes in an endpoint and region", endpoint.len() + region.len(), limits::TEXT_BYTES)?;
@@ -115,6 +115,15 @@ pub struct Location {
     pub created: Time,
     #[prost(message, required, tag = "17")]
     pub drain_began: Time,
+    /// When the catalogue was restored or the disk moved, until a scrub has found which replicas are really there.
+    #[prost(message, optional, tag = "18")]
+    pub unconfirmed_since: Option<Time>,
+    /// How often its disk has moved to another agent or path.
+    #[prost(uint32, tag = "19")]
+    pub moves: u32,
+    /// The agent that served it before its last move, until that has let go of it.
+    #[prost(string, tag = "20")]
+    pub moved_from: String,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -226,6 +235,12 @@ impl Location {
 
     pub fn config(&self) -> LocationConfig {
         let backend = Some(self.backend.to_wire());
-        LocationConfig { id: self.id.0, name: self.name.clone(), backend, guid: self.guid.clone().into() }
+        LocationConfig {
+            id: self.id.0,
+            name: self.name.clone(),
+            backend,
+            guid: self.guid.clone().into(),
+            moves: self.moves,
+        }
     }
 }

@@ -7,7 +7,7 @@ mod presence;
 use std::time::Duration;
 
 use drover_catalog::{StoredTable, Table, ids::LocationId};
-use drover_proto::{Fault, Result};
+use drover_proto::{Fault, Result, units::Time};
 use drover_text::{quoted, suggestion};
 use expression::Expression;
 use imbl::OrdMap;
@@ -93,6 +93,14 @@ impl Locations {
 
     pub fn is_transient(&self, id: LocationId) -> bool {
         self.get(id).is_some_and(|location| location.transient)
+    }
+
+    pub fn is_unconfirmed(&self, id: LocationId) -> bool {
+        self.get(id).is_some_and(|location| location.unconfirmed_since.is_some() && !location.is_lost())
+    }
+
+    pub fn set_unconfirmed(&mut self, id: LocationId, since: Option<Time>) {
+        self.table.update(&id, |location| location.unconfirmed_since = since);
     }
 
     /// Whether it is lost or removed, so that nothing will be read from it or deleted there.

@@ -121,7 +121,7 @@ impl Locations {
     pub fn refresh_presence(&mut self, cx: &Context, fleet: &Fleet, id: LocationId) -> PresenceChange {
         let Some(location) = self.table.get(&id) else { return PresenceChange::default() };
         let reported = fleet.contact(&location.agent).map(|contact| &contact.heartbeat.locations);
-        let health = reported.into_iter().flatten().find(|health| health.id == id.0);
+        let health = reported.into_iter().flatten().find(|health| health.id == id.0 && location.moved_from.is_empty());
         let reach = if location.is_lost() {
             Reach::Offline("it is lost".into())
         } else if fleet.is_silent(cx, &location.agent) {

@@ -43,7 +43,8 @@ impl Embedded {
         });
         let db = db.await.map_err(Fault::from).map_err(|mut fault| {
             if fault.code == Code::DataLoss {
-                fault.message += "; move it away, and restore an export with `drover meta import`";
+                fault.message +=
+                    "; move it away, and run `drover recover`, or restore an export with `drover meta import`";
             }
             fault
         })?;

@@ -14,6 +14,9 @@ const MAGIC: &str = "drover metadata format ";
 /// From format 2 on, the first record has the number of the last commit.
 const COMMIT_KEY: &[u8] = b"commit";
 
+/// Given the key and the value of a record, it gives another value or `None`.
+pub type Edit = fn(&[u8], &[u8]) -> Result<Option<Bytes>>;
+
 /// Writes an export in pieces that each fit a message.
 pub struct Encoder<F> {
     buffer: BytesMut,
@@ -45,9 +48,17 @@ impl<F: FnMut(Bytes) -> Result<()>> Encoder<F> {
 
 /// Gives `send` an export of the state, a piece at a time.
 pub fn write<S: Logged>(state: &mut S, send: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
+    write_edited(state, |_, _| Ok(None), send)
+}
+
+/// The same, with another value for each record for which `edit` gives one.
+pub fn write_edited<S: Logged>(state: &mut S, edit: Edit, send: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
     let mut encoder = Encoder::new(FORMAT, send);
     encoder.add(COMMIT_KEY.into(), state.catalog().last_commit().encode_to_vec().into())?;
-    drover_catalog::export(state, |key, value| encoder.add(key, value))?;
+    drover_catalog::export(state, |key, value| {
+        let edited = edit(&key, &value)?;
+        encoder.add(key, edited.unwrap_or(value))
+    })?;
     encoder.finish()
 }
 

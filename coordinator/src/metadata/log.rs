@@ -85,7 +85,11 @@ impl LogWriter {
 
     /// Makes all of a commit durable, or none of it, and returns about how much that has added to the log.
     pub async fn append(&mut self, commit: &Commit) -> Result<usize> {
-        let mut rest = commit.encode();
+        self.append_encoded(commit.encode()).await
+    }
+
+    /// The same for what [`Commit::encode`] has given.
+    pub async fn append_encoded(&mut self, mut rest: Bytes) -> Result<usize> {
         let mut stored_bytes = 0;
         loop {
             let data = rest.split_to(rest.len().min(BATCH_BYTES));

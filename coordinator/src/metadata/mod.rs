@@ -3,7 +3,9 @@
 //! The leader appends each commit to a [`log`], and now and then writes a [`checkpoint`], after which the log before it
 //! is trimmed. A [`follower`] reads the checkpoint and then the log. [`layout`] names the keys, and [`fence`] keeps a
 //! deposed leader from writing any. [`export`] is all of the state as one file, which [`replace`] puts back.
+//! A [`backup`] is an export and the log after it, at a storage location.
 
+pub mod backup;
 pub mod checkpoint;
 mod embedded;
 mod etcd;

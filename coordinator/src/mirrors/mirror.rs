@@ -116,6 +116,16 @@ pub enum Operation {
     Prune(PruneOrder),
 }
 
+impl Operation {
+    pub(super) fn volumes_mut(&mut self) -> Vec<&mut Volume> {
+        match self {
+            Self::Snapshot(order) => order.volume.iter_mut().collect(),
+            Self::Step(plan) => plan.source.iter_mut().chain(&mut plan.target).collect(),
+            Self::Prune(order) => order.volume.iter_mut().collect(),
+        }
+    }
+}
+
 impl Mirror {
     pub fn volumes(&self) -> impl Iterator<Item = &Volume> {
         [&self.source].into_iter().chain(self.targets.iter().map(|target| &target.volume))

@@ -59,6 +59,30 @@ impl Mirrors {
         Ok(mirror)
     }
 
+    pub fn rename_agent(&mut self, base: &mut Base, name: &str, new_name: &str) {
+        let rename = |agent: &mut String| {
+            if agent == name {
+                *agent = new_name.into();
+            }
+        };
+        for job in self.mirrors.keys_where(|mirror| mirror.volumes().any(|volume| volume.agent == name)) {
+            self.mirrors.update(&job, |mirror| {
+                rename(&mut mirror.source.agent);
+                for target in &mut mirror.targets {
+                    rename(&mut target.volume.agent);
+                }
+            });
+            let tasks = base.tasks.in_group(&job).filter_map(|task| Some((task.id, task.work::<MirrorWork>()?)));
+            for (id, mut work) in tasks.collect::<Vec<_>>() {
+                rename(&mut work.agent);
+                for volume in work.operation.iter_mut().flat_map(Operation::volumes_mut) {
+                    rename(&mut volume.agent);
+                }
+                base.tasks.set_work(id, &work);
+            }
+        }
+    }
+
     pub fn does_any_prune_by_age(&self) -> bool {
         self.iter().any(Mirror::prunes_by_age)
     }

@@ -10,10 +10,10 @@ use drover_values::Name;
 use super::{Rule, Rules, placement::Policy};
 use crate::{base::Base, page, retry::trouble};
 
-/// A lock at a location that does not answer is unknown, whatever the catalogue says of its replica.
+/// A lock at a location that does not answer, or is unconfirmed, is unknown, whatever the catalogue says of its replica.
 fn counts_at(base: &Base, location: LocationId, locks: StateCounts) -> LockCounts {
     let mut counts = LockCounts { total_bytes: locks.all().bytes, ..LockCounts::default() };
-    if base.locations.is_online(location) {
+    if base.locations.is_online(location) && !base.locations.is_unconfirmed(location) {
         counts.ok = locks.complete.count;
         counts.ok_bytes = locks.complete.bytes;
         counts.replicating = locks.pending.count;
@@ -35,8 +35,9 @@ fn rule_trouble(base: &Base, rule: &Rule, counts: &LockCounts) -> Option<Trouble
     let is_unfinished = !rule.suspended && counts.stuck + counts.replicating > 0;
     let own = if is_unfinished { rule.retry.as_ref().map(Trouble::from) } else { None };
     let locks = base.catalog().totals().locks(rule.id);
-    let mut affected =
-        locks.into_iter().filter(|(id, locks)| locks.pending.count > 0 || base.locations.is_offline(*id));
+    let mut affected = locks.into_iter().filter(|(id, locks)| {
+        locks.pending.count > 0 || base.locations.is_offline(*id) || base.locations.is_unconfirmed(*id)
+    });
     let of_location = affected.find_map(|(id, _)| {
         let obstacle = base.locations.obstacle(id)?;
         Some(Trouble { reason: format!("location {}: {}", base.locations.name_of(id), obstacle.reason), ..obstacle })
@@ -65,10 +66,12 @@ impl Rules {
             return RuleState::Suspended;
         }
         let counts = self.lock_counts(base, rule.id);
-        // A new leader has yet to hear from the agents. That is no reason for alarm, nor for saying OK.
-        let is_unheard = counts.unknown > 0
-            && base.catalog().totals().locks(rule.id).keys().any(|location| base.locations.is_unheard(*location));
-        if counts.replicating > 0 || is_unheard || self.is_evaluating(base.catalog(), rule.id) {
+        // The leader has yet to hear from an agent, or to confirm its copies. That is no reason for alarm, nor for saying OK.
+        let locations = &base.locations;
+        let will_be_known =
+            |id: &LocationId| locations.is_unheard(*id) || (locations.is_online(*id) && locations.is_unconfirmed(*id));
+        let is_awaited = counts.unknown > 0 && base.catalog().totals().locks(rule.id).keys().any(will_be_known);
+        if counts.replicating > 0 || is_awaited || self.is_evaluating(base.catalog(), rule.id) {
             RuleState::Replicating
         } else if counts.stuck + counts.unknown > 0 {
             RuleState::Stuck

@@ -37,7 +37,7 @@ pub fn may_drop(base: &mut Base, origin: &Name, content: &Content, replica: &Rep
     if replica.is_archived() && !base.locations.is_draining(replica.location()) {
         return false;
     }
-    let within_reach = content.replicas().iter().filter(|other| base.can_read(other));
+    let within_reach = content.replicas().iter().filter(|other| base.is_known_good(other));
     let Some(survivor) = within_reach.max_by_key(|other| other.since()) else { return false };
     let is_verified = is_verified_since(&base.cx.clock, survivor, replica.since());
     if !is_verified {
@@ -48,12 +48,12 @@ pub fn may_drop(base: &mut Base, origin: &Name, content: &Content, replica: &Rep
 
 /// Drops the complete replicas of a content that are due, if that is safe.
 fn drop_spare_replicas(base: &mut Base, origin: &Name, content: &mut Content) {
-    if content.locked_replicas().any(|replica| replica.is_complete() && !base.can_read(replica)) {
+    if content.locked_replicas().any(|replica| replica.is_complete() && !base.is_known_good(replica)) {
         return;
     }
     let due_since =
         |replica: &Replica| falls_due(&base.cx, &base.locations, content, replica).filter(|due| *due <= base.cx.now());
-    let can_stay = |replica: &&Replica| base.can_read(replica) && !base.locations.is_draining(replica.location());
+    let can_stay = |replica: &&Replica| base.is_known_good(replica) && !base.locations.is_draining(replica.location());
     let survivor = content.replicas().iter().filter(can_stay).min_by_key(|replica| {
         let is_due = due_since(replica).is_some();
         (!replica.is_locked(), is_due, Reverse(replica.since()), base.locations.read_cost(replica.location()))

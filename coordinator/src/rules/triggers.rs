@@ -27,7 +27,7 @@ fn holds(base: &Base, condition: Condition, content: &Content) -> bool {
         Condition::Never => false,
         Condition::ReplicationCompleted => {
             let has_rules = content.locked_replicas().next().is_some();
-            has_rules && !content.is_behind() && content.locked_replicas().all(|replica| base.can_read(replica))
+            has_rules && !content.is_behind() && content.locked_replicas().all(|replica| base.is_known_good(replica))
         }
     }
 }
@@ -96,7 +96,7 @@ pub fn trigger_info(rules: &Rules, base: &Base, trigger: &Trigger, content: &Con
 }
 
 fn awaited_replication(base: &Base, content: &Content) -> String {
-    let awaited = places_of(&base.locations, content, |replica| replica.is_locked() && !base.can_read(replica));
+    let awaited = places_of(&base.locations, content, |replica| replica.is_locked() && !base.is_known_good(replica));
     if !awaited.is_empty() {
         format!("replication to {awaited}")
     } else if !content.unmet().is_empty() {

@@ -153,6 +153,12 @@ impl Tasks {
         listed.iter().filter(|listed| !is_current(listed)).copied().collect()
     }
 
+    pub fn take_back_all(&mut self, cx: &Context, agent: &str, why: &str) {
+        for id in self.running_on(agent) {
+            self.take_back(cx, id, why, Span::default());
+        }
+    }
+
     /// Takes back the tasks of silent agents and of locations that are away, and those that have stalled.
     pub fn tick(&mut self, cx: &Context, fleet: &Fleet, locations: &mut Locations) {
         let running = self.table.index().running.clone();

@@ -14,7 +14,7 @@ use drover_proto::{
 use drover_text::count;
 pub use tasks::{Purpose, ScrubWork};
 
-use crate::{base::Base, retry::sanitize, scheduler::Kind};
+use crate::{base::Base, locations::Location, retry::sanitize, scheduler::Kind};
 
 const FINDINGS_KEPT: usize = 100;
 
@@ -73,6 +73,12 @@ pub struct Scrub {
     rebuild: u64,
     #[prost(message, required, tag = "7")]
     pub location: LocationId,
+    /// The location's `unconfirmed_since` when it began.
+    #[prost(message, optional, tag = "8")]
+    confirms: Option<Time>,
+    /// For one that only confirms, the time from which the next scheduled scrub is counted.
+    #[prost(message, optional, tag = "9")]
+    last_scheduled: Option<Time>,
 }
 
 record!(Scrub, "scrubs/", location: LocationId);
@@ -148,7 +154,36 @@ impl Scrubs {
         base.verifications.set_scrubbed(location, true);
         let tally = Tally { started_ms: base.cx.now().0, ..Tally::default() };
         let rebuild = base.locations.health(location).map_or(0, |health| health.rebuild);
-        self.table.insert(Scrub { location, tally, rebuild, deep, ..Scrub::default() });
+        let confirms = base.locations.get(location).and_then(|location| location.unconfirmed_since);
+        self.table.insert(Scrub { location, tally, rebuild, deep, confirms, ..Scrub::default() });
+    }
+
+    /// The time from which a location's next scheduled scrub is counted.
+    fn last_time(&self, location: &Location) -> Time {
+        let last = self.table.get(&location.id);
+        last.map_or(location.created, |scrub| scrub.last_scheduled.unwrap_or(Time(scrub.tally.finished_ms)))
+    }
+
+    /// Has every replica at an unconfirmed location looked for, which is far quicker than reading them.
+    fn confirm(&mut self, base: &mut Base, location: &Location) {
+        let id = location.id;
+        match self.table.get(&id).filter(|scrub| scrub.confirms == location.unconfirmed_since) {
+            Some(scrub) if scrub.passed => {
+                base.locations.set_unconfirmed(id, None);
+                base.sweeps.unpark();
+            }
+            Some(_) => {}
+            None => {
+                let last_time = self.last_time(location);
+                self.forget(base, id);
+                self.begin(base, id, false);
+                self.table.update(&id, |scrub| {
+                    // A rebuilt database still gets a scrub of its own.
+                    scrub.rebuild = 0;
+                    scrub.last_scheduled = Some(last_time);
+                });
+            }
+        }
     }
 
     /// Ends a location's scrub, and forgets its last.
@@ -175,8 +210,13 @@ impl Scrubs {
 
     /// Reading a bucket costs money, so a scheduled scrub does that only if the settings say so.
     pub fn start_if_due(&mut self, base: &mut Base, id: LocationId) {
-        let Some(location) = base.locations.get(id) else { return };
-        if !base.locations.is_online(id) || self.running(id).is_some() {
+        let Some(location) = base.locations.get(id).filter(|location| base.locations.is_online(location.id)) else {
+            return;
+        };
+        if location.unconfirmed_since.is_some() {
+            return self.confirm(base, &location.clone());
+        }
+        if self.running(id).is_some() {
             return;
         }
         if base.verifications.needs_scrub(id) {
@@ -184,7 +224,7 @@ impl Scrubs {
         }
         let settings = &base.cx.settings;
         let last = self.table.get(&id);
-        let last_time = last.map_or(location.created, |scrub| Time(scrub.tally.finished_ms));
+        let last_time = self.last_time(location);
         let is_due = !settings.scrub_every.0.is_zero()
             && (last_time + settings.scrub_every <= base.cx.now() || base.cx.clock.is_in_the_future(last_time));
         let is_used_disk = last.is_none() && base.locations.has_strange_servers(id);

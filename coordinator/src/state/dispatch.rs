@@ -67,6 +67,10 @@ fn start_task(base: &mut Base, kinds: &Kinds, id: TaskId, agent: String) -> Opti
 impl State {
     /// Plans new tasks, and starts as many as the cluster's and the agents' limits allow, oldest first.
     pub fn schedule(&mut self) -> Vec<Dispatch> {
+        self.data.base.follow_search();
+        if self.base().awaits_newer_backup() {
+            return Vec::new();
+        }
         for kind in self.kinds.all() {
             kind.plan(&mut self.data);
         }

@@ -1,6 +1,6 @@
 //! Takes an agent's heartbeat. It looks only at that agent's running tasks and locations.
 
-use drover_catalog::ids::{LocationId, UploadId};
+use drover_catalog::ids::{LocationId, TaskId, UploadId};
 use drover_proto::{
     Fault, Result,
     v1::{HeartbeatRequest, HeartbeatResponse},
@@ -8,7 +8,7 @@ use drover_proto::{
 use drover_text::{printable, shorten};
 
 use super::State;
-use crate::{data::Data, retry::sanitize};
+use crate::{data::Data, fleet::Contact, locations::Location, retry::sanitize};
 
 /// Of one location.
 const MOST_WARNINGS: usize = 8;
@@ -52,7 +52,8 @@ impl State {
 
         let base = self.base();
         let agent = base.fleet.agent(name)?;
-        let served = base.locations.of_agent(name).filter(|location| !location.is_lost());
+        let served =
+            base.locations.of_agent(name).filter(|location| !location.is_lost() && location.moved_from.is_empty());
         Ok(HeartbeatResponse {
             term: base.cx.term(),
             time_ms: base.cx.now().0,
@@ -62,6 +63,21 @@ impl State {
             cancel,
             interval_millis: base.cx.settings.heartbeat.millis().clamp(20, 60_000) as u32,
         })
+    }
+
+    /// Lets a disk that has moved be served again, once its last agent has let go of it. Two agents at one store under one
+    /// GUID would delete each other's packs.
+    pub fn end_move_if_released(&mut self, id: LocationId) {
+        let base = &mut self.data.base;
+        let Some(location) = base.locations.get(id).filter(|location| !location.moved_from.is_empty()) else { return };
+        let last_agent = &location.moved_from;
+        let has_let_go = |contact: &Contact| contact.heartbeat.locations.iter().all(|health| health.id != id.0);
+        let is_at_location = |task: &TaskId| base.tasks.get(*task).is_some_and(|task| task.location() == Some(id));
+        let is_released = base.fleet.contact(last_agent).is_some_and(has_let_go)
+            && !base.tasks.running_on(last_agent).iter().any(is_at_location);
+        if is_released || !base.fleet.agents().contains(last_agent) || base.fleet.is_silent(&base.cx, last_agent) {
+            base.locations.store(Location { moved_from: String::new(), ..location.clone() });
+        }
     }
 
     /// Works out whether a location can be reached, and acts on a change.

@@ -76,6 +76,7 @@ impl State {
             self.tick_location(id);
         }
         let Data { base, rules } = &mut self.data;
+        base.follow_backups();
         rules.tick(base);
         base.tasks.tick(&base.cx, &base.fleet, &mut base.locations);
         base.accounts.forget_expired_tokens(base.cx.clock.undoubted_now());
@@ -84,8 +85,9 @@ impl State {
     }
 
     fn tick_location(&mut self, id: LocationId) {
+        self.end_move_if_released(id);
         self.refresh_presence(id);
-        if self.is_drain_held_up(id) && self.base().has_only_grace(id) && !self.base().locations.has_unheard() {
+        if self.base().has_only_grace(id) && self.has_drain_nowhere_to_go(id) {
             self.data.base.history.evictions.set_wanted(id, u64::MAX);
         }
         let base = &mut self.data.base;
@@ -111,6 +113,13 @@ impl State {
             && !rules.is_reviewing_location(id)
             && !base.sweeps.is_any_due(base.cx.now())
             && !base.locations.ids().into_iter().any(is_working)
+    }
+
+    /// Whether a drain is held up by more than a failure that may pass.
+    fn has_drain_nowhere_to_go(&self, id: LocationId) -> bool {
+        let locations = &self.base().locations;
+        let is_failing = |other: LocationId| locations.is_online(other) && locations.last_failure(other).is_some();
+        self.is_drain_held_up(id) && !locations.has_unheard() && !locations.ids().into_iter().any(is_failing)
     }
 
     /// Tries again to move what is left at the locations that are being drained.

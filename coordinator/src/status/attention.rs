@@ -34,6 +34,7 @@ pub fn lines(state: &State, status: &GetStatusResponse) -> Vec<String> {
         attention.about_own_clock();
     }
     attention.lines.extend(state.notices.lines(&base.cx, &base.fleet));
+    attention.lines.extend(super::backups::attention(base, status));
     attention.about_agents();
     for location in &status.locations {
         attention.about_location(location);

@@ -64,6 +64,7 @@ fn describe(state: &State, location: &Location, most_rules: usize) -> LocationIn
         history_bytes: history.bytes,
         history_copies: history.count,
         reclaimable_bytes: in_grace.bytes,
+        unconfirmed: base.locations.is_unconfirmed(id),
         stored_bytes: if location.is_s3() {
             replicas.complete.bytes
         } else {

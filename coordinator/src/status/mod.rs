@@ -3,6 +3,7 @@
 //! It goes through every rule and task, so it is made from a snapshot.
 
 mod attention;
+mod backups;
 mod locations;
 
 use drover_catalog::Standing;
@@ -43,6 +44,7 @@ fn verdict(state: &State, status: &GetStatusResponse) -> String {
     let kept_but_lost = base.catalog().totals().lost(Standing::Kept);
     let has_wanted_copies = |at: &LocationInfo| at.copies > 0 || at.history_bytes > at.reclaimable_bytes;
     let away = status.locations.iter().filter(|at| !at.online && has_wanted_copies(at)).count() as u64;
+    let unconfirmed = status.locations.iter().filter(|at| at.unconfirmed && has_wanted_copies(at)).count() as u64;
     let left_out: u64 = status.mirrors.iter().map(paths_left_out).sum();
     if status.files_lost > 0 {
         format!("DATA LOST: {} with no good copy", count(status.files_lost, "file"))
@@ -54,6 +56,12 @@ fn verdict(state: &State, status: &GetStatusResponse) -> String {
         format!("DEGRADED: {} cannot be read", count(status.files_unreadable, "file"))
     } else if unverifiable > 0 {
         format!("DEGRADED: copies at {} cannot be checked", count(unverifiable, "location"))
+    } else if base.backups.diverged().next().is_some() {
+        "DEGRADED: a backup has changes that the catalogue lacks".into()
+    } else if unconfirmed > 0 {
+        format!("DEGRADED: the copies at {} are not confirmed yet", count(unconfirmed, "location"))
+    } else if base.lineage.is_restored() && base.backups.unexamined(&base.locations).next().is_some() {
+        "DEGRADED: the catalogue has been restored, and a newer backup may exist".into()
     } else if status.files_behind > 0 {
         format!("BEHIND: {} below the wanted copies", count(status.files_behind, "file"))
     } else if !status.unfinished_rules.is_empty() {
@@ -62,6 +70,8 @@ fn verdict(state: &State, status: &GetStatusResponse) -> String {
         "BEHIND: not every mirror is up to date".into()
     } else if left_out > 0 {
         format!("BEHIND: mirrors have skipped {}", count(left_out, "path"))
+    } else if let Some(shortfall) = backups::shortfall(base, status) {
+        format!("BEHIND: {shortfall}")
     } else {
         "SAFE: every file has its copies".into()
     }
@@ -101,6 +111,7 @@ pub fn status(state: &State, leader: &str) -> GetStatusResponse {
         verdict: String::new(),
         mirrors: state.kinds.mirrors.iter().map(|mirror| without_paths(mirror.info(base))).collect(),
         bulk_job: state.kinds.dumps.job_info(base).map(|job| BulkJobInfo { problems: Vec::new(), ..job }),
+        backup: Some(base.backup_info()),
         throughput: base.throughput.samples(base.cx.now()),
     };
     status.attention = attention::lines(state, &status);

@@ -11,6 +11,7 @@ use super::wire;
 use crate::{
     accounts::Caller,
     admin::{self, locations::NewLocation},
+    backups::Found,
     context::Cluster,
     files::{self, Removal},
     locations::Location,
@@ -50,6 +51,15 @@ pub fn heartbeat_of(location: LocationId, tasks: Vec<TaskProgress>) -> Heartbeat
         slots: ["dedup", "collect", "scrub", "snapshot"].map(|kind| (kind.into(), 64)).into(),
         ..Default::default()
     }
+}
+
+/// The agent's locations hold no backup, which a real leader would find out a moment later.
+pub fn heartbeat(state: &mut State, agent: &str, request: HeartbeatRequest) -> Result<HeartbeatResponse> {
+    let base = &mut state.data.base;
+    for health in &request.locations {
+        base.backups.note_examined(&mut base.cx, LocationId(health.id), Found::default());
+    }
+    state.heartbeat(agent, request)
 }
 
 /// Files with the same `content` have the same digest.

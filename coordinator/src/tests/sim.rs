@@ -116,7 +116,7 @@ impl Sim {
                 |order: &Dispatch| TaskProgress { task: order.task.0, attempt: order.attempt, done_bytes: 0 };
             let tasks = self.running.iter().filter(|order| order.agent == location.name).map(progress).collect();
             let request = calls::heartbeat_of(location.id, tasks);
-            let cancel = self.transact(|state, _| state.heartbeat(&location.name, request)).unwrap().cancel;
+            let cancel = self.transact(|state, _| calls::heartbeat(state, &location.name, request)).unwrap().cancel;
             self.running.retain(|order| !cancel.contains(&progress(order)));
         }
     }

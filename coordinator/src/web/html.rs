@@ -117,7 +117,7 @@ pub fn render(status: &GetStatusResponse, now: Time) -> String {
         .map(|(state, number)| format!("{number} {state}"))
         .collect();
     let summary = format!(
-        "{} of {}, and {} of history. Rules: {}. {} of {} online. Tasks: {} running, {} queued. Leader {}, at {now}.",
+        "{} of {}, and {} of history. Rules: {}. {} of {} online. Tasks: {} running, {} queued. Leader {}, at {now}. Backup of the catalogue: {}.",
         count(status.files, "file"),
         Size(status.bytes),
         Size(status.history_bytes),
@@ -126,7 +126,8 @@ pub fn render(status: &GetStatusResponse, now: Time) -> String {
         count(status.agents, "agent"),
         status.tasks_running,
         status.tasks_queued,
-        status.leader
+        status.leader,
+        status.backup.clone().unwrap_or_default()
     );
     let targets =
         status.mirrors.iter().flat_map(|mirror| mirror.targets.iter().map(move |target| target_row(mirror, target)));

@@ -35,6 +35,15 @@ fn add_cluster(metrics: &mut Metrics, status: &GetStatusResponse, tasks: &Tasks)
     ] {
         metrics.single(name, help, value);
     }
+    if let Some(backup) = &status.backup {
+        let ages = backup.copies.iter().filter_map(|copy| Some((&copy.location, copy.age_millis? / 1000)));
+        metrics.by(
+            "backup_age_seconds",
+            "location",
+            "The catalogue's backup there has every change that is older.",
+            ages,
+        );
+    }
     metrics.by("rules", "state", "Rules by state.", status.rules.clone());
     metrics.by(
         "tasks_done_total",

@@ -1,8 +1,10 @@
 //! What the leader does unasked. Each job is a [`Worker`](drover_background::Worker) that runs until the term ends.
 //!
-//! [`steps`] move the state along, [`visits`] ask the agents what they hold, [`storage`] looks after the metadata, and
+//! [`steps`] move the state along, [`visits`] ask the agents what they hold, [`storage`] looks after the metadata,
+//! [`backups`] after its copies at the locations, and
 //! [`lookout`] watches the leader's surroundings for status.
 
+mod backups;
 mod lookout;
 mod steps;
 mod storage;
@@ -11,11 +13,13 @@ mod visits;
 use std::{sync::Arc, time::Duration};
 
 use drover_proto::Result;
+use drover_trust::Certificate;
 pub use lookout::look_at_coordinators;
 
 use crate::{
     founding::Founding,
     home::Home,
+    host_tokens::TokenTaker,
     leader::Leader,
     metadata::{checkpoint::CheckpointWriter, fence::Authority},
 };
@@ -36,6 +40,8 @@ pub async fn start(
     leader.spawn_worker(steps::Ticker::new(leader));
     leader.spawn_worker(steps::EntryWorker::new(leader));
     leader.spawn_worker(steps::Dispatcher::new(leader));
+    leader.spawn_worker(backups::BackupWarden::new(leader, Certificate::from_pem(&home.ca)?.fingerprint));
+    leader.spawn_worker(TokenTaker { leader: leader.clone(), store: authority.store.clone() });
     leader.spawn_worker(visits::Surveyor::new(leader));
     leader.spawn_worker(visits::InventoryTaker::new(leader));
 

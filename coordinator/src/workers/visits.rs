@@ -15,15 +15,15 @@ const PAUSE_AFTER_FAILED_INVENTORY: Duration = Duration::from_secs(5);
 
 /// The subjects that are being visited. Clones share them.
 #[derive(Clone)]
-struct Visits<K>(Arc<Mutex<HashSet<K>>>);
+pub struct Visits<K>(Arc<Mutex<HashSet<K>>>);
 
 impl<K: Clone + Eq + Hash + Send + 'static> Visits<K> {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self(Arc::default())
     }
 
     /// Starts a visit to each subject that is due and has none.
-    fn start<T, F>(
+    pub fn start<T, F>(
         &self,
         leader: &Arc<Leader>,
         due: impl FnOnce(&State) -> Vec<(K, T)>,

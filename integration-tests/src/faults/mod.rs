@@ -3,6 +3,7 @@
 //! The seed fixes the faults and each user's choices. How they interleave is up to the machine. It needs root, for
 //! the disks of its [`site`].
 
+mod historian;
 mod nemesis;
 mod site;
 mod users;
@@ -12,6 +13,7 @@ use std::{
     sync::atomic::{AtomicBool, Ordering::SeqCst},
 };
 
+use historian::Historian;
 use nemesis::Nemesis;
 use rand::{SeedableRng, rngs::StdRng};
 use site::Site;
@@ -40,6 +42,14 @@ impl Drop for Seed {
     }
 }
 
+/// Whatever the faults have done to the backups, the disks alone must now give every file.
+fn assert_backups_have_every_file(cluster: &Cluster, site: &Site) {
+    cluster.ok("meta backup");
+    let stores: Vec<_> = site.stores().map(|store| store.display().to_string()).collect();
+    let salvaged = cluster.number(&format!("salvage {} --to salvaged --dry-run", stores.join(" ")), "/files");
+    assert_eq!(salvaged, cluster.number("status", "/files"));
+}
+
 pub fn run(seed: u64, faults: usize) -> Tally {
     let _seed = Seed(seed);
     let site = Site::start();
@@ -51,6 +61,7 @@ pub fn run(seed: u64, faults: usize) -> Tally {
     site.add_locations(&cluster);
 
     let mut users = users::all(&cluster, site.source());
+    users.push(Box::new(Historian::start(&cluster)));
     let over = AtomicBool::new(false);
     let rng = |stream: u64| StdRng::seed_from_u64(seed << 8 | stream);
     let mut tally = Tally { faults: BTreeMap::new(), failed_operations: 0, acknowledged: 0, unknown: 0 };
@@ -91,6 +102,8 @@ pub fn run(seed: u64, faults: usize) -> Tally {
     }
     cluster.settle();
     cluster.ok("check --deep");
+
+    assert_backups_have_every_file(&cluster, &site);
 
     cluster.ok("mirror rm m");
     cluster.ok("mirror rm kept");

@@ -15,7 +15,7 @@ use crate::{
     until,
 };
 
-const RULE: &str = "--copies 2 --on a1|a2|a3 --grouping none";
+pub const RULE: &str = "--copies 2 --on a1|a2|a3 --grouping none";
 
 pub trait User: Send {
     /// Runs one command, and says whether it was acknowledged.
@@ -50,7 +50,7 @@ pub fn all(cluster: &Cluster, source: &Path) -> Vec<Box<dyn User>> {
 }
 
 /// Runs a command after a random pause. Returns its output if it succeeded.
-fn acknowledged(cluster: &Cluster, rng: &mut StdRng, most_pause_millis: u64, words: &str) -> Option<String> {
+pub fn acknowledged(cluster: &Cluster, rng: &mut StdRng, most_pause_millis: u64, words: &str) -> Option<String> {
     std::thread::sleep(Duration::from_millis(rng.random_range(0..most_pause_millis)));
     let ran = cluster.run(&format!("{words} --timeout 15s"));
     (ran.code == Some(0)).then_some(ran.stdout)

@@ -4,6 +4,7 @@
 
 mod absent_sources;
 mod access;
+mod backups;
 mod bad_items;
 mod bucket_access;
 mod buckets;
@@ -18,6 +19,7 @@ mod failover;
 mod field_reports;
 mod formats;
 mod healing;
+mod history;
 mod honest_status;
 mod landings;
 mod layers;
@@ -31,7 +33,9 @@ mod partial_dumps;
 mod races;
 mod recovery;
 mod release_1;
+mod restores;
 mod resume;
+mod runbooks;
 mod security;
 mod settings_files;
 mod shared_stores;

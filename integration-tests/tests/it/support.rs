@@ -71,3 +71,17 @@ pub fn commit_long_names(cluster: &Cluster, seed: &str) {
     let request = CommitUploadRequest { files: (0..1000).map(directory).collect(), ..CommitUploadRequest::default() };
     assert_eq!(block_on(cluster.client().commit_upload(request)).unwrap().refused, []);
 }
+
+#[track_caller]
+pub fn wait_until_safe(cluster: &Cluster) {
+    until("status says SAFE", || cluster.field("status", "/verdict").starts_with("SAFE"));
+}
+
+/// The files of the catalogue's backups in a store, in order.
+pub fn backup_files(store: &Path) -> Vec<PathBuf> {
+    let all = trees::walk(&store.join("catalogue")).into_iter();
+    let is_whole = |path: &PathBuf| !path.file_name().unwrap().as_encoded_bytes().starts_with(b".");
+    let mut files: Vec<_> = all.filter(|(_, meta)| meta.is_file()).map(|(path, _)| path).filter(is_whole).collect();
+    files.sort();
+    files
+}

@@ -107,7 +107,7 @@ impl Bucket {
         self.delete_versions_where(key, |_| true).await
     }
 
-    /// Deletes what a repair or a repeated write has replaced. Whatever this leaves is_doomed when the object does.
+    /// Deletes what a repair or a repeated write has replaced. Whatever this leaves goes when the object does.
     pub(super) async fn delete_replaced_versions(&self, key: &str) {
         if let Err(error) = self.delete_versions_where(key, |version| version.is_latest == Some(false)).await {
             tracing::debug!(key, "its old versions stay for now: {error}");

@@ -21,7 +21,7 @@ use std::sync::{
 };
 
 pub use download::Download;
-use drover_proto::{Fault, Result};
+use drover_proto::{Fault, Result, dump::BucketPlace};
 pub use error::{Kind, S3Error};
 pub use multipart::Receipt;
 use object_store::client::HttpClient;
@@ -34,7 +34,7 @@ use super::{
     credentials::{Credentials, Source},
     http_client,
 };
-use crate::settings::{Settings, variable};
+use crate::settings::{S3Keys, Settings, variable};
 
 /// Requests at once for one batch.
 pub const REQUESTS: usize = 16;
@@ -91,6 +91,21 @@ impl Bucket {
             keep_versions: settings.limits.s3_keep_versions,
             learnt: Arc::default(),
         })
+    }
+
+    /// For a URL that a user has given. Unless that has keys, it takes those for the location of this name, or the
+    /// general ones.
+    pub fn of_root(place: &BucketPlace, location: &str, settings: &Settings) -> Result<Self> {
+        let keys = match place.keys.clone() {
+            Some((id, secret)) => Source::Fixed(S3Keys { id, secret, token: None }),
+            None => Source::choose(settings, location)?,
+        };
+        let address = Address {
+            bucket: place.url.bucket.clone(),
+            endpoint: place.endpoint.clone(),
+            region: place.region.clone(),
+        };
+        Self::connect(address, keys, settings)
     }
 
     /// True if the bucket has shown that it keeps old versions, and the operator has not asked for them to stay.

@@ -34,9 +34,12 @@ pub enum Command {
         /// Remove an attribute
         #[arg(long, value_name = "KEY")]
         unset: Vec<String>,
-        /// Hand a bucket to another agent
+        /// Hand a bucket to another agent, or say that the disk is now in that agent's host
         #[arg(long)]
         agent: Option<String>,
+        /// Say that the disk's store is now in this directory; move it there first
+        #[arg(long)]
+        path: Option<String>,
     },
     /// Stop copying to it and deleting from it; work in flight finishes, and it still serves reads
     ///

@@ -13,6 +13,7 @@ use drover_text::{Escaped, count, printable};
 use serde_json::{Value, json};
 pub use view::{COLUMNS, location_json};
 
+use super::backups;
 use crate::{
     args::DryRun,
     exit::{Exit, Outcome},
@@ -38,9 +39,13 @@ impl Command {
                 session.out.record(&location_json(&location), view::FIELDS)?;
                 Ok(Exit::Done)
             }
-            Self::Set { name, properties, unset, agent } => {
+            Self::Set { name, properties, unset, agent, path } => {
+                // Release 1 would ignore the path, and say that it has changed the location.
+                if path.is_some() {
+                    session.check_is_past_release_1("cannot move a disk").await?;
+                }
                 let request =
-                    UpdateLocationRequest { remove_attributes: unset, agent, ..properties.update_request(name) };
+                    UpdateLocationRequest { remove_attributes: unset, agent, path, ..properties.update_request(name) };
                 let location = update(session, request).await?;
                 report(session, "changed", &location)
             }
@@ -149,6 +154,7 @@ async fn drain(session: &mut Session, name: &str, wait: bool, dry_run: bool) -> 
         }
     };
     let drained = wait_for(session, name, "draining", progress_of).await?;
+    backups::wait(session).await?;
     report(session, "drained", &drained)
 }
 

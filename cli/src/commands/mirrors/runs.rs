@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::view::{job_name, mirror_json, volume_text};
 use crate::{
+    commands::backups,
     exit::{Exit, Outcome},
     output::{self, optional},
     session::Session,
@@ -135,6 +136,9 @@ async fn report_run(session: &mut Session, started: &MirrorInfo, wait: bool, set
     }
 
     let Waited { mirror, is_over } = wait_for_run(session, started).await?;
+    if is_over {
+        backups::wait(session).await?;
+    }
     let mut value = mirror_json(&mirror);
     let mut total_sent = 0;
     let mut finished_targets = 0;

@@ -27,6 +27,7 @@ use crate::{
         log::LogWriter,
     },
     state::State,
+    tests::calls,
     tests::sim::START,
 };
 
@@ -312,6 +313,7 @@ impl World {
         let (result, change) = term.writer.run(clock, elapsed, |state| work(state, &mut term.model));
         let sequence = term.pipeline.push(change);
         let before = std::mem::replace(&mut term.newest, term.writer.state().clone());
+        term.model.note_drains(&term.newest);
         invariants::check_transaction(&before, &term.newest, &term.model);
         let commit = term.newest.base().catalog().last_commit().0;
         term.held.extend(messages(result).into_iter().map(|message| Held { sequence, commit, message }));
@@ -333,7 +335,7 @@ impl World {
                 let answer = |response| Message::HeartbeatAnswer { agent: agent.clone(), response };
                 self.transact(
                     node,
-                    |state, _| state.heartbeat(&agent, request),
+                    |state, _| calls::heartbeat(state, &agent, request),
                     |result| Vec::from_iter(result.map(answer)),
                 );
             }

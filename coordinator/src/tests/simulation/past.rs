@@ -133,6 +133,16 @@ impl Model {
         Ok(())
     }
 
+    /// Unasked history may give way to a drain that has nowhere to take it.
+    pub fn note_drains(&mut self, state: &State) {
+        let base = state.base();
+        if base.accounts.keep_of("s").is_none() && base.locations.iter().any(|location| location.is_draining()) {
+            for version in self.past.versions.values_mut().flatten() {
+                version.retention = Span::default();
+            }
+        }
+    }
+
     /// Unasked history of other names may go with it, if it has the same bytes.
     fn note_purge(&mut self, name: Name) {
         let purged = self.past.versions.remove(name).unwrap_or_default();

@@ -4,6 +4,7 @@
 
 mod catalogue;
 mod fleet;
+mod history;
 mod measure;
 mod peers;
 mod scale;
@@ -15,13 +16,14 @@ use std::path::{Path, PathBuf};
 
 type Part = (&'static str, fn(&Path));
 
-const PARTS: [Part; 8] = [
+const PARTS: [Part; 9] = [
     ("tree", transfers::tree),
     ("large", transfers::large),
     ("small", transfers::small),
     ("link", transfers::link),
     ("scale", scale::run),
     ("puts", scale::puts),
+    ("history", history::run),
     ("catalogue", catalogue::run),
     ("fleet", fleet::run),
 ];

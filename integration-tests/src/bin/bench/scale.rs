@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Distinct files of 200 bytes. They are kept for the next run, and read into the page cache.
-fn make(root: &Path, files: usize) {
+pub fn make(root: &Path, files: usize) {
     if !root.join(path_of(files - 1)).exists() {
         for number in 0..files {
             trees::write(&root.join(path_of(number)), trees::noise(&number.to_string(), 200));

@@ -9,7 +9,7 @@ use drover_integration_tests::Cluster;
 use drover_net::{Coordinators, Dialer, Identity, Listener, Peer, Policy, Roots, call};
 use drover_proto::{
     Result,
-    limits::BATCH_ITEMS,
+    limits::{BATCH_ITEMS, MESSAGE_BYTES},
     v1::{fleet_client::FleetClient, *},
 };
 use drover_trust::{JoinToken, KeyPair, TicketKey};
@@ -27,6 +27,8 @@ pub struct Simulated {
     tasks: Mutex<Vec<TaskProgress>>,
     /// The ids of the copies that it pretends to have.
     held: Mutex<BTreeSet<u64>>,
+    /// The names of the files of the catalogue's backup that it has been sent. It cannot give them back.
+    backup: Mutex<BTreeSet<String>>,
 }
 
 #[async_trait]
@@ -48,7 +50,11 @@ where
             let answer = answer(agent.clone(), request.into_inner());
             async move { Ok(tonic::Response::new(answer.await)) }
         });
-        tonic::server::Grpc::new(ProstCodec::<R, Q>::default()).unary(service, request).await
+        let codec = ProstCodec::<R, Q>::default();
+        tonic::server::Grpc::new(codec)
+            .apply_max_message_size_config(Some(MESSAGE_BYTES), None)
+            .unary(service, request)
+            .await
     })
 }
 
@@ -95,8 +101,27 @@ fn routes(agent: &Arc<Simulated>) -> axum::Router {
         ("Dedup", dedup),
         ("Collect", collect),
         ("Scrub", unary(agent, |agent, request: ScrubRequest| async move { agent.run(request.order) })),
+        ("ReadBackup", unary(agent, |_, _: ReadBackupRequest| async {})),
         ("Inspect", unary(agent, |_, _: InspectRequest| async {})),
         ("Inventory", inventory(agent)),
+        (
+            "ListBackup",
+            unary(agent, |agent, (): ()| async move {
+                ListBackupResponse { names: agent.backup.lock().iter().cloned().collect() }
+            }),
+        ),
+        (
+            "WriteBackup",
+            unary(agent, |agent, request: WriteBackupRequest| async move {
+                agent.backup.lock().insert(request.name);
+            }),
+        ),
+        (
+            "RemoveBackup",
+            unary(agent, |agent, request: RemoveBackupRequest| async move {
+                agent.backup.lock().retain(|name| !request.names.contains(name));
+            }),
+        ),
     ];
     let add = |router: axum::Router, (name, method)| router.route(&format!("/drover.v1.Worker/{name}"), method);
     methods.into_iter().fold(axum::Router::new(), add)
@@ -124,6 +149,7 @@ impl Simulated {
             told: Mutex::default(),
             tasks: Mutex::default(),
             held: Mutex::default(),
+            backup: Mutex::default(),
         });
         let serving = agent.clone();
         tokio::spawn(async move { listener.serve(routes(&serving).into(), serving, &roots, identity).await });

@@ -1,0 +1,251 @@
+//! `drover salvage`.
+
+use std::{
+    ffi::OsString,
+    io::{self, Read, Write},
+    os::unix::ffi::OsStrExt,
+    path::PathBuf,
+};
+
+use clap::Args;
+use drover_agent::store::{BareStores, Candidate};
+use drover_coordinator::offline::{Catalogue, ListedFile, Selected};
+use drover_proto::{
+    Code, Context, Digest, Fault, Hasher, Name, Result,
+    limits::FRAME_BYTES,
+    units::Size,
+    v1::{FileKind, FileSpec, When},
+};
+use drover_text::{Escaped, count, printable};
+use drover_tree::{Attributes, Destination};
+use serde_json::{Value, json};
+
+use crate::{
+    args::{DryRun, Global},
+    exit::{Exit, Outcome},
+    output::{self, Output, named, time},
+    serve::rebuild,
+    sources::BackupChoice,
+};
+
+#[derive(Args)]
+pub struct Salvage {
+    /// The directories of disk locations; nothing in them is changed
+    #[arg(value_name = "STORE", required = true)]
+    stores: Vec<PathBuf>,
+    /// Files are written to DEST/scope/path
+    #[arg(long, value_name = "DEST")]
+    to: PathBuf,
+    /// Only this file, directory, dataset, container or scope:
+    #[arg(long)]
+    name: Option<OsString>,
+    /// That name as it was then: a snapshot's label, a time or an age
+    #[arg(long, value_name = "WHEN", requires = "name")]
+    at: Option<When>,
+    /// Also look here for the catalogue's backups: a copy of a store's folder `catalogue`, or a location's s3:// URL
+    #[arg(long, value_name = "STORE_OR_URL")]
+    from: Vec<OsString>,
+    /// Take the names from this file of `meta export`, and not from a backup
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["from", "cluster", "backup"])]
+    export: Option<PathBuf>,
+    #[command(flatten)]
+    choice: BackupChoice,
+    #[command(flatten)]
+    dry_run: DryRun,
+}
+
+/// Why one candidate has not given a file.
+enum Miss {
+    /// Another may do better.
+    Source(String),
+    Destination(Fault),
+}
+
+/// Copies a content, and checks it on the way.
+fn copy_verified(candidate: &Candidate, spec: &FileSpec, digest: &Digest, out: &mut impl Write) -> Result<(), Miss> {
+    let path = Escaped::path(candidate.path());
+    let unreadable = |error: io::Error| Miss::Source(format!("{path} cannot be read: {error}"));
+    let mut source = candidate.open(spec.size).map_err(unreadable)?;
+    let mut hasher = Hasher::new(digest.algorithm());
+    let mut buffer = vec![0; spec.size.clamp(1, FRAME_BYTES as u64) as usize];
+    loop {
+        let length = source.read(&mut buffer).map_err(unreadable)?;
+        if length == 0 {
+            break;
+        }
+        hasher.update(&buffer[..length]);
+        out.write_all(&buffer[..length]).map_err(|error| Miss::Destination(error.into()))?;
+    }
+    if hasher.finish() == *digest { Ok(()) } else { Err(Miss::Source(format!("its copy in {path} is damaged"))) }
+}
+
+fn write_from(
+    destination: &mut Destination,
+    candidate: &Candidate,
+    spec: &FileSpec,
+    digest: &Digest,
+) -> Result<(), Miss> {
+    let path = path_of(&spec.name).map_err(Miss::Destination)?;
+    let attributes = Attributes::from(spec);
+    if spec.kind() == FileKind::Symlink {
+        let mut target = Vec::new();
+        copy_verified(candidate, spec, digest, &mut target)?;
+        return destination.symlink(&path, &target, &attributes).map_err(Miss::Destination);
+    }
+    let mut draft = destination.draft(&path, false).map_err(Miss::Destination)?;
+    copy_verified(candidate, spec, digest, &mut draft.file)?;
+    draft.finish(&attributes).map_err(Miss::Destination)
+}
+
+fn path_of(name: &[u8]) -> Result<Vec<u8>> {
+    let name = Name::parse(name)?;
+    Ok([name.scope().as_bytes(), b"/", name.path()].concat())
+}
+
+#[derive(Default)]
+struct Report {
+    files: u64,
+    bytes: u64,
+    missing: Vec<Value>,
+}
+
+impl Report {
+    fn add_missing(&mut self, name: &[u8], why: &Fault) {
+        output::note(format_args!("missing {}: {}", Escaped(name), printable(&why.message)));
+        self.missing.push(named(name, json!({ "reason": why.message })));
+    }
+}
+
+struct Rescue {
+    stores: BareStores,
+    /// `None` in a dry run, which verifies each content and writes nothing.
+    destination: Option<Destination>,
+    directories: Vec<FileSpec>,
+    report: Report,
+}
+
+impl Rescue {
+    fn write_file(&mut self, file: &ListedFile<'_>, spec: &FileSpec) -> Result<()> {
+        let digest = Digest::parse(&spec.digest)?;
+        let mut why = "none of these stores has it".into();
+        for candidate in self.stores.candidates(&digest, spec.size) {
+            let outcome = match &mut self.destination {
+                Some(destination) => write_from(destination, &candidate, spec, &digest),
+                None => copy_verified(&candidate, spec, &digest, &mut io::sink()),
+            };
+            match outcome {
+                Ok(()) => return Ok(()),
+                Err(Miss::Destination(fault)) => return Err(fault),
+                Err(Miss::Source(reason)) => why = reason,
+            }
+        }
+        Err(Fault::not_found(match file.places().join(", ") {
+            places if places.is_empty() => format!("{why}, and the catalogue knows of no copy"),
+            places => format!("{why}; the catalogue has it at {places}"),
+        }))
+    }
+
+    /// Only a full disk ends it.
+    fn take(&mut self, file: &ListedFile<'_>) -> Result<()> {
+        let spec = file.spec();
+        if spec.kind() == FileKind::Directory {
+            if let Some(destination) = &mut self.destination {
+                // `finish` reports a directory that could not be made.
+                let _ = destination.make_directory(&path_of(&spec.name)?, spec.mode);
+            }
+            self.directories.push(spec);
+            return Ok(());
+        }
+        match self.write_file(file, &spec) {
+            Ok(()) => {
+                self.report.files += 1;
+                self.report.bytes += spec.size;
+            }
+            Err(fault) if fault.code == Code::ResourceExhausted => return Err(fault.about(Escaped(&spec.name))),
+            Err(fault) => self.report.add_missing(&spec.name, &fault),
+        }
+        Ok(())
+    }
+
+    /// Gives each directory its attributes, inner ones first, and makes all of it durable.
+    fn finish(mut self) -> Result<Report> {
+        output::warn(self.stores.problems());
+        let Some(mut destination) = self.destination else { return Ok(self.report) };
+        for spec in self.directories.iter().rev() {
+            if let Err(fault) = destination.finish_directory(&path_of(&spec.name)?, &spec.into()) {
+                self.report.add_missing(&spec.name, &fault);
+            }
+        }
+        destination.sync()?;
+        Ok(self.report)
+    }
+}
+
+impl Salvage {
+    /// It blocks.
+    fn write_files(&self, catalogue: &mut Catalogue, problems: &mut Vec<String>) -> Result<Report> {
+        let name = self.name.as_deref().map(OsStrExt::as_bytes);
+        let Selected { files, incomplete } = catalogue.select(name, self.at.as_ref())?;
+        let known = problems.len();
+        problems.extend(incomplete.map(|why| format!("files that have changed since may be missing: {why}")));
+        let mut stores = BareStores::default();
+        for store in &self.stores {
+            problems.extend(stores.add(store).err().map(|fault| fault.message));
+        }
+        output::warn(&problems[known..]);
+
+        let destination = if self.dry_run.dry_run { None } else { Some(Destination::open(&self.to)?) };
+        let mut rescue = Rescue { stores, destination, directories: Vec::new(), report: Report::default() };
+        for file in files {
+            rescue.take(&file)?;
+        }
+        rescue.finish()
+    }
+
+    pub async fn run(self, global: &Global) -> Outcome {
+        let mut problems = Vec::new();
+        let mut catalogue = match &self.export {
+            Some(path) => {
+                let file = std::fs::read(path).about(Escaped::path(path))?;
+                Catalogue::from_export(file.into()).about(Escaped::path(path))?
+            }
+            None => {
+                let sources =
+                    self.stores.iter().map(|store| store.as_os_str()).chain(self.from.iter().map(|from| &**from));
+                let chosen = self.choice.load(sources).await?;
+                problems = chosen.problems;
+                chosen.catalogue
+            }
+        };
+        let mut out = Output::new(global.json);
+        out.line(format_args!("found {}", rebuild::describe(&catalogue)))?;
+
+        let Report { files, bytes, missing } =
+            tokio::task::block_in_place(|| self.write_files(&mut catalogue, &mut problems))?;
+        let DryRun { dry_run } = self.dry_run;
+        let verb = if dry_run { "would write" } else { "wrote" };
+        let text = format!(
+            "{verb} {} of {} to {}; {} missing",
+            count(files, "file"),
+            Size(bytes),
+            Escaped::path(&self.to),
+            missing.len()
+        );
+        let exit = match (missing.len(), problems.len()) {
+            (0, 0) => Exit::Done,
+            (1.., _) if files == 0 => Exit::Failed,
+            _ => Exit::Partly,
+        };
+        let value = json!({
+            "cluster": catalogue.cluster_id(),
+            "as_of": catalogue.origin.as_ref().map(|origin| time(origin.time.0)),
+            "files": files,
+            "bytes": bytes,
+            "missing": missing,
+            "problems": problems,
+            "dry_run": dry_run,
+        });
+        out.result(&value, text)?;
+        Ok(exit)
+    }
+}
