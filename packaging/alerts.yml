@@ -10,6 +10,11 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations: { summary: "No coordinator leads; look at etcd" }
+      - alert: DroverCatalogueBackupOld
+        expr: min(drover_backup_age_seconds) > 300 or (drover_files > 0 unless on () drover_backup_age_seconds)
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "The catalogue has no recent backup; `drover meta backup` says why" }
       - alert: DroverLocationOffline
         expr: drover_location_online == 0
         for: 5m

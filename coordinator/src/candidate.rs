@@ -1,6 +1,9 @@
 //! A coordinator's life: stand by and follow the log, lead for a term, stand by again.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use drover_background::Backoff;
 use drover_catalog::{Budget, Logged};
@@ -18,7 +21,7 @@ use crate::{
         follower::{Follower, Progress},
         layout::LEADER_KEY,
         lease::Lease,
-        log::LogWriter,
+        log::{LogWriter, time_of_term},
     },
     recovery::{self, Condition},
     settings::Settings,
@@ -188,7 +191,8 @@ impl Candidate {
         let recovered = recovery::recover(&authority, follower, &self.settings, keep_export).await?;
         let is_new = self.founding.admit(&recovered.state).await?;
 
-        let log = LogWriter::open(authority.clone(), Time::now()).await?;
+        let least_term = self.surroundings.least_term.load(Relaxed);
+        let log = LogWriter::open(authority.clone(), Time::now().max(time_of_term(least_term))).await?;
         let term = log.term();
         let leader = Leader::begin(recovered, log, lease, self.surroundings.clone()).await?;
         let until_ended = leader.until_ended();

@@ -275,6 +275,6 @@ fn record_verdicts(Data { base, rules }: &mut Data, work: &DedupWork, result: &C
         judge.entry(rules, base, entry);
     }
     if bytes_made > 0 {
-        base.throughput.add(base.cx.now(), bytes_made);
+        base.note_arrival(work.location, bytes_made);
     }
 }

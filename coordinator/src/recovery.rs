@@ -16,6 +16,7 @@ use crate::{
         format_1,
         layout::{FORMAT, HEAD_KEY, Unfinished, read_format},
         lease::Lease,
+        log::time_of_term,
         replace,
     },
     migration, restoring,
@@ -138,7 +139,7 @@ pub fn state_of(export: Export) -> Result<State> {
 /// Makes a restored state all that the store holds.
 pub async fn replace_with(authority: &Authority, state: &mut State) -> Result<()> {
     // Agents refuse a term that is older than one they have seen, and terms may have run ahead of the clock.
-    let past_its_terms = Time((state.base().ancestry().newest_term() as i64).saturating_add(1).saturating_mul(1000));
+    let past_its_terms = time_of_term(state.base().ancestry().newest_term().saturating_add(1));
     replace::write(authority, state, Unfinished::Import, Time::now().max(past_its_terms)).await
 }
 

@@ -67,6 +67,7 @@ impl Coordinator {
             address: shown_address(listener.address()),
             dialer: Dialer::new(&roots, Some(identity.clone()))?,
             roster: (!options.etcd.is_empty()).then(|| Roster(store.clone())),
+            least_term: Arc::default(),
         };
         let renewer = CertificateRenewer {
             home: home.clone(),

@@ -49,14 +49,11 @@ impl BareStores {
     /// Goes through a store. What cannot be read in it becomes one of the [`BareStores::problems`].
     pub fn add(&mut self, store: &Path) -> Result<()> {
         let first_level = std::fs::read_dir(store).and_then(|_| list_dir(store)).about(Escaped::path(store))?;
-        match root::read_marker(store) {
+        // Its objects are worth reading whatever has become of its marker, unless that tells of a newer format.
+        let mut is_store = match root::read_marker(store) {
             Err(fault) if fault.code == Code::FailedPrecondition => return Err(fault.about(Escaped::path(store))),
-            Err(_) if !first_level.iter().any(|name| is_fan_out(name)) => {
-                return Err(Fault::refused(format!("{} holds no store", Escaped::path(store))));
-            }
-            // Its objects are worth reading, whatever has become of its marker.
-            _ => {}
-        }
+            marker => marker.is_ok(),
+        };
         for first in first_level.iter().filter(|name| is_fan_out(name)) {
             let upper = store.join(first);
             for second in self.list(&upper).into_iter().filter(|name| is_fan_out(name)) {
@@ -64,12 +61,13 @@ impl BareStores {
                 for name in self.list(&lower) {
                     let digest = digest_of(first, &second, &name);
                     if digest.is_some() || split_s_name(&name).is_some() {
+                        is_store = true;
                         self.add_object(lower.join(name).join(CONTENT), digest);
                     }
                 }
             }
         }
-        Ok(())
+        if is_store { Ok(()) } else { Err(Fault::refused(format!("{} holds no store", Escaped::path(store)))) }
     }
 
     /// The directories and files that could not be read, a line each.

@@ -368,7 +368,7 @@ service! {
     }
 
     async fn heartbeat(&self, mut request: Request<HeartbeatRequest>) -> Reply<HeartbeatResponse> {
-        fleet::complete_address(&mut request)?;
+        fleet::complete_address(&mut request)?; fleet::pass_agents_term(&request)?;
         Ok(Response::new(agent_write(request, State::heartbeat).await?))
     }
 }

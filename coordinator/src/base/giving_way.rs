@@ -10,12 +10,14 @@ use drover_proto::units::Time;
 use drover_values::Name;
 
 use super::{Base, Forgetting, room::LEAST_ROOM};
-use crate::history::DiskRound;
+use crate::history::{Arrivals, DiskRound};
 
 /// The entries that a request goes through itself. The rest is done in the background.
 const ENTRIES_AT_ONCE: usize = 1024;
 /// Beside two heartbeats, how long an agent takes to rewrite its packs and to look at its disk.
 const DISK_SETTLING: Duration = Duration::from_secs(6);
+/// An agent looks at its disks' free space more often than this.
+const DISK_LOOK: Duration = Duration::from_millis(1500);
 /// A disk frees at least this fraction of itself at a time, so that a stream of puts seldom waits.
 const DISK_SHARE: u64 = 50;
 
@@ -129,6 +131,20 @@ impl Base {
         let round = DiskRound { bytes, free_before: free, last_busy: self.cx.uptime() };
         self.history.evictions.rounds.insert(location, round);
         true
+    }
+
+    /// The bytes that have reached a disk, and that its agent may not have counted in its last report.
+    pub fn unreported_bytes(&self, location: LocationId) -> u64 {
+        let arrivals = self.history.evictions.arrivals.get(&location).copied().unwrap_or_default();
+        let is_recent = self.cx.uptime() < arrivals.last + DISK_LOOK + self.cx.settings.heartbeat.0;
+        if is_recent { arrivals.bytes } else { 0 }
+    }
+
+    /// Notes that replicas have become complete.
+    pub fn note_arrival(&mut self, location: LocationId, bytes: u64) {
+        self.throughput.add(self.cx.now(), bytes);
+        let arrivals = Arrivals { bytes: self.unreported_bytes(location) + bytes, last: self.cx.uptime() };
+        self.history.evictions.arrivals.insert(location, arrivals);
     }
 
     fn disk_settling(&self) -> Duration {

@@ -250,5 +250,5 @@ fn add_landed_replica(base: &mut Base, origin: &Name, content: &mut Content, Lan
         content.set_triggers(vec![leave_when_replicated()]);
         content.set_primary(Some(location));
     }
-    base.throughput.add(base.cx.now(), content.size());
+    base.note_arrival(location, content.size());
 }

@@ -315,11 +315,23 @@ fn make_room(base: &mut Base, id: LocationId, bytes: u64) -> Result<bool> {
     Ok(if lacking > 0 { base.free_disk(id, lacking) } else { excess > 0 || is_deleting })
 }
 
+/// Whether a disk's next report may show that history must give way to so many bytes.
+fn may_need_room(base: &Base, location: &Location, bytes: u64) -> bool {
+    let lacking = |bytes: u64| base.room(location).lacking_on_disk(base.catalog().totals(), bytes);
+    base.reclaimable(location.id) > 0 && lacking(bytes) == 0 && lacking(bytes + base.unreported_bytes(location.id)) > 0
+}
+
 /// Refuses files that a location has no room for. Reservations count, so concurrent puts cannot overshoot. Only a
 /// refused single file marks a transient location full, because a writer splits a refused batch.
 fn admit_files(base: &mut Base, id: LocationId, files: &[&Arrival]) -> Result<()> {
     let bytes: u64 = files.iter().map(|file| file.size).sum();
     let is_room_coming = make_room(base, id, bytes)?;
+    if !is_room_coming && may_need_room(base, base.locations.existing(id)?, bytes) {
+        return Err(Fault::unavailable(format!(
+            "location {} is nearly full, and has yet to report",
+            base.locations.name_of(id)
+        )));
+    }
     base.reopen_if_drained(id);
     let location = base.locations.existing(id)?;
     let name = &location.name;

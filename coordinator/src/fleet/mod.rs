@@ -31,7 +31,7 @@ pub struct Agent {
     #[prost(uint64, tag = "5")]
     pub bandwidth: u64,
     /// The names that it has had since its last heartbeat. A certificate for one can be traded for one with its new name.
-    #[prost(string, repeated, tag = "6")]
+    #[prost(string, repeated, tag = "20")]
     former_names: Vec<String>,
 }
 

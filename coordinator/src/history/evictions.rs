@@ -16,11 +16,20 @@ pub struct DiskRound {
     pub last_busy: Duration,
 }
 
+/// What has been written to a disk since it was last left alone, and may not show in its free space yet.
+#[derive(Clone, Copy, Default)]
+pub struct Arrivals {
+    pub bytes: u64,
+    /// The leader's uptime at the last of them.
+    pub last: Duration,
+}
+
 #[derive(Clone, Default)]
 pub struct Evictions {
     /// The bytes that are still to be forgotten.
     wanted: OrdMap<LocationId, u64>,
     pub rounds: OrdMap<LocationId, DiskRound>,
+    pub arrivals: OrdMap<LocationId, Arrivals>,
 }
 
 impl Evictions {

@@ -9,7 +9,7 @@ mod snapshots;
 mod views;
 
 use drover_catalog::StoredTable;
-pub use evictions::{DiskRound, Evictions};
+pub use evictions::{Arrivals, DiskRound, Evictions};
 pub use horizons::Horizons;
 pub use snapshots::{Snapshot, Snapshots};
 pub use views::{Selection, Subject, Views};

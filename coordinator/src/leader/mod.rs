@@ -10,7 +10,10 @@ pub mod feeds;
 pub mod pipeline;
 pub mod roster;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use backlog::Backlog;
 use drover_background::{Next, Worker};
@@ -51,6 +54,8 @@ pub struct Surroundings {
     pub dialer: Dialer,
     /// Embedded metadata has one coordinator, and no roster.
     pub roster: Option<Roster>,
+    /// The least that this process's next term may be.
+    pub least_term: Arc<AtomicU64>,
 }
 
 struct Turn {

@@ -111,6 +111,12 @@ impl CheckpointWriter {
         Ok(Self { authority, fence, stored, batch: Batch::default() })
     }
 
+    /// Makes it usable again after an error, by finding out whether that write has happened.
+    pub async fn reopen(&mut self) -> Result<()> {
+        *self = Self::open(self.authority.clone()).await?;
+        Ok(())
+    }
+
     /// The last whole checkpoint.
     pub fn stored(&self) -> Checkpoint {
         self.stored

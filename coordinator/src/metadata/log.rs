@@ -39,6 +39,11 @@ impl LogEntry {
     }
 }
 
+/// The time from which a new term is at least this one.
+pub fn time_of_term(term: u64) -> Time {
+    Time(term.saturating_mul(1000).try_into().unwrap_or(i64::MAX))
+}
+
 /// Appends to the log for one term.
 pub struct LogWriter {
     fence: Fence,

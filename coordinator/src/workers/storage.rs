@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use drover_background::{Next, Worker};
-use drover_proto::Result;
+use drover_proto::{Code, Result};
 use tokio::time::Instant;
 
 use super::TICK;
@@ -19,6 +19,7 @@ use crate::{
 const FILES_LOADED_PER_SECOND: u64 = 200_000;
 const SHORTEST_LOG_GRACE: Duration = Duration::from_secs(2);
 const LONGEST_LOG_GRACE: Duration = Duration::from_secs(20);
+const PAUSE_WHILE_FULL: Duration = Duration::from_secs(5);
 /// History that etcd may keep before it is compacted.
 const COMPACT_AFTER_BYTES: usize = 32 << 20;
 
@@ -59,9 +60,16 @@ impl Checkpointer {
             backlog.save(&mut self.writer).await?;
             self.schedule_trim();
         }
-        while let Some(trim) = self.trims.front().filter(|trim| trim.due <= Instant::now()) {
-            self.writer.trim_log(trim.position).await?;
-            self.trims.pop_front();
+        while let Some(trim) = self.trims.front_mut().filter(|trim| trim.due <= Instant::now()) {
+            match self.writer.trim_log(trim.position).await {
+                Ok(()) => drop(self.trims.pop_front()),
+                // The term goes on, so that status can say what to do about it.
+                Err(fault) if fault.code == Code::ResourceExhausted => {
+                    trim.due = Instant::now() + PAUSE_WHILE_FULL;
+                    self.writer.reopen().await?;
+                }
+                Err(fault) => return Err(fault),
+            }
         }
         Ok(())
     }

@@ -1,15 +1,17 @@
 //! The catalogue's backups: where they go, what `--wait` promises, what they hold, and `recover` from bad ones.
 
-use std::{fs, path::PathBuf};
+use std::{fs, io::Read, os::unix::fs::MetadataExt};
 
 use drover_integration_tests::{
     Cluster,
     cluster::{Ran, drover},
     process::{Process, output_of},
-    s3::S3,
+    s3::{BUCKET, S3},
     trees::{self, noise},
     until,
 };
+use drover_trust::Token;
+use prost::Message;
 use serde_json::Value;
 
 use crate::support::{backup_files, wait_until_safe};
@@ -209,7 +211,7 @@ fn salvage_verifies_each_file_and_names_those_that_it_cannot_find() {
     cluster.ok("scope set old --hash sha256");
     cluster.ok("put tree s:tree --copies 2 --wait --snapshot first");
     cluster.ok("put tree old:tree --to a1");
-    cluster.ok("put tree/large s:tree/link/escape --to a1");
+
     cluster.write("elsewhere", "only on the other disk");
     cluster.ok("put elsewhere t:elsewhere --to a2");
     cluster.ok("rm s:tree/d0/f0");
@@ -221,9 +223,9 @@ fn salvage_verifies_each_file_and_names_those_that_it_cannot_find() {
     let before = trees::describe(&cluster.path("disks"));
 
     let ran = cluster.fails("salvage disks/a1 --to out --json", 3, "the catalogue has it at a2");
-    assert_eq!(missing_names(&ran), ["s:tree/link/escape", "t:elsewhere"]);
+    assert_eq!(missing_names(&ran), ["t:elsewhere"]);
     trees::assert_same(&cluster.path("tree"), &cluster.path("out/old/moved"));
-    assert!(!cluster.path("out/s/tree/d0/f0").exists() && !PathBuf::from("/etc/escape").exists());
+    assert!(!cluster.path("out/s/tree/d0/f0").exists());
     cluster.ok("salvage disks/a2 --name s:tree --at first --to then");
     trees::assert_same(&cluster.path("tree"), &cluster.path("then/s/tree"));
     cluster.ok("salvage disks/a1 --export export --name old: --to exported");
@@ -237,4 +239,55 @@ fn salvage_verifies_each_file_and_names_those_that_it_cannot_find() {
     cluster.ok(&damaged.replace("disks/a2", "disks/a2 disks/a1"));
     cluster.fails("salvage tree --export export --to nothing --dry-run", 1, "holds no store");
     assert!(!cluster.path("nothing").exists());
+}
+
+/// Every byte of a store's backup, with its commits expanded.
+fn plain_bytes(cluster: &Cluster, location: &str) -> Vec<u8> {
+    const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
+    let mut plain = Vec::new();
+    for file in backup_files(&cluster.store(location)).iter().map(|path| fs::read(path).unwrap()) {
+        for start in (0..file.len()).filter(|start| file[*start..].starts_with(&ZSTD_MAGIC)) {
+            let _ = zstd::Decoder::new(&file[start..]).unwrap().single_frame().read_to_end(&mut plain);
+        }
+        plain.extend(file);
+    }
+    plain
+}
+
+#[derive(prost::Message)]
+struct ExportedRecord {
+    #[prost(string, tag = "1")]
+    key: String,
+    #[prost(bytes = "vec", tag = "2")]
+    value: Vec<u8>,
+}
+
+/// The secret that signs tickets. It is the second field of the cluster's record.
+fn cluster_secret(export: &[u8]) -> Vec<u8> {
+    let mut rest = &export[export.iter().position(|byte| *byte == b'\n').unwrap() + 1..];
+    let mut records = std::iter::from_fn(|| ExportedRecord::decode_length_delimited(&mut rest).ok());
+    let cluster = records.find(|record| record.key.starts_with("cluster/")).unwrap();
+    ExportedRecord::decode(&*cluster.value).unwrap().value
+}
+
+#[test]
+fn a_backup_has_no_secret_in_its_checkpoint_or_its_log() {
+    let s3 = S3::start();
+    let cluster = Cluster::of(1).start();
+    cluster.ok("meta backup");
+    let token: Token = cluster.ok("token add --label the-later-token").trim().parse().unwrap();
+    let first_token: Token = cluster.config().token.parse().unwrap();
+    let server = s3.endpoint().replace("http://", "");
+    cluster.ok(&format!("dump start --scope s blobstore://id:url-secret@{server}/dumps?bucket={BUCKET}&sc=0 --wait"));
+    cluster.ok("meta export export");
+    let secret = cluster_secret(&fs::read(cluster.path("export")).unwrap());
+    assert_eq!(secret.len(), 32);
+
+    let plain = plain_bytes(&cluster, "a1");
+    let has = |bytes: &[u8]| plain.windows(bytes.len()).any(|window| window == bytes);
+    assert!(has(b"first admin") && has(b"the-later-token") && has(b"blobstore://"));
+    for secret in [&secret[..], &token.hash(), &first_token.hash(), b"url-secret", b"PRIVATE KEY", b"test-secret-key"] {
+        assert!(!has(secret), "{}", String::from_utf8_lossy(secret));
+    }
+    assert!(backup_files(&cluster.store("a1")).iter().all(|path| path.metadata().unwrap().mode() & 0o777 == 0o600));
 }

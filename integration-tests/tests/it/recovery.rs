@@ -18,7 +18,7 @@ fn restore(cluster: &mut Cluster) {
 }
 
 #[test]
-fn an_export_moves_a_cluster_to_etcd_and_an_older_one_collects_nothing_unasked() {
+fn an_export_moves_a_cluster_to_etcd_and_an_older_one_with_no_backup_collects_nothing_unasked() {
     let mut cluster = Cluster::of(2).start();
     for name in ["old", "new", "after"] {
         cluster.make_tree(name, 20);
@@ -32,6 +32,10 @@ fn an_export_moves_a_cluster_to_etcd_and_an_older_one_collects_nothing_unasked()
 
     cluster.ok("put new s:new --to a1");
     let held = trees::contents(&cluster.store("a1"));
+    cluster.coordinators[0].kill();
+    for location in ["a1", "a2"] {
+        fs::remove_dir_all(cluster.store(location).join("catalogue")).unwrap();
+    }
     restore(&mut cluster);
     cluster.fails("ls s:new", 1, "there is no");
     cluster.fails("check", 1, "which is not in the catalogue");

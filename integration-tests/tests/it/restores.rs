@@ -50,7 +50,8 @@ fn assert_is_up_to_date(cluster: &Cluster) {
 #[test]
 fn what_was_put_or_revoked_since_an_export_comes_back_from_the_backups() {
     let mut cluster = changed_since_its_export();
-    for _ in 0..2 {
+    // Each round takes the terms further ahead of the clock.
+    for _ in 0..3 {
         import(&mut cluster);
         cluster.coordinators[0].start();
         assert_is_up_to_date(&cluster);
