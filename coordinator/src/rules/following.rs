@@ -70,7 +70,8 @@ impl Rules {
                 name: to.clone(),
                 account: caller.account.clone(),
                 locked: false,
-                created: base.cx.now(),
+                // It expires with the original, and so must go by the same clock.
+ created: if rule.expires.is_some() { rule.created } else { base.cx.now() },
                 retry: None,
                 shelved: None,
                 subscription: String::new(),

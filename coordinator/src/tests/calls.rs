@@ -53,11 +53,11 @@ pub fn heartbeat_of(location: LocationId, tasks: Vec<TaskProgress>) -> Heartbeat
     }
 }
 
-/// The agent's locations hold no backup, which a real leader would find out a moment later.
+/// The agent's locations count as having a backup that is up to date, which a real leader's workers would see to.
 pub fn heartbeat(state: &mut State, agent: &str, request: HeartbeatRequest) -> Result<HeartbeatResponse> {
     let base = &mut state.data.base;
     for health in &request.locations {
-        base.backups.note_examined(&mut base.cx, LocationId(health.id), Found::default());
+        let found = Found { as_of: Some(base.cx.now()), ..Found::default() }; base.backups.note_examined(&mut base.cx, LocationId(health.id), found);
     }
     state.heartbeat(agent, request)
 }
