@@ -113,7 +113,24 @@ impl Entry {
     /// longer uses, the caller calls [`Entry::remove_link`] on the origin.
     #[must_use]
     pub fn forget_versions(&mut self, mut goes: impl FnMut(&Version) -> bool) -> Vec<Version> {
-        self.body.versions.extract_if(.., |version| version.ended.is_some() && goes(version)).collect()
+        let purged_since = self.purged_since();
+        let forgotten = self.body.versions.extract_if(.., |version| version.ended.is_some() && goes(version)).collect();
+        if let Some(since) = purged_since {
+            self.note_purge(since);
+        }
+        forgotten
+    }
+
+    /// Notes that the name was there from `since` on, although its versions of that time have been purged.
+    pub fn note_purge(&mut self, since: Moment) {
+        let earliest = self.purged_since().filter(|known| known.commit < since.commit).unwrap_or(since);
+        if let Some(first) = self.body.versions.first_mut() {
+            first.purged_since = Some(Box::new(earliest));
+        }
+    }
+
+    pub fn purged_since(&self) -> Option<Moment> {
+        self.body.versions.first()?.purged_since.as_deref().copied()
     }
 
     /// This name's versions that have the content.

@@ -91,6 +91,9 @@ pub struct Version {
     /// When it was written, if it has been regrouped since.
     #[prost(message, optional, tag = "11")]
     pub(crate) first_began: Option<Moment>,
+    /// When the first of the earlier versions began that have been purged.
+    #[prost(message, optional, boxed, tag = "12")]
+    pub(crate) purged_since: Option<Box<Moment>>,
 }
 
 impl Version {

@@ -94,6 +94,11 @@ impl Collection {
         self.moving_to.as_ref()
     }
 
+    /// Oldest first.
+    pub fn former_names(&self) -> impl Iterator<Item = &Name> {
+        self.former_names.iter().map(|former| &former.name)
+    }
+
     pub fn name_at(&self, point: Point) -> &Name {
         let then = self.former_names.iter().find(|former| !point.has_seen(former.until));
         then.map_or(&self.name, |former| &former.name)

@@ -128,10 +128,20 @@ impl Command {
 
 /// `done` begins the last line.
 fn report(session: &mut Session, name: &[u8], done: &str, report: Option<ChangeReport>, dry_run: bool) -> Outcome {
-    let ChangeReport { files, bytes, removed, collections, rules, changes, problem_count, problems, warnings } =
-        report.unwrap_or_default();
+    let ChangeReport {
+        files,
+        bytes,
+        removed,
+        collections,
+        rules,
+        changes,
+        problem_count,
+        problems,
+        warnings,
+        memberships,
+    } = report.unwrap_or_default();
     for change in &changes {
-        session.out.line(format_args!("{:7}  {}", change.change, Escaped(&change.name)))?;
+        session.out.line(format_args!("{:8}  {}", change.change, Escaped(&change.name)))?;
     }
     if dry_run && files + removed > changes.len() as u64 {
         session.out.line("and more")?;
@@ -141,7 +151,10 @@ fn report(session: &mut Session, name: &[u8], done: &str, report: Option<ChangeR
         output::note(format_args!("skipped {}", printable(problem)));
     }
     let mut text = format!("{done}: {} of {}", count(files, "file"), Size(bytes));
-    for (number, noun) in [(collections, "collection"), (rules, "rule")].into_iter().filter(|(number, _)| *number > 0) {
+    for (number, noun) in [(collections, "collection"), (rules, "rule"), (memberships, "membership")]
+        .into_iter()
+        .filter(|(number, _)| *number > 0)
+    {
         text += &format!(", {}", count(number, noun));
     }
     if removed > 0 {
@@ -153,12 +166,13 @@ fn report(session: &mut Session, name: &[u8], done: &str, report: Option<ChangeR
     let changes: Value = changes.iter().map(|change| named(&change.name, json!({ "change": change.change }))).collect();
     let fields = json!({
         "files": files, "bytes": bytes, "removed": removed, "collections": collections, "rules": rules,
+        "memberships": memberships,
         "changes": changes, "problem_count": problem_count, "problems": problems, "dry_run": dry_run,
     });
     session.out.result(&named(name, fields), text)?;
     Ok(match problem_count {
         0 => Exit::Done,
-        _ if files + removed + collections > 0 => Exit::Partly,
+        _ if files + removed + collections + memberships > 0 => Exit::Partly,
         _ => Exit::Failed,
     })
 }

@@ -55,6 +55,11 @@ impl Base {
     ) -> Vec<Version> {
         let mut entry = self.catalog.entry_or_new(name);
         let forgotten = entry.forget_versions(|version| goes(self, version));
+        if why == Forgetting::Purge
+            && let Some(first) = forgotten.first()
+        {
+            entry.note_purge(first.began());
+        }
         if !forgotten.is_empty() {
             self.store_without(entry, &forgotten, why);
         }

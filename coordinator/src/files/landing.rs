@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use drover_catalog::{
-    CollectionKind,
+    CollectionKind, Standing,
     ids::{LocationId, UploadId},
 };
 use drover_proto::{
@@ -368,8 +368,13 @@ fn admit_files(base: &mut Base, id: LocationId, files: &[&Arrival]) -> Result<()
         if is_room_coming {
             return wait();
         }
+        let kept = base.catalog().totals().history_at(id, Standing::Kept).all().bytes;
+        let history = match kept {
+            0 => String::new(),
+            _ => format!(". {} of it is history, which `drover rm --purge --only-old` frees", Size(kept)),
+        };
         return Err(Fault::full(format!(
-            "location {name} is full: it has room for {}, not {}; free some space there, or use another",
+            "location {name} is full: it has room for {}, not {}; free some space there, or use another{history}",
             Size(room),
             Size(bytes)
         )));

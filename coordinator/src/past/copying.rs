@@ -1,14 +1,15 @@
 //! Gives files a second name, with the same content.
 
-use drover_catalog::{CollectionKind, ids::CollectionId};
+use drover_catalog::{CollectionKind, File, ids::CollectionId};
 use drover_proto::{Fault, Result};
 use drover_values::Name;
 
 use super::{
     Editor, Edits, View,
-    editor::find_version,
+    editor::{find_version, plan_attach},
     edits::{Edit, VersionRef},
-    moving::{collections_at, renamed},
+    former_names::renamed,
+    moving::collections_at,
     restore::{Root, path_below},
     view::Shape,
 };
@@ -37,6 +38,19 @@ pub fn plan_copy(data: &Data, caller: &Caller, from: &Name, view: &View, to: &Na
     if own.into_iter().chain(catalog.collections().get(to.as_bytes())).any(|collection| !collection.is_dataset()) {
         return Err(Fault::refused("a container cannot be copied, or be copied to; name a dataset"));
     }
+    let prefixes = view.prefixes(base);
+    let root = Root::of(to.clone());
+    let new_name = |file: &File| path_below(&prefixes, file.name()).map(|path| root.below(path));
+    // A name that has the same content is no obstacle, so that a copy which was cut short can be repeated.
+    if base.has_files_below(to) {
+        for file in selection.files(catalog, b"") {
+            if let Some(taken) = new_name(&file).and_then(|name| catalog.file(name.as_bytes()))
+                && taken.digest() != file.digest()
+            {
+                return Err(Fault::exists(format!("{} exists; remove it first, or choose another name", taken.name())));
+            }
+        }
+    }
     if let Some(dataset) = own {
         edits.push(Edit::CopyDataset { from: dataset.id(), to: to.clone() })?;
     }
@@ -45,13 +59,11 @@ pub fn plan_copy(data: &Data, caller: &Caller, from: &Name, view: &View, to: &Na
             edits.push(Edit::CopyDataset { from: inner.id(), to: renamed(inner.name(), from, to) })?;
         }
     }
-    let prefixes = view.prefixes(base);
-    let root = Root::of(to.clone());
     for file in selection.files(catalog, b"") {
-        edits.push(match path_below(&prefixes, file.name()) {
-            Some(path) => Edit::Copy { version: VersionRef::of(&file), to: root.below(path) },
-            None => Edit::Attach { file: file.name().clone(), dataset: to.clone() },
-        })?;
+        match new_name(&file) {
+            Some(to) => edits.push(Edit::Copy { version: VersionRef::of(&file), to })?,
+            None => plan_attach(base, &file, to, edits)?,
+        }
     }
     Ok(())
 }

@@ -13,7 +13,7 @@ use drover_proto::{
 use drover_text::{count, printable};
 use drover_values::Name;
 
-use super::edits::{Edit, VersionRef};
+use super::edits::{Edit, Edits, VersionRef};
 use crate::{
     accounts::Caller,
     base::{Base, check_can_have_more},
@@ -55,6 +55,17 @@ pub(super) fn reads_the_same(current: &File, wanted: &File) -> bool {
         && current.content().is_none_or(|content| content.has_good_replica())
 }
 
+/// Plans the return of a member whose name lies elsewhere. Its content is not the dataset's to change.
+pub(super) fn plan_attach(base: &Base, member: &File, dataset: &Name, edits: &mut Edits) -> Result<()> {
+    let name = member.name();
+    if base.catalog().file(name.as_bytes()).is_some_and(|now| now.digest() != member.digest()) {
+        let why =
+            format!("{name}: it is attached from elsewhere and has changed since; restore or copy it by its own name");
+        edits.push(Edit::Skip(Fault::refused(why)))?;
+    }
+    edits.push(Edit::Attach { file: name.clone(), dataset: dataset.clone() })
+}
+
 impl Editor {
     pub fn new(caller: &Caller, is_dry_run: bool) -> Self {
         Self {
@@ -78,6 +89,7 @@ impl Editor {
 
     fn apply_one(&mut self, data: &mut Data, edit: Edit) -> Result<()> {
         match edit {
+            Edit::Skip(why) => Err(why),
             Edit::Revive(id) => self.revive(data, id),
             Edit::Restore { version, to } => self.restore(data, &version, &to).about(&to),
             Edit::Remove { name, content } => self.remove(data, &name, content).about(&name),
@@ -88,7 +100,7 @@ impl Editor {
             Edit::BeginMove { from, to } => self.begin_move(&mut data.base, &from, to),
             Edit::Move { from, to, may_replace } => self.move_file(data, &from, &to, may_replace).about(&from),
             Edit::Rename { from, to } => self.rename(data, &from, &to).about(&from),
-            Edit::Purge { name, ended_by } => self.purge(&mut data.base, &name, ended_by),
+            Edit::Purge { name, ended_by, within } => self.purge(&mut data.base, &name, ended_by, within),
             Edit::PurgeLost(name) => self.purge_lost(&mut data.base, &name),
             Edit::PurgeCollection(id) => self.purge_collection(data, id),
         }
@@ -235,6 +247,8 @@ impl Editor {
             Membership::Leave => rules.check_unlocked(base, &self.caller, rules.above(base.catalog(), &[dataset]))?,
         }
         files::set_membership(data, std::slice::from_ref(file), dataset, membership);
+        self.note_change(file, if membership == Membership::Join { "attached" } else { "detached" });
+        self.report.memberships += 1;
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use drover_catalog::{
     File,
     ids::{CollectionId, CommitNumber, ContentId},
 };
-use drover_proto::Result;
+use drover_proto::{Fault, Result};
 use drover_values::Name;
 
 /// So many take a transaction some tens of milliseconds.
@@ -26,6 +26,8 @@ impl VersionRef {
 /// Each is checked again when it is applied, because the catalogue may have changed since it was planned.
 #[derive(Clone, Debug)]
 pub enum Edit {
+    /// Something that is left out, and why.
+    Skip(Fault),
     /// Brings a removed collection back.
     Revive(CollectionId),
     Restore {
@@ -72,6 +74,8 @@ pub enum Edit {
     Purge {
         name: Name,
         ended_by: CommitNumber,
+        /// Only those that were in this dataset.
+        within: Option<CollectionId>,
     },
     /// Forgets those with no good copy, which even an immutable scope allows.
     PurgeLost(Name),

@@ -7,6 +7,7 @@
 mod copying;
 mod editor;
 mod edits;
+mod former_names;
 mod listing;
 mod moving;
 mod purge;

@@ -9,7 +9,7 @@ use drover_catalog::{Collection, Ending, ids::CollectionId};
 use drover_proto::{Fault, Result, v1::RemoveRequest};
 use drover_values::Name;
 
-use super::{Editor, Edits, editor::lies_in, edits::Edit};
+use super::{Editor, Edits, editor::lies_in, edits::Edit, former_names::renamed};
 use crate::{
     accounts::Caller,
     base::Base,
@@ -33,11 +33,6 @@ pub fn destination(base: &Base, from: &Name, is_file: bool, to: &[u8]) -> Result
     Ok(name)
 }
 
-/// What `name`, which is `from` or lies below it, is called once that is `to`.
-pub(super) fn renamed(name: &Name, from: &Name, to: &Name) -> Name {
-    Name::unchecked(&[to.as_bytes(), &name.as_bytes()[from.as_bytes().len()..]].concat())
-}
-
 /// The collections at and below a name, outermost first.
 pub(super) fn collections_at<'a>(base: &'a Base, name: &'a Name) -> impl Iterator<Item = &'a Collection> {
     let collections = base.catalog().collections();
@@ -57,6 +52,17 @@ fn check_collection_can_move(base: &Base, collection: &Collection, to: &Name) ->
         return Err(Fault::exists(format!(
             "{to} exists; remove it first, or end it with a slash to move {from} into it"
         )));
+    }
+    let snapshots = &base.history.snapshots;
+    for removed in base.catalog().collections().removed_named(to.as_bytes()) {
+        if let Some(clash) =
+            snapshots.of(removed.collection().id()).find(|old| snapshots.get(collection.id(), &old.label).is_some())
+        {
+            return Err(Fault::exists(format!(
+                "{from} and the removed {to} each have a snapshot {}; remove one first",
+                clash.label
+            )));
+        }
     }
     files::check_collection_name(base, to)
 }

@@ -6,10 +6,16 @@ use drover_catalog::{
     Catalog, Collection, Ending, Entry, Version,
     ids::{CollectionId, CommitNumber, ContentId},
 };
-use drover_proto::{Fault, Result, v1::RemoveRequest};
+use drover_proto::{Context, Fault, Result, v1::RemoveRequest};
 use drover_values::Name;
 
-use super::{Editor, Edits, edits::Edit, moving::collections_at, restore::Root};
+use super::{
+    Editor, Edits,
+    edits::Edit,
+    former_names::{FormerName, former_names},
+    moving::collections_at,
+    restore::Root,
+};
 use crate::{
     accounts::Caller,
     base::{Base, Forgetting, no_such_name},
@@ -27,6 +33,17 @@ fn entries<'a>(catalog: &'a Catalog, name: &Name, recursive: bool) -> Result<Box
         return Ok(Box::new(Root::of(Name::parse_trimmed(name.as_bytes())?).with_history(catalog)));
     }
     Ok(Box::new(catalog.entry(name.as_bytes()).into_iter().filter(|entry| entry.history().next().is_some())))
+}
+
+/// Those of them with an old version that was in a dataset.
+fn entries_in<'a>(
+    catalog: &'a Catalog,
+    name: &Name,
+    dataset: CollectionId,
+    recursive: bool,
+) -> Result<impl Iterator<Item = Entry> + use<'a>> {
+    let was_in_it = move |entry: &Entry| entry.history().any(|old| old.datasets().contains(&dataset));
+    Ok(entries(catalog, name, recursive)?.filter(was_in_it))
 }
 
 /// The contents of an entry's ended versions that have no good copy.
@@ -53,7 +70,19 @@ pub fn check_purge(base: &Base, caller: &Caller, request: &RemoveRequest) -> Res
         if has_history_below && !is_file && !request.recursive {
             return Err(Fault::refused(format!("{name} has history below it; `drover rm -r --purge` frees that too")));
         }
+        let mut has_former_history = false;
+        for former in former_names(catalog, &name) {
+            if entries_in(catalog, &former.name, former.dataset, request.recursive)?.next().is_some() {
+                let has_history = format!("{name} has history under its former name {}", former.name);
+                base.accounts
+                    .check_write(caller, former.name.scope())
+                    .and_then(|()| check_mutable(base, &former.name))
+                    .about(has_history)?;
+                has_former_history = true;
+            }
+        }
         let is_known = is_file
+            || has_former_history
             || has_history_below
             || base.has_files_below(&name)
             || root.removed(catalog).any(|removed| !removed.is_purged())
@@ -75,11 +104,20 @@ pub fn plan_purge(base: &Base, request: &RemoveRequest, edits: &mut Edits) -> Re
             edits.push(if is_immutable {
                 Edit::PurgeLost(name)
             } else {
-                Edit::Purge { name, ended_by: catalog.next_commit() }
+                Edit::Purge { name, ended_by: catalog.next_commit(), within: None }
             })?;
         }
         if is_immutable {
             continue;
+        }
+        for FormerName { name, dataset } in former_names(catalog, &name) {
+            for entry in entries_in(catalog, &name, dataset, request.recursive)? {
+                edits.push(Edit::Purge {
+                    name: entry.name().clone(),
+                    ended_by: catalog.next_commit(),
+                    within: Some(dataset),
+                })?;
+            }
         }
         let root = Root::of(Name::parse_trimmed(name.as_bytes())?);
         let removed = root.removed(catalog).map(|removed| removed.collection());
@@ -96,9 +134,18 @@ pub fn plan_purge(base: &Base, request: &RemoveRequest, edits: &mut Edits) -> Re
 }
 
 impl Editor {
-    pub(super) fn purge(&mut self, base: &mut Base, name: &Name, ended_by: CommitNumber) -> Result<()> {
+    pub(super) fn purge(
+        &mut self,
+        base: &mut Base,
+        name: &Name,
+        ended_by: CommitNumber,
+        within: Option<CollectionId>,
+    ) -> Result<()> {
         check_mutable(base, name)?;
-        self.purge_where(base, name, |old| old.ended().is_some_and(|ended| ended.commit <= ended_by));
+        self.purge_where(base, name, |old| {
+            old.ended().is_some_and(|ended| ended.commit <= ended_by)
+                && within.is_none_or(|id| old.datasets().contains(&id))
+        });
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use drover_catalog::{
-    Catalog, Ending, Entry, File, Filter, Removed,
+    Catalog, Collection, Ending, Entry, File, Filter, Point, Removed, Version,
     ids::{CollectionId, CommitNumber},
 };
 use drover_proto::{Fault, Result};
@@ -11,8 +11,9 @@ use drover_values::Name;
 
 use super::{
     Editor, Edits, View,
-    editor::{find_version, lies_in, reads_the_same},
+    editor::{find_version, lies_in, plan_attach, reads_the_same},
     edits::{Edit, VersionRef},
+    former_names::{followed_name, former_names},
     view::Shape,
 };
 use crate::{
@@ -40,6 +41,10 @@ impl Root {
         };
         base.accounts.check_write(caller, root.name.scope())?;
         Ok(root)
+    }
+
+    fn has(&self, name: &Name) -> bool {
+        *name == self.name || name.as_bytes().starts_with(&self.prefix)
     }
 
     pub fn below(&self, path: &[u8]) -> Name {
@@ -87,10 +92,27 @@ pub fn plan_undelete(data: &Data, caller: &Caller, name: &[u8], edits: &mut Edit
     }
     for entry in root.with_history(catalog) {
         let is_own = *entry.name() == root.name;
-        let last = if is_own && entry.live().is_none() { entry.versions().last() } else { entry.removed() };
+        let last = if is_own && entry.live().is_none() {
+            entry
+                .versions()
+                .last()
+                .filter(|last| last.has_ended_by(Ending::Removed) || last.has_ended_by(Ending::Moved))
+        } else {
+            entry.removed()
+        };
         if let Some(version) = last.filter(|version| version.ended().is_some_and(|ended| ended.commit >= since)) {
-            let version = VersionRef { name: entry.name().clone(), began: version.began().commit };
-            edits.push(Edit::Restore { version, to: entry.name().clone() })?;
+            let followed = followed_name(catalog, entry.name(), version).filter(|followed| root.has(followed));
+            plan_return(catalog, &entry, version, followed.as_ref().unwrap_or(entry.name()), edits)?;
+        }
+    }
+    for former in former_names(catalog, &root.name) {
+        for entry in Root::of(former.name).with_history(catalog).filter(|entry| !root.has(entry.name())) {
+            if let Some(version) =
+                entry.removed().filter(|version| version.ended().is_some_and(|ended| ended.commit >= since))
+                && let Some(to) = followed_name(catalog, entry.name(), version).filter(|followed| root.has(followed))
+            {
+                plan_return(catalog, &entry, version, &to, edits)?;
+            }
         }
     }
     for removed in last_removed.values() {
@@ -105,6 +127,15 @@ pub fn plan_undelete(data: &Data, caller: &Caller, name: &[u8], edits: &mut Edit
     Ok(())
 }
 
+/// A removed file that follows its dataset to a new name leaves alone whatever has had that name since.
+fn plan_return(catalog: &Catalog, entry: &Entry, version: &Version, to: &Name, edits: &mut Edits) -> Result<()> {
+    if to != entry.name() && !catalog.entry_or_new(to).versions().is_empty() {
+        return Ok(());
+    }
+    let version = VersionRef { name: entry.name().clone(), began: version.began().commit };
+    edits.push(Edit::Restore { version, to: to.clone() })
+}
+
 /// The members whose names lie elsewhere were only detached when the dataset was removed.
 fn plan_return_of_members(catalog: &Catalog, removed: &Removed, edits: &mut Edits) -> Result<()> {
     let dataset = removed.collection();
@@ -115,6 +146,33 @@ fn plan_return_of_members(catalog: &Catalog, removed: &Removed, edits: &mut Edit
     for entry in catalog.entries(Filter::EverIn(dataset.id()), std::ops::Bound::Unbounded) {
         if entry.live().is_some() && left_since(&entry, removed.removal_began()) {
             edits.push(Edit::Attach { file: entry.name().clone(), dataset: dataset.name().clone() })?;
+        }
+    }
+    Ok(())
+}
+
+/// A file whose versions of that moment have been purged is not a newer one, and may be all that is left of it.
+fn plan_removal(catalog: &Catalog, file: &File, point: Point, edits: &mut Edits) -> Result<()> {
+    let name = file.name();
+    if catalog.entry_or_new(name).purged_since().is_some_and(|since| point.has_seen(since)) {
+        if file.is_directory() {
+            return Ok(());
+        }
+        return edits.push(Edit::Skip(Fault::not_found(format!(
+            "{name}: what it was then has been purged, so it stays as it is"
+        ))));
+    }
+    edits.push(Edit::Remove { name: name.clone(), content: file.version().content() })
+}
+
+/// Gives the collections below a root the names that they had at `point`, where those lie below it too.
+fn plan_return_of_names(catalog: &Catalog, root: &Root, point: Point, edits: &mut Edits) -> Result<()> {
+    let from_prefix = catalog.collections().from(std::ops::Bound::Included(&root.prefix));
+    for collection in from_prefix.take_while(|below| root.has(below.name())) {
+        let then = collection.name_at(point);
+        if then != collection.name() && root.has(then) && catalog.collections().existed_at(collection, point) {
+            edits.push(Edit::BeginMove { from: collection.name().clone(), to: then.clone() })?;
+            edits.push(Edit::Rename { from: collection.name().clone(), to: then.clone() })?;
         }
     }
     Ok(())
@@ -147,7 +205,12 @@ pub fn plan_rollback(data: &Data, caller: &Caller, name: &[u8], view: &View, edi
         let is_its_own = |file: &File| dataset_now.is_none_or(|id| file.version().datasets().contains(&id));
         let files_now = catalog.file(name.as_bytes()).into_iter().chain(catalog.files_below(&root.prefix, b""));
         for file in files_now.filter(|file| is_its_own(file) && !was_there(file)) {
-            edits.push(Edit::Remove { name: file.name().clone(), content: file.version().content() })?;
+            plan_removal(catalog, &file, view.point(), edits)?;
+        }
+        plan_return_of_names(catalog, &root, view.point(), edits)?;
+    } else if dataset_now.is_none() {
+        for file in catalog.files_below(&root.prefix, b"") {
+            plan_removal(catalog, &file, view.point(), edits)?;
         }
     }
     for removed in root.removed(catalog) {
@@ -160,7 +223,7 @@ pub fn plan_rollback(data: &Data, caller: &Caller, name: &[u8], view: &View, edi
             _ if view.shape() == Shape::File => name.clone(),
             Some(path) => root.below(path),
             None => {
-                edits.push(Edit::Attach { file: file.name().clone(), dataset: name.clone() })?;
+                plan_attach(base, &file, name, edits)?;
                 continue;
             }
         };
@@ -200,7 +263,14 @@ impl Editor {
         let mut datasets = Vec::new();
         if current.is_none() {
             let may_rejoin = |id: &&CollectionId| {
-                base.catalog().collections().by_id(**id).is_some_and(|dataset| self.may_change(base, dataset))
+                // It was in a dataset that has moved away only by its name.
+                let has_left = |dataset: &Collection| {
+                    !lies_in(to, dataset.name()) && dataset.former_names().any(|former| lies_in(to, former))
+                };
+                base.catalog()
+                    .collections()
+                    .by_id(**id)
+                    .is_some_and(|dataset| self.may_change(base, dataset) && !has_left(dataset))
             };
             datasets.extend(old.version().datasets().iter().filter(may_rejoin));
         }
@@ -209,12 +279,13 @@ impl Editor {
                 datasets.push(id);
             }
         }
-        self.give_readable(base, &old, to, datasets)?;
+        self.give_readable(base, &old, to, datasets.clone())?;
         if current.is_none()
             && let Some(removal) = rules.last_shelving(to)
         {
             self.report.rules += rules.unshelve(base, &self.caller, to, removal);
         }
+        self.note_loss_of_rules(data, &old, to, &datasets);
         Ok(())
     }
 }

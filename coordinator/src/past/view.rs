@@ -15,6 +15,7 @@ use drover_text::quoted;
 use drover_values::Name;
 use prost::Message;
 
+use super::former_names::datasets_around;
 use crate::{
     base::{Base, no_such_name},
     files::{parse_scope, to_spec},
@@ -51,15 +52,8 @@ pub struct View {
     horizon: CommitNumber,
 }
 
-/// The datasets that a name is or lies below, innermost first, with those that have been removed.
-fn datasets_around<'a>(base: &'a Base, name: &'a Name) -> impl Iterator<Item = &'a Collection> {
-    let paths: Vec<_> = name.ancestors().chain([name.as_bytes()]).collect();
-    let collections = paths.into_iter().rev().flat_map(|path| base.catalog().collections().ever_named(path));
-    collections.filter(|collection| collection.is_dataset())
-}
-
 fn find_snapshot<'a>(base: &'a Base, name: &Name, label: &str) -> Option<&'a Snapshot> {
-    let around = datasets_around(base, name).map(Collection::id);
+    let around = datasets_around(base.catalog(), name).map(Collection::id);
     let entry = base.catalog().entry_or_new(name);
     let attached_to = entry.versions().iter().rev().flat_map(|version| version.datasets()).copied();
     around.chain(attached_to).find_map(|dataset| base.history.snapshots.get(dataset, label))
@@ -74,8 +68,9 @@ impl View {
             return Ok(view.of(base, Shape::Directory, scope.as_bytes(), None));
         }
         let name = Name::parse_trimmed(name)?;
-        let around =
-            datasets_around(base, &name).map(Collection::id).find(|id| catalog.collections().by_id(*id).is_some());
+        let around = datasets_around(base.catalog(), &name)
+            .map(Collection::id)
+            .find(|id| catalog.collections().by_id(*id).is_some());
         if catalog.has_file(name.as_bytes()) {
             Ok(view.of(base, Shape::File, name.as_bytes(), around))
         } else if let Some(collection) = catalog.collections().get(name.as_bytes()) {
@@ -145,7 +140,7 @@ impl View {
             let directory = self.of(base, Shape::Directory, &then.prefix(), dataset);
             [file, directory].into_iter().find(|view| view.selection(base).files(catalog, b"").next().is_some())
         };
-        let in_a_dataset = datasets_around(base, name).filter(was_there).find_map(|dataset| {
+        let in_a_dataset = datasets_around(base.catalog(), name).filter(was_there).find_map(|dataset| {
             let rest = &name.as_bytes()[dataset.name().as_bytes().len()..];
             find_as(&Name::unchecked(&[dataset.name_at(point).as_bytes(), rest].concat()), Some(dataset.id()))
         });

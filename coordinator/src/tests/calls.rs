@@ -57,7 +57,8 @@ pub fn heartbeat_of(location: LocationId, tasks: Vec<TaskProgress>) -> Heartbeat
 pub fn heartbeat(state: &mut State, agent: &str, request: HeartbeatRequest) -> Result<HeartbeatResponse> {
     let base = &mut state.data.base;
     for health in &request.locations {
-        let found = Found { as_of: Some(base.cx.now()), ..Found::default() }; base.backups.note_examined(&mut base.cx, LocationId(health.id), found);
+        let found = Found { as_of: Some(base.cx.now()), ..Found::default() };
+        base.backups.note_examined(&mut base.cx, LocationId(health.id), found);
     }
     state.heartbeat(agent, request)
 }

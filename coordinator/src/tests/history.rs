@@ -14,15 +14,15 @@ impl Sim {
         self.transact(|state, caller| history::set_keep(state, caller, Some(keep))).unwrap();
     }
 
-    fn restore(&mut self, name: &str) -> Result<ChangeReport> {
+    pub fn restore(&mut self, name: &str) -> Result<ChangeReport> {
         self.transact(|state, caller| history::undelete(state, caller, name))
     }
 
-    fn snapshot(&mut self, name: &str, label: &str) {
+    pub fn snapshot(&mut self, name: &str, label: &str) {
         self.transact(|state, caller| history::add_snapshot(state, caller, name, label)).unwrap();
     }
 
-    fn move_name(&mut self, from: &str, to: &str) -> ChangeReport {
+    pub fn move_name(&mut self, from: &str, to: &str) -> ChangeReport {
         self.transact(|state, caller| history::move_name(state, caller, from, to)).unwrap()
     }
 
@@ -61,7 +61,7 @@ impl Sim {
 }
 
 /// The dataset `D` with two files, and a rule of two copies.
-fn with_a_dataset(settings: &[(&str, &str)]) -> (Sim, String) {
+pub fn with_a_dataset(settings: &[(&str, &str)]) -> (Sim, String) {
     let mut sim = Sim::new(&["A", "B", "C"], settings);
     sim.dataset("D", "");
     let rule = sim.add_rule(spec("D", 2, "A|B")).unwrap();

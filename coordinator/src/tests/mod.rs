@@ -10,6 +10,7 @@ mod guards;
 mod history;
 mod history_calls;
 mod history_model;
+mod history_names;
 mod promises;
 mod replacing;
 mod scenarios;

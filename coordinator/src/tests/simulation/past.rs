@@ -96,7 +96,12 @@ impl Model {
             PastOperation::Restore(name) => {
                 history::undelete(state, caller, name)?;
                 assert!(!self.files.contains_key(name));
-                self.set_file(state, name, Some(self.past.versions[name].last().unwrap().file));
+                // It is the last version, unless that need not have been kept.
+                let digest = state.base().catalog().file(&wire(name)).unwrap().digest().unwrap();
+                let is_retained = |old: &OldVersion| self.passed.0 < old.ended.0 + old.retention.0;
+                let old = self.past.versions[name].iter().rfind(|old| old.file.digest == digest || is_retained(old));
+                assert_eq!(old.unwrap().file.digest, digest);
+                self.set_file(state, name, Some(old.unwrap().file));
             }
             PastOperation::Purge(name) => {
                 history::purge(state, caller, name, false)?;
