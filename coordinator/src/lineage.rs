@@ -3,7 +3,7 @@
 //! Commit numbers alone cannot compare two states, since one that was restored from an older copy uses numbers again.
 //! With their [`Ancestry`] the leader tells a backup that is out of date from one that has what the metadata has lost.
 
-use drover_catalog::{StoredTable, Table, ids::CommitNumber, record};
+use drover_catalog::{Moment, StoredTable, Table, ids::CommitNumber, record};
 use drover_proto::units::Time;
 use rand::RngExt;
 
@@ -35,8 +35,9 @@ struct Term {
     /// The last of its commits that the state has.
     #[prost(message, required, tag = "1")]
     end: Position,
+    /// When a user had last changed something by then.
     #[prost(message, required, tag = "2")]
-    began: Time,
+    changed: Time,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -54,16 +55,18 @@ record!(Terms, "lineage/terms");
 impl Terms {
     fn add(&mut self, term: Term) {
         match self.over.iter_mut().find(|known| known.end.is_in_term_of(term.end)) {
-            Some(known) => known.end = known.end.max(term.end),
+            Some(known) if known.end < term.end => *known = term,
+            Some(_) => {}
             None => self.over.push(term),
         }
         self.over.sort_by_key(|term| term.end);
         self.over.drain(..self.over.len().saturating_sub(TERMS_REMEMBERED));
     }
 
-    fn end_current(&mut self, commit: CommitNumber) -> Option<Position> {
+    fn end_current(&mut self, commit: CommitNumber, changed: Time) -> Option<Position> {
         let mut term = self.current.take()?;
         term.end.commit = commit;
+        term.changed = changed;
         self.add(term);
         Some(term.end)
     }
@@ -71,7 +74,12 @@ impl Terms {
 
 /// It is a record of its own because most commits change it.
 #[derive(Clone, PartialEq, prost::Message)]
-struct LastChange(#[prost(message, required, tag = "1")] Position);
+struct LastChange {
+    #[prost(message, required, tag = "1")]
+    position: Position,
+    #[prost(message, required, tag = "2")]
+    time: Time,
+}
 
 record!(LastChange, "lineage/change");
 
@@ -108,7 +116,7 @@ pub enum Relation {
 }
 
 impl Ancestry {
-    fn has(&self, position: Position) -> bool {
+    pub fn has(&self, position: Position) -> bool {
         let is_forgotten = self.terms.len() == TERMS_REMEMBERED && position.term < self.terms[0].end.term;
         let is_remembered = |term: &Term| term.end.is_in_term_of(position) && position.commit <= term.end.commit;
         position == Position::default() || is_forgotten || self.terms.iter().any(is_remembered)
@@ -126,10 +134,13 @@ impl Ancestry {
         }
     }
 
-    /// When this state's first term began that the other does not know.
-    pub fn parted_from(&self, other: &Self) -> Option<Time> {
-        let is_shared = |own: &&Term| other.has(Position { commit: CommitNumber(0), ..own.end });
-        self.terms.iter().find(|own| !is_shared(own)).map(|own| own.began)
+    /// The time of the last change that both states have.
+    pub fn last_shared_change(&self, other: &Self) -> Option<Time> {
+        let shared = |own: &Term| {
+            let theirs = other.terms.iter().find(|theirs| theirs.end.is_in_term_of(own.end))?;
+            Some(own.changed.min(theirs.changed))
+        };
+        self.terms.iter().filter_map(shared).max()
     }
 
     pub fn newest_term(&self) -> u64 {
@@ -150,31 +161,34 @@ impl Lineage {
     }
 
     /// Format 1 did not count its commits. Its next id, which never fell, stands in for that.
-    pub fn begin_with_format_1(&mut self, next_id: u64) {
+    pub fn begin_with_format_1(&mut self, next_id: u64, changed: Time) {
         let end = Position { commit: CommitNumber(next_id), ..Position::default() };
-        self.terms.update_value(|terms| terms.add(Term { end, began: Time(0) }));
-        self.last_change.insert(LastChange(end));
+        self.terms.update_value(|terms| terms.add(Term { end, changed }));
+        self.last_change.insert(LastChange { position: end, time: changed });
     }
 
     pub fn begin_term(&mut self, cx: &mut Context, last_commit: CommitNumber) {
         let end = Position { term: cx.term(), tag: cx.rng.random(), commit: last_commit };
+        let changed = self.last_change.value().time;
         self.terms.update_value(|terms| {
-            terms.end_current(last_commit);
-            terms.current = Some(Term { end, began: cx.now() });
+            terms.end_current(last_commit, changed);
+            terms.current = Some(Term { end, changed });
         });
     }
 
     /// A user has changed something in this commit.
-    pub fn note_change(&mut self, commit: CommitNumber) {
+    pub fn note_change(&mut self, Moment { commit, time }: Moment) {
         if let Some(term) = self.terms.get(&()).and_then(|terms| terms.current) {
-            self.last_change.insert(LastChange(Position { commit, ..term.end }));
+            self.last_change.insert(LastChange { position: Position { commit, ..term.end }, time });
         }
     }
 
     pub fn ancestry(&self, last_commit: CommitNumber) -> Ancestry {
         let mut terms = self.terms.value();
-        let position = terms.end_current(last_commit).or(terms.over.last().map(|term| term.end)).unwrap_or_default();
-        Ancestry { terms: terms.over, position, last_change: self.last_change.value().0 }
+        let change = self.last_change.value();
+        let position =
+            terms.end_current(last_commit, change.time).or(terms.over.last().map(|term| term.end)).unwrap_or_default();
+        Ancestry { terms: terms.over, position, last_change: change.position }
     }
 
     /// From now on the other state counts as an older one.
@@ -188,8 +202,14 @@ impl Lineage {
 
     /// The state has been taken from a copy as of `last_commit`.
     pub fn begin_restoration(&mut self, last_commit: CommitNumber) {
-        self.terms.update_value(|terms| terms.end_current(last_commit));
+        let changed = self.last_change.value().time;
+        self.terms.update_value(|terms| terms.end_current(last_commit, changed));
         self.restoration.insert(Restoration::default());
+    }
+
+    /// A backup has shown that the state is from a copy. The next leader must know that, too.
+    pub fn note_restored(&mut self) {
+        self.restoration.update_value(|_| ());
     }
 
     pub fn end_restoration(&mut self) {
@@ -251,7 +271,7 @@ mod tests {
                     0 => branch.commit += 1,
                     1 => {
                         branch.commit += 1;
-                        branch.lineage.note_change(CommitNumber(branch.commit));
+                        branch.lineage.note_change(Moment { commit: CommitNumber(branch.commit), time: Time(0) });
                         branch.changes.insert(step);
                     }
                     // Term numbers repeat here, as they may after a restore.

@@ -168,7 +168,7 @@ pub fn from_format_1(records: &[(Bytes, Bytes)], settings: Arc<Settings>) -> Res
     let mut state = loader.finish().map_err(damaged)?;
     let begin_lineage = |state: &mut State| {
         let base = &mut state.data.base;
-        base.lineage.begin_with_format_1(base.cx.next_id());
+        base.lineage.begin_with_format_1(base.cx.next_id(), base.accounts.newest_token_time());
         Ok::<_, Fault>(())
     };
     transact(&mut state, begin_lineage)?;

@@ -68,7 +68,7 @@ impl Search {
     pub async fn add(&mut self, folder: Arc<dyn Folder>) {
         match backup::list(&*folder).await {
             Ok(listing) => {
-                self.problems.extend(listing.damage.iter().map(|line| format!("{}: {line}", folder.place())));
+                self.problems.extend(listing.damage.values().map(|line| format!("{}: {line}", folder.place())));
                 let found = listing
                     .generations
                     .into_iter()

@@ -66,7 +66,7 @@ pub fn succeed(newer: &mut State, current: &Base) -> Result<()> {
 
 /// Takes from a backup that has diverged what is safe to take in any case: its revocations.
 pub fn follow_revocations(base: &mut Base, diverged: &Base) {
-    if let Some(parted) = base.ancestry().parted_from(&diverged.ancestry()) {
+    if let Some(parted) = base.ancestry().last_shared_change(&diverged.ancestry()) {
         base.accounts.follow_revocations(&diverged.accounts, parted, base.lineage.new_tokens());
     }
 }

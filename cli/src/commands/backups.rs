@@ -56,28 +56,50 @@ pub fn backup_json(backup: &BackupInfo) -> Value {
     })
 }
 
+/// The changes up to some moment. A command takes it before a long wait, during which a recovery could lose them.
+pub struct Mark(WaitBackupRequest);
+
+impl Mark {
+    pub async fn of_now(session: &Session) -> Result<Self> {
+        match session.client.wait_backup(WaitBackupRequest::default()).await {
+            Err(fault) if fault.is_from_release_1() => Ok(Self(WaitBackupRequest::default())),
+            answer => Ok(Self(WaitBackupRequest { mark: answer?.mark, wait_millis: 0 })),
+        }
+    }
+
+    /// Like [`wait`], and fails if the marked changes have been lost.
+    pub async fn wait(self, session: &Session) -> Result<()> {
+        wait(session).await?;
+        if !self.0.mark.is_empty() {
+            session.client.wait_backup(self.0).await?;
+        }
+        Ok(())
+    }
+}
+
 /// Returns once every change so far would survive the loss of the coordinator's host.
 pub async fn wait(session: &Session) -> Result<()> {
     let began = Instant::now();
     let mut wait = session.start_wait("backing up");
-    let mut request = WaitBackupRequest { commit: 0, wait_millis: POLL.as_millis() as u32 };
+    let mut request = WaitBackupRequest { wait_millis: POLL.as_millis() as u32, ..Default::default() };
     loop {
-        let seen = match session.client.wait_backup(request).await {
+        let seen = match session.client.wait_backup(request.clone()).await {
             Err(fault) if fault.is_from_release_1() => return Ok(()),
             answer => answer?,
         };
-        request.commit = seen.commit;
+        request.mark = seen.mark.clone();
         let reason = seen.trouble.as_ref().map(|trouble| &*trouble.reason);
         let shortfall = format!("the catalogue's backup has this change at {}", count(seen.copies.into(), "location"));
-        let warn = || output::warn(&[format!("{shortfall}: {}", printable(reason.unwrap_or("it is being written")))]);
+        let warn =
+            |otherwise: &str| output::warn(&[format!("{shortfall}: {}", printable(reason.unwrap_or(otherwise)))]);
         if seen.copies >= seen.wanted {
-            if seen.embedded && seen.copies < seen.chosen.clamp(1, 2) {
-                warn();
+            if seen.embedded && seen.copies < seen.possible.min(2) {
+                warn("the others are paused, or their agents are of release 1");
             }
             return Ok(());
         }
         if !seen.embedded && began.elapsed() > PATIENCE_WITH_ETCD {
-            warn();
+            warn("it is being written");
             return Ok(());
         }
         if let Some(why) = wait.update(0, 0, reason, reason.map(|_| Span::default())) {
@@ -100,7 +122,7 @@ impl Backup {
             discarded = updated.discarded;
             updated.backup
         } else {
-            session.client.wait_backup(WaitBackupRequest { commit: 0, wait_millis: 5000 }).await?;
+            session.client.wait_backup(WaitBackupRequest { wait_millis: 5000, ..Default::default() }).await?;
             session.client.get_status(GetStatusRequest {}).await?.backup
         };
         let backup = backup.unwrap_or_default();

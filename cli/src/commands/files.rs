@@ -191,11 +191,12 @@ impl Put {
         let mut rules = Vec::new();
         let only_file_was_skipped = !report.skipped.is_empty() && report.files <= 1;
         if self.wait && !options.dry_run && !only_file_was_skipped {
+            let mark = backups::Mark::of_now(session).await?;
             rules = rules::wait_for_name(session, &report.name).await?;
             if rules.iter().any(|rule| rule.state() != RuleState::Ok) {
                 exit = Exit::Failed;
             } else {
-                backups::wait(session).await?;
+                mark.wait(session).await?;
             }
         }
         let state = rules

@@ -299,10 +299,13 @@ pub async fn wait_for_name(session: &mut Session, name: &Name) -> anyhow::Result
 
 /// Reports a rule that has been added or changed, after waiting for it if `wait` is set.
 async fn report(session: &mut Session, rule: Option<RuleInfo>, wait: bool) -> Outcome {
-    let rule = rule.unwrap_or_default();
-    let rule = if wait { wait_for_rule(session, &rule.id).await? } else { rule };
-    if wait && rule.state() == RuleState::Ok {
-        backups::wait(session).await?;
+    let mut rule = rule.unwrap_or_default();
+    if wait {
+        let mark = backups::Mark::of_now(session).await?;
+        rule = wait_for_rule(session, &rule.id).await?;
+        if rule.state() == RuleState::Ok {
+            mark.wait(session).await?;
+        }
     }
     session.out.result(&rule_json(&rule), summary(&rule))?;
     Ok(if wait && rule.state() != RuleState::Ok { Exit::Failed } else { Exit::Done })

@@ -131,10 +131,14 @@ impl Accounts {
         Ok(())
     }
 
-    /// Revokes the tokens from before `parted` that `newer` no longer has, but for those that are `spared`.
+    pub fn newest_token_time(&self) -> Time {
+        self.tokens.iter().map(|token| token.created).max().unwrap_or_default()
+    }
+
+    /// Revokes the tokens from up to `parted` that `newer` no longer has, but for those that are `spared`.
     pub fn follow_revocations(&mut self, newer: &Self, parted: Time, spared: &[String]) {
         self.tokens.remove_where(|token| {
-            token.created < parted && newer.token(&token.id).is_none() && !spared.contains(&token.id)
+            token.created <= parted && newer.token(&token.id).is_none() && !spared.contains(&token.id)
         });
     }
 

@@ -1,26 +1,36 @@
 //! The calls about the catalogue's backups.
 
-use drover_catalog::ids::CommitNumber;
 use drover_proto::{Fault, Result, v1::*};
 use drover_text::quoted;
+use prost::Message;
 
 use super::session::{LONGEST_WAIT_MILLIS, Session};
-use crate::{base::Base, locations::expression::Expression, state::State};
+use crate::{base::Base, lineage::Position, locations::expression::Expression, state::State};
 
 pub async fn wait(session: &Session, request: WaitBackupRequest) -> Result<WaitBackupResponse> {
     let leader = &session.leader;
-    let last_commit = leader.durable()?.base().catalog().last_commit();
-    // A location that has just been added counts at once.
-    leader.change(|state| state.data.base.follow_backups()).await?;
-    let commit = if request.commit == 0 { last_commit } else { last_commit.min(CommitNumber(request.commit)) };
-    leader.hurry_backups(commit);
+    let ancestry = leader.durable()?.base().ancestry();
+    let mark = match request.mark.is_empty() {
+        true => ancestry.position,
+        false => Position::decode(request.mark)
+            .map_err(|_| Fault::invalid("the mark is not one that WaitBackup has given"))?,
+    };
+    if !ancestry.has(mark) {
+        return Err(Fault::corrupt("the metadata has been restored to before this change; run the command again"));
+    }
+    let commit = mark.commit.min(ancestry.position.commit);
+    if request.wait_millis > 0 {
+        // A location that has just been added counts at once.
+        leader.change(|state| state.data.base.follow_backups()).await?;
+        leader.hurry_backups(commit);
+    }
     let look = |state: &State| {
         let Base { backups, locations, .. } = state.base();
         Ok(WaitBackupResponse {
-            commit: commit.0,
+            mark: mark.encode_to_vec().into(),
             copies: backups.copies_of(commit) as u32,
             wanted: backups.wanted(locations) as u32,
-            chosen: backups.targets().len() as u32,
+            possible: backups.possible() as u32,
             embedded: leader.surroundings.roster.is_none(),
             trouble: backups.obstacle(locations, commit),
         })
@@ -64,6 +74,6 @@ pub async fn update(session: &Session, request: UpdateBackupRequest) -> Result<U
         return Ok(UpdateBackupResponse { backup: Some(base.backup_info()), ..response });
     }
     let response = session.transact_once(|state| apply_update(&mut state.data.base, &request)).await?;
-    wait(session, WaitBackupRequest { commit: 0, wait_millis: LONGEST_WAIT_MILLIS / 2 }).await?;
+    wait(session, WaitBackupRequest { wait_millis: LONGEST_WAIT_MILLIS / 2, ..Default::default() }).await?;
     Ok(UpdateBackupResponse { backup: Some(session.leader.snapshot()?.base().backup_info()), ..response })
 }

@@ -43,7 +43,7 @@ pub async fn wait(session: &Session, request: WaitRuleRequest) -> Result<WaitRul
     let rule = session.wait(request.wait_millis, look, |rule| rule.state() == RuleState::Ok).await?;
     // For a program that knows nothing of backups. One that must be sure of them calls WaitBackup.
     if rule.state() == RuleState::Ok && request.wait_millis > 0 {
-        backups::wait(session, WaitBackupRequest { commit: 0, wait_millis: request.wait_millis }).await?;
+        backups::wait(session, WaitBackupRequest { wait_millis: request.wait_millis, ..Default::default() }).await?;
     }
     Ok(WaitRuleResponse { rule: Some(rule) })
 }

@@ -42,7 +42,7 @@ impl Session {
             let response = work(state)?;
             let base = &mut state.data.base;
             if base.cx.has_audit() {
-                base.lineage.note_change(base.catalog().next_commit());
+                base.lineage.note_change(base.moment());
             }
             Ok(response)
         };

@@ -27,6 +27,8 @@ use crate::{
 
 /// A change counts as backed up once it is at so many locations.
 const WANTED_COPIES: usize = 2;
+/// A location that is online and cannot be examined is waited for so many tries, which are a second apart.
+const SEARCH_TRIES: u32 = 30;
 /// A backup that lacks changes of this age is late.
 pub const LATE: Span = Span(Duration::from_secs(60));
 
@@ -42,7 +44,8 @@ record!(Setting, "backup");
 /// A backup with changes that the state lacks, and cannot take over because it has changes of its own.
 pub struct Diverged {
     pub generation: String,
-    pub time: Time,
+    /// `None` if its end is damaged, so that it may or may not have such changes.
+    pub time: Option<Time>,
     pub ancestry: Ancestry,
 }
 
@@ -70,8 +73,7 @@ pub struct Backups {
     setting: Table<Setting>,
     targets: Arc<[LocationId]>,
     holdings: OrdMap<LocationId, Holding>,
-    /// In this term, every location has at some time been examined or out of reach.
-    has_searched: bool,
+    possible: usize,
 }
 
 impl Backups {
@@ -158,15 +160,20 @@ impl Backups {
 
     /// Whether one of those is about to be examined.
     pub fn is_searching(&self, locations: &Locations) -> bool {
-        self.unexamined(locations).any(|id| !locations.is_offline(id) && self.trouble(id).is_none())
+        let is_given_up = |id: LocationId| self.trouble(id).is_some_and(|trouble| trouble.attempts >= SEARCH_TRIES);
+        self.unexamined(locations).any(|id| !locations.is_offline(id) && !is_given_up(id))
     }
 
-    pub fn has_searched(&self) -> bool {
-        self.has_searched
+    /// Whether the targets are well, and have all that the backup at another location has.
+    pub fn can_do_without(&self, locations: &Locations, other: LocationId) -> bool {
+        let commit = self.holdings.get(&other).and_then(|holding| holding.written).unwrap_or_default();
+        let is_well = |id: &LocationId| locations.is_online(*id) && self.trouble(*id).is_none();
+        self.targets.iter().all(is_well) && self.copies_of(commit) >= self.targets.len().max(1)
     }
 
-    pub fn follow_search(&mut self, locations: &Locations) {
-        self.has_searched = self.has_searched || !self.is_searching(locations);
+    /// How many backups there would be if no location were offline, paused or outdated.
+    pub fn possible(&self) -> usize {
+        self.possible
     }
 
     /// How many locations must have a change. Unless the operator has chosen them, one that is away is not waited for.

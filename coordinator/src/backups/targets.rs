@@ -60,11 +60,14 @@ fn take_apart<'a>(candidates: impl Iterator<Item = &'a Location>) -> Vec<Locatio
 }
 
 impl Backups {
+    fn is_failing(&self, id: LocationId) -> bool {
+        self.trouble(id).is_some_and(|trouble| trouble.attempts >= FAILURES_BEFORE_MOVING)
+    }
     fn rank(&self, locations: &Locations, location: &Location) -> Rank {
         let id = location.id;
         Rank {
             is_offline: locations.is_offline(id),
-            is_failing: self.trouble(id).is_some_and(|trouble| trouble.attempts >= FAILURES_BEFORE_MOVING),
+            is_failing: self.is_failing(id),
             is_new_target: !self.targets.contains(&id),
             is_bucket: location.is_s3(),
             is_transient: location.transient,
@@ -72,20 +75,24 @@ impl Backups {
         }
     }
 
-    /// Requests to a bucket cost money, so without an expression one is taken only where the disks are all in one host.
+    /// Requests to a bucket cost money, so without an expression one is taken only if fewer than two hosts have a disk to use.
     pub fn choose_targets(&mut self, cx: &mut Context, fleet: &Fleet, locations: &Locations) {
         let expression = self.expression().parse::<Expression>().ok();
-        let can_hold = |location: &&Location| {
-            let is_active = !location.is_lost() && !location.is_paused() && !location.is_draining();
-            is_active
-                && !fleet.contact(&location.agent).is_some_and(Contact::is_outdated)
+        let is_wanted = |location: &&Location| {
+            !location.is_lost()
+                && !location.is_draining()
                 && expression.as_ref().is_none_or(|wanted| wanted.matches(&location.name, &location.attributes))
         };
-        let mut candidates: Vec<_> = locations.iter().filter(can_hold).collect();
+        let mut candidates: Vec<_> = locations.iter().filter(is_wanted).collect();
+        self.possible = take_apart(candidates.iter().copied()).len();
+        candidates.retain(|location| {
+            !location.is_paused() && !fleet.contact(&location.agent).is_some_and(Contact::is_outdated)
+        });
         candidates.sort_by_cached_key(|location| self.rank(locations, location));
 
         let on_disks = take_apart(candidates.iter().copied().filter(|location| !location.is_s3()));
-        let are_disks_enough = expression.is_none() && on_disks.len() >= super::WANTED_COPIES;
+        let usable = on_disks.iter().filter(|id| !locations.is_offline(**id) && !self.is_failing(**id));
+        let are_disks_enough = expression.is_none() && usable.count() >= super::WANTED_COPIES;
         let mut targets = if are_disks_enough { on_disks } else { take_apart(candidates.into_iter()) };
         targets.sort_unstable();
         if *self.targets != targets {

@@ -26,7 +26,7 @@ impl Base {
     pub fn why_deletions_wait(&self) -> Option<&'static str> {
         if self.backups.diverged().next().is_some() {
             Some("a backup of the catalogue has changes that the catalogue lacks")
-        } else if self.lineage.is_restored() || !self.backups.has_searched() {
+        } else if self.lineage.is_restored() || self.backups.is_searching(&self.locations) {
             Some("not every location has been searched for a newer backup of the catalogue")
         } else {
             None
@@ -40,7 +40,6 @@ impl Base {
     }
 
     pub fn follow_search(&mut self) {
-        self.backups.follow_search(&self.locations);
         if self.lineage.is_restored()
             && self.backups.unexamined(&self.locations).next().is_none()
             && self.backups.diverged().next().is_none()

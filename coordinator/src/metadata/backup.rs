@@ -178,6 +178,8 @@ async fn read_segment(folder: &dyn Folder, generation: &str, segment: u32, signe
 #[derive(Clone)]
 pub struct Generation {
     pub name: String,
+    /// One that was being deleted has none.
+    pub has_checkpoint: bool,
     /// Its last segment whose head can be read. Some before it may be missing.
     pub last_segment: u32,
     pub description: Description,
@@ -188,8 +190,8 @@ pub struct Generation {
 pub struct Listing {
     pub file_names: Vec<String>,
     pub generations: Vec<Generation>,
-    /// A line for each head that is damaged.
-    pub damage: Vec<String>,
+    /// The generations whose last heads are damaged, each with the reason for one.
+    pub damage: BTreeMap<String, Fault>,
 }
 
 pub async fn list(folder: &dyn Folder) -> Result<Listing> {
@@ -199,16 +201,16 @@ pub async fn list(folder: &dyn Folder) -> Result<Listing> {
         heads.entry(generation).or_default().extend(u32::from_str_radix(rest, 16));
     }
     let mut generations = Vec::new();
-    let mut damage = Vec::new();
-    // One without its checkpoint was being written or deleted.
-    for (name, segments) in heads.into_iter().filter(|(_, segments)| segments.contains(&0)) {
+    let mut damage = BTreeMap::new();
+    for (name, segments) in heads {
+        let has_checkpoint = segments.contains(&0);
         for last_segment in segments.into_iter().rev() {
             match read_head(folder, name, last_segment, &Signers::Anyone).await {
                 Ok(Head { description, .. }) => {
-                    generations.push(Generation { name: name.into(), last_segment, description });
+                    generations.push(Generation { name: name.into(), has_checkpoint, last_segment, description });
                     break;
                 }
-                Err(fault) if is_damage(&fault) => damage.push(fault.message),
+                Err(fault) if is_damage(&fault) => drop(damage.insert(name.to_owned(), fault)),
                 Err(fault) => return Err(fault),
             }
         }

@@ -71,7 +71,7 @@ impl Rules {
                 account: caller.account.clone(),
                 locked: false,
                 // It expires with the original, and so must go by the same clock.
- created: if rule.expires.is_some() { rule.created } else { base.cx.now() },
+                created: if rule.expires.is_some() { rule.created } else { base.cx.now() },
                 retry: None,
                 shelved: None,
                 subscription: String::new(),

@@ -28,11 +28,14 @@ pub fn attention(base: &Base, status: &GetStatusResponse) -> Vec<String> {
     let Base { backups, locations, .. } = base;
     let mut lines = Vec::new();
     for (id, diverged) in backups.diverged() {
+        let what = match diverged.time {
+            Some(time) => format!("a backup of {time} with changes that the catalogue lacks and cannot take over"),
+            None => "a damaged backup that may have changes which the catalogue lacks".into(),
+        };
         lines.push(format!(
-            "location {} has a backup of {} with changes that the catalogue lacks and cannot take over, so no copy is \
-             deleted; get its files with `drover salvage --backup {}`, then run `drover meta backup --discard-newer`",
+            "location {} has {what}, so no copy is deleted; get its files with `drover salvage --backup {}`, then run \
+             `drover meta backup --discard-newer`",
             locations.name_of(id),
-            diverged.time,
             diverged.generation
         ));
     }

@@ -57,7 +57,7 @@ fn verdict(state: &State, status: &GetStatusResponse) -> String {
     } else if unverifiable > 0 {
         format!("DEGRADED: copies at {} cannot be checked", count(unverifiable, "location"))
     } else if base.backups.diverged().next().is_some() {
-        "DEGRADED: a backup has changes that the catalogue lacks".into()
+        "DEGRADED: a backup may have changes that the catalogue lacks".into()
     } else if unconfirmed > 0 {
         format!("DEGRADED: the copies at {} are not confirmed yet", count(unconfirmed, "location"))
     } else if base.lineage.is_restored() && base.backups.unexamined(&base.locations).next().is_some() {

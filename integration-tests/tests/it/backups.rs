@@ -91,6 +91,49 @@ fn a_wait_returns_only_once_two_backups_have_the_change() {
 }
 
 #[test]
+fn a_wait_fails_if_a_recovery_has_lost_its_change() {
+    let mut cluster = Cluster::of(1).start();
+    cluster.write("file", "content");
+    cluster.ok("put file s:first --wait");
+    let folder = cluster.store("a1").join("catalogue");
+    fs::create_dir(cluster.path("saved")).unwrap();
+    fs::rename(&folder, cluster.path("saved/catalogue")).unwrap();
+    fs::write(&folder, "").unwrap();
+    let mut put = Process::started(cluster.command("put file s:second --wait --timeout 60s"), cluster.path("put.log"));
+    put.wait_for("put s:second");
+    cluster.wait_for_notice("the catalogue's backup fails");
+
+    cluster.coordinators[0].kill();
+    for file in [folder, cluster.path("coordinator/metadata.redb")] {
+        fs::remove_file(file).unwrap();
+    }
+    cluster.ok("recover --dir coordinator --from saved");
+    cluster.coordinators[0].start();
+    assert_eq!(put.exit_code(), Some(1), "{}", put.output());
+    assert!(put.output().contains("restored to before this change"), "{}", put.output());
+    wait_until_safe(&cluster);
+    cluster.ok("location scrub a1 --wait --collect-uncatalogued");
+    cluster.settle();
+}
+
+#[test]
+fn a_drained_location_keeps_the_only_backup_that_is_current() {
+    let mut cluster = Cluster::of(2).start();
+    cluster.write("file", "content");
+    cluster.ok("put file s:first --to a1 --wait");
+    cluster.agent("a1").kill();
+    cluster.ok("put file s:second --to a2 --wait");
+    cluster.ok("rule add s:second --copies 1");
+    cluster.ok("location drain a2");
+    cluster.ok("meta backup");
+    assert_eq!(files_in(&cluster, "disks/a2"), 2);
+
+    cluster.agent("a1").start();
+    until("the drained location has no backup", || backup_files(&cluster.store("a2")).is_empty());
+    assert_eq!(files_in(&cluster, "disks/a1"), 2);
+}
+
+#[test]
 fn a_long_log_gives_way_to_a_checkpoint_in_parts() {
     let cluster = Cluster::of(1).start();
     let generation = || backup_files(&cluster.store("a1"))[0].file_stem().unwrap().to_owned();

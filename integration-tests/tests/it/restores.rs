@@ -76,6 +76,38 @@ fn the_same_holds_for_metadata_that_is_put_back_from_a_copy() {
 }
 
 #[test]
+fn metadata_that_is_put_back_deletes_nothing_while_agents_are_late() {
+    let mut cluster = Cluster::of(2).set("gc.grace=1h").start();
+    cluster.make_tree("tree", 10);
+    cluster.ok("put tree s:tree --copies 2 --wait");
+    cluster.ok("rm -r s:tree");
+    cluster.coordinators[0].kill();
+    copy_tree(&cluster, "coordinator/metadata.redb", "copy");
+    cluster.coordinators[0].start();
+    cluster.ok("restore s:tree");
+    cluster.ok("meta backup");
+    cluster.coordinators[0].kill();
+    for agent in cluster.agents.values_mut() {
+        agent.kill();
+    }
+
+    // To the copy, the history is over, and its deletions wait only for the agents.
+    copy_tree(&cluster, "copy", "coordinator/metadata.redb");
+    cluster.coordinators[0].command.args(["--set", "gc.grace=0s"]);
+    cluster.coordinators[0].start();
+    until("the history has expired", || !cluster.run("ls s: --deleted").stdout.contains("tree"));
+    until("both are offline", || rows(&cluster, "location ls").iter().all(|row| row["online"] == false));
+    for agent in cluster.agents.values_mut() {
+        agent.start();
+    }
+    until("the restored tree is back", || cluster.run("ls s:tree").code == Some(0));
+    wait_until_safe(&cluster);
+    for location in ["a1", "a2"] {
+        cluster.assert_reads(&format!("s:tree --from {location}"), "tree");
+    }
+}
+
+#[test]
 fn a_standby_follows_the_leader_to_a_newer_backup() {
     let mut cluster = Cluster::of(1).etcd(1).coordinators(2).start();
     cluster.make_tree("tree", 10);
@@ -165,6 +197,32 @@ fn a_newer_backup_that_cannot_be_taken_over_is_kept_with_all_that_it_names() {
     cluster.ok("rm s:meanwhile");
     trees::wait_until_empty(&cluster.store("a1"));
     cluster.settle();
+}
+
+#[test]
+fn a_damaged_backup_that_may_be_newer_is_kept() {
+    let mut cluster = changed_since_its_export();
+    import(&mut cluster);
+    let files = ["a1", "a2"].map(|location| backup_files(&cluster.store(location))).concat();
+    for file in &files {
+        trees::flip_bit(file, 40);
+    }
+    cluster.coordinators[0].start();
+    cluster.wait_for_notice("a damaged backup");
+    assert!(!cluster.field("status", "/verdict").starts_with("SAFE"));
+    cluster.ok("meta backup");
+    assert!(files.iter().all(|file| file.exists()));
+    cluster.checks_at_end = false;
+}
+
+#[test]
+fn a_token_that_is_made_after_an_import_is_not_taken_for_revoked() {
+    let mut cluster = changed_since_its_export();
+    diverge(&mut cluster, "token add --write later.toml");
+    cluster.wait_for_notice("--discard-newer");
+    cluster.fails("status --config revoked.toml", 1, "revoked");
+    cluster.ok("account whoami --config later.toml");
+    cluster.checks_at_end = false;
 }
 
 #[test]

@@ -11,7 +11,7 @@ use super::{RemoteFolder, Shared};
 use crate::{
     backups::{Diverged, Found},
     context::Cluster,
-    lineage::Relation,
+    lineage::{Ancestry, Relation},
     metadata::backup::{self, Folder, Generation, Listing, Loaded, Signers},
     restoring,
     state::State,
@@ -62,7 +62,7 @@ async fn try_to_adopt(folder: &RemoteFolder, shared: &Shared, generation: &Gener
 
 pub async fn examine(folder: &RemoteFolder, shared: &Shared) -> Result<()> {
     let leader = &folder.leader;
-    let Listing { file_names, mut generations, .. } = match list(folder).await {
+    let Listing { file_names, mut generations, damage } = match list(folder).await {
         Err(fault) if fault.code == Code::Unimplemented => Listing::default(),
         listing => listing?,
     };
@@ -77,22 +77,34 @@ pub async fn examine(folder: &RemoteFolder, shared: &Shared) -> Result<()> {
         let description = &generation.description;
         if own.relation_of(&description.ancestry) == Relation::Older {
             let has_every_change = description.ancestry.last_change == own.last_change;
-            found.as_of = found.as_of.max(Some(if has_every_change { now } else { description.time }));
+            let as_of = if has_every_change { now } else { description.time };
+            found.as_of = found.as_of.max(generation.has_checkpoint.then_some(as_of));
             continue;
         }
         try_to_adopt(folder, shared, &generation).await?;
         let Generation { name, description, .. } = generation;
         found.diverged.push(Arc::new(Diverged {
             generation: name,
-            time: description.time,
+            time: Some(description.time),
             ancestry: description.ancestry,
         }));
+    }
+    // Unless the metadata has been restored, the state is taken to have whatever a damaged backup had.
+    if leader.durable()?.base().lineage.is_restored() {
+        for generation in damage.into_keys() {
+            if found.diverged.iter().all(|kept| kept.generation != generation) {
+                found.diverged.push(Arc::new(Diverged { generation, time: None, ancestry: Ancestry::default() }));
+            }
+        }
     }
     let is_diverged = |name: &String| found.diverged.iter().any(|kept| kept.generation == backup::generation_of(name));
     found.has_files = !file_names.iter().all(is_diverged);
 
     let note = |state: &mut State| {
         let base = &mut state.data.base;
+        if !found.diverged.is_empty() {
+            base.lineage.note_restored();
+        }
         if !folder.has_moved(base) {
             base.backups.note_examined(&mut base.cx, folder.location, found);
         }

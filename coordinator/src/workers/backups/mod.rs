@@ -55,7 +55,7 @@ fn duty_at(base: &Base, location: &Location) -> Option<Duty> {
     if backups.targets().contains(&location.id) {
         return Some(Duty::Keep);
     }
-    let is_needless = || backups.copies_of(CommitNumber::default()) >= backups.targets().len().max(1);
+    let is_needless = || backups.can_do_without(&base.locations, location.id);
     let is_outdated = base.fleet.contact(&location.agent).is_some_and(Contact::is_outdated);
     (found.has_files && !location.is_paused() && !is_outdated && is_needless()).then_some(Duty::Clear)
 }
