@@ -246,7 +246,11 @@ async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, shared: Arc<Sha
 }
 
 async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, shared: Arc<Shared>) -> io::Result<()> {
-    let service = hyper::service::service_fn(|request| answer(shared.clone(), request));
+    // As on a real network, a request that has been sent reaches the server even if its sender hangs up.
+    let service = hyper::service::service_fn(|request| {
+        let answering = tokio::spawn(answer(shared.clone(), request));
+        async { answering.await? }
+    });
     let connection = hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service);
     connection.await.map_err(io::Error::other)
 }

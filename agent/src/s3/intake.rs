@@ -152,12 +152,25 @@ impl S3Intake {
         }
     }
 
+    /// It keeps the claim like any other request, or a deletion could look for the upload before it has been created.
+    async fn begin_upload(&self, copy: u64, key: &str) -> Result<Upload> {
+        let claim = self.claim.clone();
+        let shared = self.shared.clone();
+        let key = key.to_owned();
+        let request = tokio::spawn(async move {
+            let upload = shared.resume_or_create(copy, &key).await;
+            drop(claim);
+            upload
+        });
+        joined(request).await
+    }
+
     async fn send_part(&self, item: &Item, key: &str, incoming: &mut Incoming) -> Result<()> {
         let chunks = std::mem::take(&mut incoming.buffer);
         let bytes = std::mem::take(&mut incoming.buffered);
         let upload = match &mut incoming.upload {
             Some(upload) => upload,
-            None => incoming.upload.insert(self.shared.resume_or_create(item.id, key).await?),
+            None => incoming.upload.insert(self.begin_upload(item.id, key).await?),
         };
         let number = upload.parts.len() as u32;
         let mut hasher = Hasher::new(Algorithm::Blake3);

@@ -223,6 +223,35 @@ fn a_large_file_in_a_batch_leaves_the_requests_parallel() {
 }
 
 #[test]
+fn a_file_that_is_removed_while_its_upload_is_being_created_leaves_no_upload() {
+    let far = Far::start(S3::start());
+    let creations = || far.s3.requests(&["POST", "large", "?uploads"]);
+    let gate = Arc::new(Mutex::new(()));
+    let closed = gate.lock();
+    let at_gate = gate.clone();
+    far.proxy.set_rule(move |call| {
+        if call.operation == Operation::CreateUpload {
+            drop(at_gate.lock());
+        }
+        Action::Pass
+    });
+    far.write_tree(&[]);
+    far.cluster.ok("put tree s:tree --to a1");
+    far.cluster.ok("rule add s:tree --copies 1 --on far");
+    until("the creation is on its way", || far.proxy.count(|call| call.is(Operation::CreateUpload, "large")) > 0);
+    far.cluster.ok("rm -r s:tree");
+    until("the deletion has been tried", || {
+        let tasks = far.cluster.json("task ls");
+        tasks == serde_json::json!([]) || tasks.to_string().contains("still working on the same copy")
+    });
+    drop(closed);
+    until("the creation arrives", || creations() > 0);
+    far.cluster.settle();
+    assert_eq!(upload_keys(&far.s3), Vec::<String>::new());
+    assert_eq!(object_keys(&far.s3), Vec::<String>::new());
+}
+
+#[test]
 fn a_part_that_keeps_failing_costs_none_of_the_others() {
     let far = Far::start(S3::start());
     let Far { cluster, proxy, .. } = &far;
