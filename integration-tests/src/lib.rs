@@ -18,6 +18,7 @@ pub mod s3;
 pub mod s3_proxy;
 pub mod stores;
 pub mod trees;
+pub mod web;
 pub mod zfs;
 
 use std::{

@@ -1,29 +1,15 @@
 //! What operators watch and script with: the page, metrics, logs, examples and the README.
 
-use std::{
-    fs,
-    io::{Read, Write},
-    net::TcpStream,
-};
+use std::fs;
 
 use drover_integration_tests::{
     Cluster,
     cluster::{binary, drover},
     process::{Process, build_dir, clean, output_of, python_tool, repository},
     trees, until,
+    web::request,
 };
 use drover_settings::Configurable;
-
-/// The whole answer to a plain request.
-fn request(address: &str, line: &str, token: &str) -> String {
-    let mut socket = TcpStream::connect(address).unwrap();
-    let mut answer = Vec::new();
-    let authorization = if token.is_empty() { String::new() } else { format!("Authorization: Bearer {token}\r\n") };
-    // In one piece, because the server may hang up on the first word.
-    socket.write_all(format!("{line} HTTP/1.1\r\nHost: test\r\n{authorization}\r\n").as_bytes()).unwrap();
-    let _ = socket.read_to_end(&mut answer);
-    String::from_utf8_lossy(&answer).into_owned()
-}
 
 /// A cluster with something in every part of the page.
 fn busy_cluster() -> Cluster {

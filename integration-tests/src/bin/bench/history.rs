@@ -2,20 +2,31 @@
 
 use std::{fs, path::Path};
 
-use drover_integration_tests::{Cluster, trees};
+use drover_integration_tests::{Cluster, web};
 
 use crate::{
     measure::{Table, clock, rounds},
     scale::make,
 };
 
+/// The bytes of files that the agents have received so far.
+fn received_bytes(cluster: &Cluster) -> u64 {
+    let of_agent = |name: &String| {
+        let page = web::request(&cluster.agent_address(name), "GET /metrics", "scrape");
+        let value = page.lines().find_map(|line| line.strip_prefix("drover_agent_received_bytes_total "));
+        value.unwrap().parse::<u64>().unwrap()
+    };
+    cluster.agents.keys().map(of_agent).sum()
+}
+
 fn measure(data: &Path, files: usize, who: &'static str, table: &mut Table) {
     let root = data.join(format!("files-{files}"));
     make(&root, files);
-    let mut cluster = Cluster::of(2).as_shipped().start();
+    let mut cluster = Cluster::of(2).as_shipped().set_on_agents("metrics.token=scrape").start();
     cluster.checks_at_end = false;
     cluster.ok(&format!("put {} s:many --copies 2 --wait", root.display()));
-    let stored = trees::contents(&cluster.path("disks"));
+    let received = received_bytes(&cluster);
+    assert!(received > 0, "the agents do not count what they receive");
     for (row, words) in [
         ("seconds for a snapshot", "snapshot add s:many first"),
         ("seconds to move", "mv s:many s:moved"),
@@ -26,7 +37,7 @@ fn measure(data: &Path, files: usize, who: &'static str, table: &mut Table) {
         table.add(row, who, clock(|| cluster.ok(words)));
         cluster.settle();
     }
-    assert_eq!(trees::contents(&cluster.path("disks")).len(), stored.len(), "bytes have moved");
+    assert_eq!(received_bytes(&cluster), received, "bytes have moved");
     assert_eq!(cluster.number("status", "/files"), 2 * files as u64);
 
     cluster.ok("meta backup");
