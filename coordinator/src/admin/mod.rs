@@ -149,8 +149,7 @@ pub fn effect_of_clock(Data { base, rules }: &Data) -> AcceptClockResponse {
 
 pub fn accept_clock(base: &mut Base) {
     if base.cx.clock.is_in_doubt() {
-        base.cx.clock.trust();
-        base.history.expiries.schedule_all();
+        base.trust_clock();
         base.cx.audit(base.cx.now());
     }
 }

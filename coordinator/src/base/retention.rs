@@ -95,6 +95,12 @@ impl Base {
     pub fn can_jump_expire_history(&self, retention: Span) -> bool {
         self.catalog.totals().ended_versions() > 0 && self.cx.clock.since_jump() < retention
     }
+
+    /// Ends the doubt about a jump of the clock. The timers of history have left that jump out, so they are set anew.
+    pub fn trust_clock(&mut self) {
+        self.cx.clock.trust();
+        self.history.expiries.schedule_all();
+    }
 }
 
 /// Whether a content that is lost was so already at `ended`. Putting a lost file again, or removing it, is the way out of

@@ -46,7 +46,7 @@ impl State {
             && !self.is_jump_in_the_way()
             && !base.can_jump_expire_history(base.cx.settings.gc_grace)
         {
-            self.data.base.cx.clock.trust();
+            self.data.base.trust_clock();
         }
     }
 

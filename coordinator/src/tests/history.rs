@@ -260,6 +260,21 @@ fn a_jump_of_the_clock_ends_no_history_and_its_correction_prolongs_none() {
 }
 
 #[test]
+fn history_that_is_over_goes_as_soon_as_a_jump_of_the_clock_is_no_longer_in_doubt() {
+    let (mut sim, _) = with_a_dataset(&[("gc.grace", "5h")]);
+    let before = sim.state.base().cx.now();
+    sim.change(|state| state.advance(before + "50m".parse().unwrap(), Default::default()));
+    sim.remove("D").unwrap();
+    // This step back is too small to be noticed, so the removal seems to lie in the future.
+    sim.change(|state| state.advance(before, Default::default()));
+    sim.change(|state| state.advance(before + "400d".parse().unwrap(), Default::default()));
+    sim.pass("4h");
+    assert!(sim.has_history("D/f"));
+    sim.pass("70m");
+    sim.assert_nothing_is_left();
+}
+
+#[test]
 fn an_open_view_keeps_its_versions_and_one_that_has_lost_any_says_so() {
     let (mut sim, _) = with_a_dataset(&[("gc.grace", "0s")]);
     let view = View::of_now(sim.state.base(), &wire("D"), 1).unwrap();
