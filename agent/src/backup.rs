@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use drover_durable::sync_dir;
 use drover_net::blocking;
 use drover_proto::{Code, Context, Fault, Result, bucket::BucketUrl, dump::Place, limits, v1::DumpRoot};
@@ -156,11 +156,7 @@ impl BackupFolder {
                 Storage::Bucket { bucket, url } => {
                     let mut download = bucket.get(&format!("{}{name}", url.prefix), 0).await?;
                     check_size(download.size())?;
-                    let mut whole = BytesMut::new();
-                    while let Some(frame) = download.next_frame().await? {
-                        whole.extend_from_slice(&frame);
-                    }
-                    Ok(whole.freeze())
+                    Ok(download.next_bytes(usize::MAX).await?)
                 }
             }
         };

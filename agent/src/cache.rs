@@ -6,12 +6,16 @@
 use std::{
     collections::VecDeque,
     fs::File,
-    io::{self, Write},
-    num::NonZeroU64,
+    io,
     ops::Range,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    os::unix::fs::FileExt,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
+use drover_blocks::{Block, Extent, start_write_back, write_block};
 use parking_lot::Mutex;
 use rustix::fs::{Advice, fadvise};
 
@@ -33,13 +37,6 @@ pub enum Cache {
     Pass,
 }
 
-/// On Linux this starts the write-back of dirty pages, and drops the clean ones.
-fn advise(file: &File, range: Range<u64>) {
-    if let Some(length) = NonZeroU64::new(range.end - range.start) {
-        let _ = fadvise(file, range.start, Some(length), Advice::DontNeed);
-    }
-}
-
 impl Cache {
     /// A very large file is not kept in the hope that it will be read.
     pub fn for_size(self, bytes: u64) -> Self {
@@ -56,7 +53,7 @@ pub struct Appender {
 }
 
 impl Appender {
-    /// The file has `length` bytes, and is positioned after them.
+    /// The file has `length` bytes.
     pub fn new(file: File, length: u64, cache: Cache) -> Self {
         Self { file, cache, length, advised: length }
     }
@@ -66,17 +63,37 @@ impl Appender {
     }
 
     pub fn append(&mut self, data: &[u8]) -> io::Result<()> {
-        self.file.write_all(data)?;
-        self.length += data.len() as u64;
+        self.file.write_all_at(data, self.length)?;
+        self.grow(data.len());
+        Ok(())
+    }
+
+    /// Appends a block's plain bytes, with its holes as holes.
+    pub fn append_plain(&mut self, block: &Block) -> io::Result<()> {
+        write_block(&self.file, self.length, block)?;
+        self.grow(block.length());
+        Ok(())
+    }
+
+    /// Returns false, and appends nothing, unless the file system lets the file share those bytes.
+    pub fn append_shared(&mut self, extent: &Extent, length: usize) -> bool {
+        let is_shared = extent.share(length, &self.file, self.length);
+        if is_shared {
+            self.grow(length);
+        }
+        is_shared
+    }
+
+    fn grow(&mut self, bytes: usize) {
+        self.length += bytes as u64;
         if self.length - self.advised >= STRIDE {
             self.start_write_back();
         }
-        Ok(())
     }
 
     pub fn start_write_back(&mut self) {
         let trail = if self.cache == Cache::Pass { TRAIL } else { 0 };
-        advise(&self.file, self.advised.saturating_sub(trail)..self.length);
+        start_write_back(&self.file, self.advised.saturating_sub(trail)..self.length);
         self.advised = self.length;
     }
 
@@ -91,50 +108,63 @@ impl Appender {
     }
 }
 
-/// A file that is read from front to back.
+/// A file of which one stretch is read, from front to back.
 pub struct Reading {
-    pub file: File,
+    pub file: Arc<File>,
     cache: Cache,
+    /// What lies before this is another reader's.
+    first: AtomicU64,
     reached: AtomicU64,
 }
 
 impl Reading {
     pub fn new(file: File, cache: Cache) -> Self {
-        Self { file, cache, reached: AtomicU64::new(0) }
+        Self { file: file.into(), cache, first: AtomicU64::new(u64::MAX), reached: AtomicU64::new(0) }
     }
 
-    /// Notes that it has been read up to `offset`.
-    pub fn reach(&self, offset: u64) {
+    pub fn note_read(&self, range: Range<u64>) {
         if self.cache == Cache::Keep {
             return;
         }
-        let before = self.reached.fetch_max(offset, Relaxed);
-        if before / STRIDE < offset / STRIDE {
-            advise(&self.file, offset.saturating_sub(TRAIL)..offset);
+        self.first.fetch_min(range.start, Relaxed);
+        let before = self.reached.fetch_max(range.end, Relaxed);
+        if before / STRIDE < range.end / STRIDE {
+            self.give_back();
         }
+    }
+
+    fn give_back(&self) {
+        let reached = self.reached.load(Relaxed);
+        start_write_back(&self.file, reached.saturating_sub(TRAIL).max(self.first.load(Relaxed))..reached);
     }
 }
 
 impl Drop for Reading {
     fn drop(&mut self) {
-        let reached = *self.reached.get_mut();
-        advise(&self.file, reached.saturating_sub(TRAIL)..reached);
+        self.give_back();
     }
 }
 
-/// The latest downloads, each known by its first copy.
+/// Where a download begins.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Start {
+    pub copy: u64,
+    pub offset: u64,
+}
+
+/// The latest downloads.
 #[derive(Default)]
-pub struct RecentDownloads(Mutex<VecDeque<u64>>);
+pub struct RecentDownloads(Mutex<VecDeque<Start>>);
 
 impl RecentDownloads {
     /// Most large downloads are not repeated. One that is has its pages kept for those who come next.
-    pub fn cache_for(&self, first_copy: u64, bytes: u64) -> Cache {
+    pub fn cache_for(&self, start: Start, bytes: u64) -> Cache {
         let mut recent = self.0.lock();
-        if bytes < SMALL_DOWNLOAD_BYTES || recent.contains(&first_copy) {
+        if bytes < SMALL_DOWNLOAD_BYTES || recent.contains(&start) {
             return Cache::Keep;
         }
         recent.truncate(RECENT_DOWNLOADS - 1);
-        recent.push_front(first_copy);
+        recent.push_front(start);
         Cache::Pass
     }
 }
@@ -146,13 +176,14 @@ mod tests {
     #[test]
     fn a_download_is_kept_if_it_is_small_or_was_asked_for_lately() {
         let downloads = RecentDownloads::default();
+        let at = |copy| Start { copy, offset: 0 };
         let large = SMALL_DOWNLOAD_BYTES;
-        assert_eq!(downloads.cache_for(0, 10), Cache::Keep);
-        assert_eq!(downloads.cache_for(0, large), Cache::Pass);
-        assert_eq!(downloads.cache_for(0, large), Cache::Keep);
+        assert_eq!(downloads.cache_for(at(0), 10), Cache::Keep);
+        assert_eq!(downloads.cache_for(at(0), large), Cache::Pass);
+        assert_eq!(downloads.cache_for(at(0), large), Cache::Keep);
         for other in 1..=RECENT_DOWNLOADS as u64 {
-            assert_eq!(downloads.cache_for(other, large), Cache::Pass);
+            assert_eq!(downloads.cache_for(at(other), large), Cache::Pass);
         }
-        assert_eq!(downloads.cache_for(0, large), Cache::Pass);
+        assert_eq!(downloads.cache_for(at(0), large), Cache::Pass);
     }
 }

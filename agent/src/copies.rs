@@ -9,11 +9,13 @@ use drover_proto::{
 };
 
 use crate::{
-    backend::{self, LinkTest, Replica, ThrottledIntake},
+    backend::{LinkTest, Replica, ThrottledIntake},
     cache::Cache,
     fence,
     locations::Locations,
     meter::{Progress, Throttle},
+    store::{Item, Keeping},
+    verification,
 };
 
 const MOST_VERDICT_CHARACTERS: usize = 600;
@@ -46,10 +48,15 @@ impl Copies {
             return Err(Fault::invalid("a source names an item that the order does not have"));
         }
         let backend = self.locations.get(request.location).await?;
-        let mut intake = backend.intake(copies.clone(), Cache::Pass, progress.clone()).await?;
+        let keeping = Keeping { cache: Cache::Pass, compresses: request.compresses };
+        let mut intake = backend.intake(copies.clone(), keeping, progress.clone()).await?;
         let test = |index: usize| LinkTest { index, key: None, expected: copies[index].item.digest };
         intake.link(intake.held().into_iter().map(test).collect()).await?;
+        progress
+            .add(copies.iter().enumerate().map(|(index, copy)| intake.wants(index).unwrap_or(copy.item.size)).sum());
+        let signatures = intake.signatures().await?;
         let mut intake = ThrottledIntake::new(intake, self.inbound.clone(), progress);
+        intake.signatures = signatures;
         let pulled = drover_net::pull(&self.dialer, &request.sources, &mut intake).await?;
         let results = intake.commit().await?;
         Ok(dedup_result(&copies, results, &pulled))
@@ -60,7 +67,7 @@ impl Copies {
         let backend = self.locations.get(verification.location).await?;
         let copies = Replica::parse_all(&verification.copies)?;
         let throttle = Throttle::new(verification.rate);
-        let results = backend::verify(&*backend, &copies, verification.deep, &throttle, progress).await?;
+        let results = verification::verify(&*backend, &copies, verification.deep, &throttle, progress).await?;
         let mut verdicts = Vec::new();
         for (copy, result) in copies.iter().zip(results) {
             let Err(fault) = result else { continue };
@@ -77,11 +84,11 @@ impl Copies {
 }
 
 /// Keeps the destination's own failures apart from its sources', so that neither is blamed for the other.
-fn dedup_result(copies: &[Replica], results: Vec<Option<Result<()>>>, pulled: &Pulled) -> CopiesResult {
+fn dedup_result(copies: &[Replica], results: Vec<Option<Result<Item>>>, pulled: &Pulled) -> CopiesResult {
     let mut verdicts = Vec::new();
     for ((copy, result), cause) in copies.iter().zip(results).zip(pulled.causes(copies.len())) {
         let (kind, message) = match result {
-            Some(Ok(())) => continue,
+            Some(Ok(_)) => continue,
             Some(Err(fault)) if fault == fence::cancelled() => (Kind::Cancelled, fault.message),
             Some(Err(fault)) => (Kind::Failed, fault.message),
             None if cause.is_empty() => (Kind::NoSource, "it has no source".into()),

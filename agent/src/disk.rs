@@ -6,6 +6,7 @@ use std::{
 };
 
 use async_trait::async_trait;
+use drover_blocks::{BlockHashes, plain_bytes};
 use drover_net::blocking;
 use drover_proto::{Fault, Result, limits::FRAME_BYTES, v1::*};
 use futures::{
@@ -16,16 +17,20 @@ use parking_lot::Mutex;
 use tonic::Code;
 
 use crate::{
-    backend::{Backend, Frames, Intake, LinkTest, Read, Replica},
+    backend::{Backend, Frames, Intake, LinkTest, Read, Replica, Signatures},
     cache::Cache,
     meter::Progress,
-    store::{Batch, Content, OpenPack, Store, Survey},
+    store::{Batch, Content, Item, Keeping, OpenPack, Store, Survey},
 };
 
 const PRUNE_EVERY: Duration = Duration::from_secs(6 * 3600);
 const INVENTORY_PART: usize = 50_000;
 /// What a piece takes in a frame beside its data.
 const PIECE_OVERHEAD: usize = 16;
+/// A frame also ends when it stands for so many bytes, which its receiver has to expand.
+const MOST_PLAIN_BYTES: u64 = 4 << 20;
+/// The signatures of a batch travel in one message.
+const MOST_SIGNATURE_BYTES: usize = 26 << 20;
 
 pub struct Disk {
     store: Arc<Store>,
@@ -59,12 +64,19 @@ impl Backend for Disk {
         .await
     }
 
-    async fn intake(&self, copies: Vec<Replica>, cache: Cache, progress: Progress) -> Result<Box<dyn Intake>> {
-        let items: Vec<_> = copies.into_iter().map(|copy| copy.item).collect();
+    async fn intake(&self, copies: Vec<Replica>, keeping: Keeping, progress: Progress) -> Result<Box<dyn Intake>> {
+        let items: Vec<_> = copies.iter().map(|copy| copy.item).collect();
         let begin = move |store: &Arc<Store>| {
             let is_shared = !store.other_servers()?.is_empty();
             let batch = if is_shared { store.begin_unpacked(&items, progress) } else { store.begin(&items, progress) };
-            batch.map(|batch| DiskIntake(Some(batch.with_cache(cache))))
+            let mut batch = batch?.keeping(keeping);
+            let mut open_pack = OpenPack::default();
+            for (index, copy) in copies.iter().enumerate() {
+                if let Some(base) = &copy.base {
+                    batch.set_base(index, base, &mut open_pack);
+                }
+            }
+            Result::<_>::Ok(DiskIntake(Some(batch)))
         };
         Ok(Box::new(self.run(begin).await?))
     }
@@ -83,6 +95,16 @@ impl Backend for Disk {
             })
         })
         .boxed()
+    }
+
+    async fn block_hashes(&self, copy: &Replica) -> Result<Option<BlockHashes>> {
+        let item = copy.item;
+        self.run(move |store| store.block_hashes(&item)).await
+    }
+
+    async fn keep_block_hashes(&self, copy: &Replica, hashes: BlockHashes) -> Result<()> {
+        let item = copy.item;
+        self.run(move |store| store.keep_block_hashes(&item, &hashes)).await
     }
 
     async fn check_held(&self, copies: &[Replica]) -> Result<Vec<Result<()>>> {
@@ -139,50 +161,53 @@ fn condemns_copy(fault: &Fault) -> bool {
 struct Reader {
     store: Arc<Store>,
     reads: std::vec::IntoIter<Read>,
-    current: Option<(u32, Content)>,
+    /// What is left of the read that has been begun, and its content.
+    current: Option<(Read, Content)>,
     open_pack: OpenPack,
 }
 
 impl Reader {
-    /// Looks up the contents that the next frame will begin.
+    /// Looks up the contents that the next frame may begin.
     fn look_ahead(&mut self) -> Result<()> {
-        let mut bytes = self.current.as_ref().map_or(0, |(_, content)| content.remaining());
+        let mut bytes = self.current.as_ref().map_or(0, |(read, _)| read.end - read.offset);
         let mut digests = Vec::new();
         for read in self.reads.as_slice() {
-            if bytes >= FRAME_BYTES as u64 {
+            if bytes >= MOST_PLAIN_BYTES {
                 break;
             }
             digests.push(read.copy.item.digest);
-            bytes = bytes.saturating_add(read.copy.item.size);
+            bytes = bytes.saturating_add(read.end - read.offset);
         }
         self.store.look_ahead(&digests, &mut self.open_pack)
     }
 
-    /// The content that has been begun, or else the next one, with its index.
-    fn next_content(&mut self) -> Option<(u32, Result<Content>)> {
-        if let Some((index, content)) = self.current.take() {
-            return Some((index, Ok(content)));
+    /// The read that has been begun, or else the next one, with its content.
+    fn next_content(&mut self) -> Option<(Read, Result<Content>)> {
+        if let Some((read, content)) = self.current.take() {
+            return Some((read, Ok(content)));
         }
         let read = self.reads.next()?;
-        let mut content = self.store.content(&read.copy.item, &mut self.open_pack);
-        if let Ok(content) = &mut content {
-            content.skip(read.offset);
-        }
-        Some((read.index, content))
+        let content = self.store.content(&read.copy.item, &mut self.open_pack);
+        Some((read, content))
     }
 
     fn next_frame(&mut self) -> Result<Vec<Piece>> {
         self.look_ahead()?;
         let mut pieces = Vec::new();
         let mut bytes = 0;
+        let mut plain = 0;
         while bytes < FRAME_BYTES
-            && let Some((index, content)) = self.next_content()
+            && plain < MOST_PLAIN_BYTES
+            && let Some((mut read, content)) = self.next_content()
         {
-            match content.and_then(|mut content| Ok((content.next_bytes(FRAME_BYTES)?, content))) {
-                Ok((data, content)) => {
-                    bytes += data.len() + PIECE_OVERHEAD;
-                    self.current = (content.remaining() > 0).then_some((index, content));
-                    pieces.push(Piece { index, data, problem: None });
+            let index = read.index;
+            match content.and_then(|content| Ok((content.piece_at(read.offset)?, content))) {
+                Ok((piece, content)) => {
+                    bytes += piece.data.len() + PIECE_OVERHEAD;
+                    plain += plain_bytes(&piece);
+                    read.offset += plain_bytes(&piece);
+                    self.current = (read.offset < read.end).then_some((read, content));
+                    pieces.push(Piece { index, ..piece });
                 }
                 Err(fault) => {
                     self.store.check_present()?;
@@ -251,6 +276,13 @@ impl Intake for DiskIntake {
         .await
     }
 
+    async fn signatures(&mut self) -> Result<Signatures> {
+        if !self.0.as_ref().is_some_and(Batch::has_bases) {
+            return Ok(Signatures::new());
+        }
+        self.step(|batch| Ok(batch.signatures(MOST_SIGNATURE_BYTES))).await
+    }
+
     fn wants(&self, index: usize) -> Option<u64> {
         self.0.as_ref()?.wants(index)
     }
@@ -260,7 +292,7 @@ impl Intake for DiskIntake {
             let mut bad = Vec::new();
             for piece in pieces {
                 let index = piece.index as usize;
-                if !bad.contains(&index) && !batch.write(index, &piece.data)? {
+                if !bad.contains(&index) && !batch.write_piece(piece)? {
                     bad.push(index);
                 }
             }
@@ -269,7 +301,7 @@ impl Intake for DiskIntake {
         .await
     }
 
-    async fn commit(mut self: Box<Self>) -> Result<Vec<Option<Result<()>>>> {
+    async fn commit(mut self: Box<Self>) -> Result<Vec<Option<Result<Item>>>> {
         let batch = self.take()?;
         blocking(|| batch.commit()).await
     }

@@ -8,6 +8,7 @@
 //! | `heartbeat`, `enrolment`, `renewal` | Keeps in touch with the leader, and gets and renews the certificate |
 //! | `transfers`, `copies`, `volumes`, [`dump`] | Uploads and downloads; dedup and scrub; mirrors; dumps and loads |
 //! | `runner`, `leader` | The slots of tasks; the leader's term, clock and ticket key |
+//! | `verification` | Reads whole copies to check them |
 //! | `locations`, `backup`, `disk`, `s3`, `backend` | The locations that are served, the catalogue's backup in one, their two kinds, and what both offer |
 //! | `home`, `settings`, `allow` | The agent's directory and what its operator has configured |
 //! | [`store`], `fence`, `cache`, `meter` | The dedup store; claims and tombstones; the page cache; rates |
@@ -34,6 +35,7 @@ mod s3;
 mod settings;
 pub mod store;
 mod transfers;
+mod verification;
 mod volumes;
 
 use std::{
@@ -139,7 +141,8 @@ impl Agent {
         let leader = Arc::new(Leader::new(home.clone())?);
         let runner = Arc::new(Runner::new(&settings.limits, coordinators.clone(), ended.clone()));
         let locations = Arc::new(Locations::new(home.dir(), settings.clone(), allowed.clone()));
-        let transfers = Arc::new(Transfers::new(&settings.limits, locations.clone(), bandwidth.clone()));
+        let transfers =
+            Arc::new(Transfers::new(&settings.limits, locations.clone(), dialer.clone(), bandwidth.clone()));
         let volumes = Arc::new(Volumes::new(home.dir(), &settings, allowed.clone(), dialer.clone(), bandwidth.clone()));
         let dump_roots = DumpRoots::new(name, settings.clone(), allowed);
 
@@ -186,9 +189,10 @@ impl Agent {
     pub async fn run(self, stop: CancellationToken) -> Result<()> {
         let _end_tasks = self.ended.drop_guard();
         let (_health, routes) = drover_net::standard_routes()?;
+        let listener = self.listener.with_block_streams(Arc::new(self.services.data.clone()));
         let routes = self.services.add_to(routes);
         tokio::select! {
-            result = self.listener.serve(routes, Arc::new(self.gate), &self.roots, self.identity) => result,
+            result = listener.serve(routes, Arc::new(self.gate), &self.roots, self.identity) => result,
             result = drover_background::run(HeartbeatWorker::new(self.heartbeat)) => result,
             result = drover_background::run(self.renewal) => result,
             () = stop.cancelled() => Ok(()),

@@ -9,27 +9,44 @@ use std::{
     time::Duration,
 };
 
+use drover_blocks::plain_bytes;
+use drover_proto::v1::Piece;
 use tokio::{sync::Mutex, time::Instant};
 
-/// How much a task has done. Heartbeats carry it, and a task whose count stands still is taken for stalled.
+/// How much a task has done. Heartbeats carry it, and a task whose counts stand still is taken for stalled.
 #[derive(Clone, Default)]
-pub struct Progress(Arc<AtomicU64>);
+pub struct Progress(Arc<Counts>);
+
+#[derive(Default)]
+struct Counts {
+    bytes: AtomicU64,
+    other_work: AtomicU64,
+}
 
 impl Progress {
     pub fn add(&self, amount: u64) {
-        self.0.fetch_add(amount, Relaxed);
+        self.0.bytes.fetch_add(amount, Relaxed);
     }
 
     pub fn get(&self) -> u64 {
-        self.0.load(Relaxed)
+        self.0.bytes.load(Relaxed)
     }
 
-    /// Returns once the count has not moved for `span`.
+    /// For a step that users should not see as bytes that are done.
+    pub fn note_other_work(&self) {
+        self.0.other_work.fetch_add(1, Relaxed);
+    }
+
+    pub fn other_work(&self) -> u64 {
+        self.0.other_work.load(Relaxed)
+    }
+
+    /// Returns once neither count has moved for `span`.
     pub async fn stands_still(&self, span: Duration) {
         loop {
-            let before = self.get();
+            let before = self.get() + self.other_work();
             tokio::time::sleep(span).await;
-            if self.get() == before {
+            if self.get() + self.other_work() == before {
                 return;
             }
         }
@@ -98,6 +115,13 @@ impl Throttle {
 
     fn set_rate(&self, rate: u64) {
         self.rate.store(rate, Relaxed);
+    }
+
+    /// The limit is on the bytes that pieces have, and `progress` gets those that they stand for.
+    pub async fn pass_pieces(&self, pieces: &[Piece], progress: &Progress) {
+        let bytes = pieces.iter().map(|piece| piece.data.len()).sum();
+        self.pass(bytes, progress).await;
+        progress.add(pieces.iter().map(plain_bytes).sum::<u64>().saturating_sub(bytes as u64));
     }
 
     /// Returns when `bytes` more are within the limit. Waiting counts as `progress`, so it is never a stall.

@@ -146,6 +146,7 @@ impl Runner {
             task: *task,
             attempt: running.attempt,
             done_bytes: running.progress.get(),
+            other_work: running.progress.other_work(),
         };
         self.running.lock().iter().map(describe).collect()
     }

@@ -7,23 +7,31 @@
 use drover_values::{Digest, Name};
 use imbl::OrdMap;
 
-use crate::{entry::Entry, ids::LocationId};
+use crate::{Direction, entry::Entry, ids::LocationId};
 
-/// About 10 MiB.
+/// About 12 MiB.
 const MOST_HOLDINGS: usize = 200_000;
+/// Smaller contents are hashed before they are sent, so nobody asks for them by their size.
+const LEAST_COUNTED_BYTES: u64 = 8 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Holding {
     /// The sample has the contents with the lowest.
     rank: u64,
     fingerprint: u64,
+    size: u64,
     location: LocationId,
 }
 
 impl Holding {
     fn new(digest: &Digest, size: u64, location: LocationId) -> Self {
         let fingerprint = digest.fingerprint();
-        Self { rank: fingerprint / size.saturating_add(2), fingerprint, location }
+        Self { rank: fingerprint / size.saturating_add(2), fingerprint, size, location }
+    }
+
+    /// What so many replicas of it add to the count of their size.
+    fn counted(&self, replicas: u64) -> u64 {
+        if self.size >= LEAST_COUNTED_BYTES { replicas } else { 0 }
     }
 }
 
@@ -31,6 +39,8 @@ impl Holding {
 pub struct Holdings {
     /// How many replicas each is.
     sample: OrdMap<Holding, u64>,
+    /// For each size, how many of those replicas have it. Small sizes are left out.
+    sizes: OrdMap<u64, u64>,
     /// Contents of this rank or higher are left out.
     rank_limit: u64,
     /// After a start, the entries from this name on have yet to be read.
@@ -39,7 +49,7 @@ pub struct Holdings {
 
 impl Default for Holdings {
     fn default() -> Self {
-        Self { sample: OrdMap::new(), rank_limit: u64::MAX, unread_from: None }
+        Self { sample: OrdMap::new(), sizes: OrdMap::new(), rank_limit: u64::MAX, unread_from: None }
     }
 }
 
@@ -54,6 +64,13 @@ impl Holdings {
         let first = Holding::new(digest, size, LocationId::FIRST);
         let last = Holding { location: LocationId::LAST, ..first };
         self.sample.range(first..=last).map(|(holding, _)| holding.location)
+    }
+
+    /// Whether a large content of this size may be stored already, under another name than that of `own`.
+    pub fn may_have_size(&self, size: u64, own: Option<&Entry>) -> bool {
+        let is_counted = |holding: &Holding| holding.size == size && holding.rank < self.rank_limit;
+        let own_replicas = own.into_iter().flat_map(holdings_of).filter(is_counted).count() as u64;
+        self.unread_from.is_some() || self.sizes.get(&size).is_some_and(|replicas| *replicas > own_replicas)
     }
 
     pub(crate) fn unread_from(&self) -> Option<&Name> {
@@ -91,11 +108,13 @@ impl Holdings {
             return;
         }
         *self.sample.entry(holding).or_default() += 1;
+        Direction::In.count(&mut self.sizes, holding.size, holding.counted(1));
         while let Some(&(highest, _)) = self.sample.get_max()
             && (self.sample.len() > MOST_HOLDINGS || highest.rank >= self.rank_limit)
         {
             self.rank_limit = highest.rank;
-            self.sample.remove(&highest);
+            let replicas = self.sample.remove(&highest).unwrap_or_default();
+            Direction::Out.count(&mut self.sizes, highest.size, highest.counted(replicas));
         }
     }
 
@@ -103,6 +122,7 @@ impl Holdings {
         if holding.rank < self.rank_limit
             && let Some(replicas) = self.sample.get_mut(&holding)
         {
+            Direction::Out.count(&mut self.sizes, holding.size, holding.counted(1));
             *replicas -= 1;
             if *replicas == 0 {
                 self.sample.remove(&holding);

@@ -31,6 +31,8 @@ pub fn warn(warnings: &[String]) {
 #[derive(Clone, Copy)]
 enum Format {
     Text,
+    /// Text that is cut to so many characters.
+    Short(usize),
     /// A name in the catalogue, from the object that [`named`] made.
     Name,
     Bytes,
@@ -49,6 +51,10 @@ pub struct Column {
 impl Column {
     pub const fn text(heading: &'static str, pointer: &'static str) -> Self {
         Self { heading, pointer, format: Format::Text }
+    }
+
+    pub const fn short(heading: &'static str, pointer: &'static str, width: usize) -> Self {
+        Self { heading, pointer, format: Format::Short(width) }
     }
 
     pub const fn name(heading: &'static str, pointer: &'static str) -> Self {
@@ -76,9 +82,22 @@ impl Column {
             (Value::Number(seconds), Format::Seconds) => {
                 Span::from_millis(seconds.as_u64().unwrap_or(0) * 1000).to_string()
             }
+            (value, Format::Short(width)) => cut_to(width, plain(value)),
             (value, _) => plain(value),
         }
     }
+}
+
+/// Leaves out the middle of a text that is too long, since names often differ only at one end.
+fn cut_to(width: usize, text: String) -> String {
+    let length = text.chars().count();
+    if length <= width {
+        return text;
+    }
+    let kept = width - 1;
+    let start: String = text.chars().take(kept / 2).collect();
+    let end: String = text.chars().skip(length - kept.div_ceil(2)).collect();
+    format!("{start}…{end}")
 }
 
 /// `fields` with a name in front. One that is not UTF-8 is escaped, and given exactly in `name_hex`.

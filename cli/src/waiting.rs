@@ -28,8 +28,9 @@ impl Deadline {
 
 /// A bar of bytes on stderr, which is drawn only on a terminal and cleared when it is dropped.
 fn bar(label: &'static str) -> ProgressBar {
+    // At its widest this takes 76 columns. The message is cut to what is left of the line.
     let template =
-        "{prefix:11} [{bar:28}] {decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left {wide_msg}";
+        "{prefix:11} [{bar:14}] {decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left {wide_msg}";
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
     ProgressBar::new(0).with_style(style).with_prefix(label).with_finish(ProgressFinish::AndClear)

@@ -1,4 +1,4 @@
-//! The client's connections. Its methods are in `put`, `get` and `calls`.
+//! The client's connections. Its methods are in `put`, `get`, `ranges` and `calls`.
 
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use crate::config::Config;
 /// |---|---|
 /// | Store a file or a directory | [`put`](Self::put) |
 /// | Read one back | [`get`](Self::get) |
+/// | Store a stream, or read a range or a stream | [`put_reader`](Self::put_reader), [`open`](Self::open) |
 /// | Keep copies | [`add_rule`](Self::add_rule), then [`wait_rule`](Self::wait_rule) |
 /// | See what is there | [`stat`](Self::stat), [`files`](Self::files), [`collections`](Self::collections) |
 /// | Remove names | [`remove`](Self::remove) |

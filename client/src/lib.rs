@@ -1,7 +1,7 @@
 //! The Rust client of Drover, which keeps files where their rules say, across storage hosts and S3.
 //!
-//! [`Client::put`] and [`Client::get`] move files and directories. The other methods of [`Client`] are the calls of
-//! the [`drover.v1`](v1) API. The client finds the coordinator that leads, and repeats a call safely if its answer is
+//! [`Client::put`] and [`Client::get`] move files and directories, and [`Client::open`] reads a part of a file. The
+//! other methods of [`Client`] are the calls of the [`drover.v1`](v1) API. The client finds the coordinator that leads, and repeats a call safely if its answer is
 //! lost.
 //!
 //! # Getting started
@@ -100,16 +100,20 @@ mod calls;
 mod client;
 mod config;
 mod get;
+mod options;
 mod progress;
 mod put;
+mod ranges;
 mod skipped;
+mod subject;
 mod view;
 
 pub use client::Client;
 pub use config::Config;
 pub use drover_proto::{Code, Fault, Name, Result, v1};
-pub use get::{GetOptions, GetReport};
+pub use options::{GetOptions, GetReport};
 pub use progress::Progress;
 pub use put::{PutOptions, PutReport};
+pub use ranges::FileReader;
 pub use skipped::Skipped;
 pub use view::View;

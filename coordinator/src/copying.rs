@@ -16,7 +16,7 @@ use drover_catalog::{
 use drover_proto::{
     Result,
     units::Span,
-    v1::{CopiesResult, CopyVerdict, DedupRequest, Order, copy_verdict, report_request::Outcome},
+    v1::{CopiesResult, CopyRef, CopyVerdict, DedupRequest, Order, copy_verdict, report_request::Outcome},
 };
 
 use crate::{
@@ -178,14 +178,22 @@ impl TaskKind for Copying {
             let origin = wanted.entry.name();
             for (content, replica) in wanted.contents() {
                 downloads.push(base.download(copies.len(), origin, content, &base.best_replicas(content, salt)));
-                copies.push(base.copy_ref(origin, content, replica));
+                let delta_base = base.delta_base(&wanted.entry, work.location, content.digest(), content.size());
+                copies.push(CopyRef { base: delta_base, ..base.copy_ref(origin, content, replica) });
             }
         }
         if copies.is_empty() {
             return None;
         }
         let sources = base.sources(downloads);
-        Some(Request::Dedup(DedupRequest { order: Some(order), location: work.location.0, copies, sources }))
+        let compresses = base.locations.get(work.location)?.compresses();
+        Some(Request::Dedup(DedupRequest {
+            order: Some(order),
+            location: work.location.0,
+            copies,
+            sources,
+            compresses,
+        }))
     }
 
     fn is_needless(&self, base: &Base, task: &Task) -> bool {

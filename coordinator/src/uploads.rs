@@ -11,6 +11,18 @@ use imbl::{OrdMap, OrdSet};
 
 use crate::context::Context;
 
+/// How the bytes of an upload come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+#[repr(i32)]
+pub enum Sending {
+    /// The writer has hashed them first.
+    AfterHashing = 0,
+    /// The one file is hashed while it is sent.
+    WhileHashing = 1,
+    /// The agent of such an upload passes them on, for a further replica of the same file.
+    Relayed = 2,
+}
+
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Upload {
     #[prost(message, required, tag = "1")]
@@ -30,6 +42,8 @@ pub struct Upload {
     /// Only where the location needs them.
     #[prost(message, repeated, tag = "7")]
     pub names: Vec<Name>,
+    #[prost(enumeration = "Sending", tag = "8")]
+    pub sending: i32,
 }
 
 impl Upload {

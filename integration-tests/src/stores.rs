@@ -1,11 +1,12 @@
 //! Drives a dedup store directly.
 
-use std::{io::Read, sync::Arc};
+use std::sync::Arc;
 
 use drover_agent::{
     Progress,
-    store::{Item, OpenPack, Store},
+    store::{Batch, Item, OpenPack, Store},
 };
+use drover_blocks::Block;
 use drover_proto::{Algorithm, Digest, Fault, Hasher, Result};
 
 pub const PACK_THRESHOLD: u64 = 1000;
@@ -29,6 +30,11 @@ pub fn item(id: u64, content: &[u8]) -> Item {
     Item { id, digest: Digest::of(algorithm, content), size: content.len() as u64 }
 }
 
+/// Gives a batch an item's next blocks. Returns false if the item has proved wrong.
+pub fn write(batch: &mut Batch, index: usize, bytes: &[u8]) -> Result<bool> {
+    Block::all_of(&bytes.to_vec().into()).try_fold(true, |is_right, block| Ok(is_right && batch.write(index, block)?))
+}
+
 /// Makes copies as a transfer would, and returns how many bytes the store asked for.
 pub fn put(store: &Arc<Store>, copies: &[(u64, Vec<u8>)]) -> Result<u64> {
     let items: Vec<_> = copies.iter().map(|(id, content)| item(*id, content)).collect();
@@ -41,7 +47,7 @@ pub fn put(store: &Arc<Store>, copies: &[(u64, Vec<u8>)]) -> Result<u64> {
     let mut sent = 0;
     for (index, (_, content)) in copies.iter().enumerate() {
         if let Some(offset) = batch.wants(index) {
-            assert!(batch.write(index, &content[offset as usize..].to_vec().into())?);
+            assert!(write(&mut batch, index, &content[offset as usize..])?);
             sent += content.len() as u64 - offset;
         }
     }
@@ -54,7 +60,7 @@ pub fn put(store: &Arc<Store>, copies: &[(u64, Vec<u8>)]) -> Result<u64> {
 /// Checks that a copy is held and has this content.
 pub fn read(store: &Store, id: u64, content: &[u8]) -> Result<()> {
     store.check_held(&[item(id, content)])?.remove(0)?;
-    let mut bytes = Vec::new();
-    store.content(&item(id, content), &mut OpenPack::default())?.read_to_end(&mut bytes)?;
-    if bytes == content { Ok(()) } else { Err(Fault::corrupt("other bytes")) }
+    let blocks: Vec<_> =
+        store.content(&item(id, content), &mut OpenPack::default())?.blocks().collect::<Result<_>>()?;
+    if Block::join_plain(&blocks) == content { Ok(()) } else { Err(Fault::corrupt("other bytes")) }
 }

@@ -73,11 +73,11 @@ pub fn assert_same(expected: &Path, actual: &Path) {
     assert_described(&describe(expected), actual);
 }
 
-/// The `content` files of a store with their sizes, largest first.
+/// The `content` and `content.zst` files of a store with their sizes, largest first.
 pub fn contents(store: &Path) -> Vec<(PathBuf, u64)> {
     let mut found: Vec<_> = walk(store)
         .into_iter()
-        .filter(|(path, _)| path.ends_with("content"))
+        .filter(|(path, _)| path.ends_with("content") || path.ends_with("content.zst"))
         .map(|(path, meta)| (path, meta.len()))
         .collect();
     found.sort_by_key(|(_, size)| std::cmp::Reverse(*size));

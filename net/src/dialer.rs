@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use drover_proto::{Fault, Result, TlsFailure, v1};
+use drover_proto::{Fault, Result, v1};
 use drover_text::quoted;
 use drover_trust::Certificate;
 use hyper_util::rt::TokioIo;
@@ -20,11 +20,16 @@ use tokio::{
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tonic::transport::{Channel, Endpoint};
 
-use crate::{Identity, Roots, tls, windows::Windows};
+use crate::{
+    Identity, Roots,
+    data::{IdleStreams, PROTOCOL},
+    tls,
+    windows::Windows,
+};
 
 /// A coordinator that is this slow to answer a ping counts as frozen, and the next one is tried.
 const COORDINATOR_PATIENCE: Duration = Duration::from_millis(2500);
-/// Pings to an agent queue behind file bytes.
+/// An agent may be busy with file bytes.
 const AGENT_PATIENCE: Duration = Duration::from_secs(10);
 /// How long a server may take to refuse a certificate, besides the way there and back.
 const VERDICT_TIME: Duration = Duration::from_millis(500);
@@ -34,20 +39,22 @@ const VERDICT_TIME: Duration = Duration::from_millis(500);
 pub struct Dialer {
     tls: TlsConnector,
     agents: Channels,
-    sources: Channels,
+    /// It offers a block stream before HTTP/2.
+    block_tls: TlsConnector,
+    pub(crate) idle_streams: IdleStreams,
 }
 
 type Channels = Arc<Mutex<HashMap<v1::Endpoint, Channel>>>;
-type Stream = TlsStream<BufReader<TcpStream>>;
+pub(crate) type Stream = TlsStream<BufReader<TcpStream>>;
 
-struct Connection {
-    stream: Stream,
+pub(crate) struct Connection {
+    pub stream: Stream,
     handshake_time: Duration,
 }
 
 /// All that it takes to connect to one process.
 #[derive(Clone)]
-struct Route {
+pub(crate) struct Route {
     tls: TlsConnector,
     address: String,
     name: ServerName<'static>,
@@ -73,10 +80,14 @@ impl Dialer {
     }
 
     fn with_verifier(verifier: Arc<dyn ServerCertVerifier>, identity: Option<Arc<Identity>>) -> Result<Self> {
+        let config = tls::client(verifier, identity)?;
+        let mut for_blocks = config.clone();
+        for_blocks.alpn_protocols.insert(0, PROTOCOL.into());
         Ok(Self {
-            tls: Arc::new(tls::client(verifier, identity)?).into(),
+            tls: Arc::new(config).into(),
             agents: Arc::default(),
-            sources: Arc::default(),
+            block_tls: Arc::new(for_blocks).into(),
+            idle_streams: IdleStreams::default(),
         })
     }
 
@@ -85,25 +96,13 @@ impl Dialer {
         if let Some(channel) = agents.get(endpoint) {
             return Ok(channel.clone());
         }
-        let channel =
-            self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE)?.channel(Windows::SMALL, None)?;
+        let channel = self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE)?.channel()?;
         agents.insert(endpoint.clone(), channel.clone());
         Ok(channel)
     }
 
-    /// A channel to download on. It connects at once, to learn how wide its windows must be.
-    pub(crate) async fn source(&self, endpoint: &v1::Endpoint) -> Result<Channel> {
-        if let Some(channel) = self.sources.lock().get(endpoint) {
-            return Ok(channel.clone());
-        }
-        let route = self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE)?;
-        let unreachable = |error: io::Error| match TlsFailure::behind(&error) {
-            Some(failure) => Fault::unavailable(format!("TLS: {failure}")),
-            None => Fault::unavailable(error.to_string()),
-        };
-        let Connection { stream, handshake_time } = route.connect().await.map_err(unreachable)?;
-        let channel = route.channel(Windows::after_handshake_of(handshake_time), Some(stream))?;
-        Ok(self.sources.lock().entry(endpoint.clone()).or_insert(channel).clone())
+    pub(crate) fn block_route(&self, endpoint: &v1::Endpoint) -> Result<Route> {
+        Ok(Route { tls: self.block_tls.clone(), ..self.route(&endpoint.address, &endpoint.tls_name, AGENT_PATIENCE)? })
     }
 
     /// Connects to an agent anew, and disconnects. Returns the agent's certificate if each side accepts the other.
@@ -121,7 +120,7 @@ impl Dialer {
     }
 
     pub fn coordinator(&self, address: &str) -> Result<Channel> {
-        self.route(address, drover_trust::COORDINATOR_NAME, COORDINATOR_PATIENCE)?.channel(Windows::SMALL, None)
+        self.route(address, drover_trust::COORDINATOR_NAME, COORDINATOR_PATIENCE)?.channel()
     }
 
     fn route(&self, address: &str, tls_name: &str, patience: Duration) -> Result<Route> {
@@ -136,7 +135,7 @@ fn invalid_address(address: &str, error: impl std::fmt::Display) -> Fault {
 }
 
 impl Route {
-    async fn connect(&self) -> io::Result<Connection> {
+    pub async fn connect(&self) -> io::Result<Connection> {
         let connect = async {
             let socket = TcpStream::connect(&self.address).await?;
             socket.set_nodelay(true)?;
@@ -150,27 +149,20 @@ impl Route {
         tokio::time::timeout(self.patience, connect).await.map_err(timed_out)?
     }
 
-    /// The channel uses `open_stream` as its first connection, if that is given.
-    fn channel(self, windows: Windows, mut open_stream: Option<Stream>) -> Result<Channel> {
+    fn channel(self) -> Result<Channel> {
         let address = &self.address;
         // tonic adds its own TLS for an https URI, so it is told http and the origin carries the real scheme.
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
             .map_err(|error| invalid_address(address, error))?
             .origin(format!("https://{address}").parse().map_err(|error| invalid_address(address, error))?)
-            .initial_stream_window_size(windows.stream)
-            .initial_connection_window_size(windows.connection)
+            .initial_stream_window_size(Windows::SMALL.stream)
+            .initial_connection_window_size(Windows::SMALL.connection)
             .max_frame_size(crate::HTTP2_FRAME)
             .http2_keep_alive_interval(self.patience)
             .keep_alive_timeout(self.patience);
         Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-            let open_stream = open_stream.take();
             let route = self.clone();
-            async move {
-                match open_stream {
-                    Some(stream) => Ok(TokioIo::new(stream)),
-                    None => route.connect().await.map(|connection| TokioIo::new(connection.stream)),
-                }
-            }
+            async move { route.connect().await.map(|connection| TokioIo::new(connection.stream)) }
         })))
     }
 }

@@ -1,22 +1,22 @@
-//! How Drover's processes reach each other: TLS, the server with its access gate, finding the leader, and pulling
-//! bytes from whichever source has them.
+//! How Drover's processes reach each other: TLS, the server with its access gate, finding the leader, and the calls
+//! that move file bytes.
 
 mod coordinators;
+mod data;
 mod dialer;
 mod gate;
 mod metrics;
 mod outage;
-mod pull;
 mod server;
 mod tls;
 mod windows;
 
 pub use coordinators::{Call, Coordinators};
+pub use data::{DataCall, DataService, Downloading, Messages, Pulled, Push, Sink, is_about_the_copy, pull};
 pub use dialer::{Dialer, check_address};
 pub use gate::{Peer, Policy, bearer};
 pub use metrics::Metrics;
 pub use outage::Outage;
-pub use pull::{Pulled, Sink, pull};
 pub use server::{Listener, set_serving, standard_routes};
 pub use tls::{Identity, Roots, install_default_provider};
 

@@ -24,7 +24,12 @@ use tokio_rustls::TlsAcceptor;
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use crate::{Identity, Peer, Policy, Roots, gate::Gate, windows::Windows};
+use crate::{
+    DataService, Identity, Peer, Policy, Roots,
+    data::{self, PROTOCOL},
+    gate::Gate,
+    windows::Windows,
+};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const PING_TIME: Duration = Duration::from_secs(20);
@@ -55,6 +60,7 @@ pub async fn set_serving(health: &HealthReporter, service: &str, serving: bool) 
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
+    data: Option<Arc<dyn DataService>>,
 }
 
 impl Listener {
@@ -62,7 +68,12 @@ impl Listener {
     pub async fn bind(address: &str) -> Result<Self> {
         crate::check_address(address)?;
         let socket = TcpListener::bind(address).await.about(format_args!("cannot listen on {}", quoted(address)))?;
-        Ok(Self { address: socket.local_addr()?, socket })
+        Ok(Self { address: socket.local_addr()?, socket, data: None })
+    }
+
+    /// Also serves block streams, to callers that ask for one in their handshake.
+    pub fn with_block_streams(self, data: Arc<dyn DataService>) -> Self {
+        Self { data: Some(data), ..self }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -77,23 +88,28 @@ impl Listener {
         roots: &Roots,
         identity: Arc<Identity>,
     ) -> Result<()> {
-        let acceptor = Acceptor {
-            socket: self.socket,
-            tls: TlsAcceptor::from(Arc::new(roots.server(identity)?)),
-            routes: routes.prepare(),
-            policy,
-            connections: JoinSet::new(),
-        };
-        drover_background::run(acceptor).await
+        let mut config = roots.server(identity)?;
+        if self.data.is_some() {
+            config.alpn_protocols.insert(0, PROTOCOL.into());
+        }
+        let served = Served { tls: Arc::new(config).into(), routes: routes.prepare(), policy, data: self.data };
+        drover_background::run(Acceptor { socket: self.socket, served, connections: JoinSet::new() }).await
     }
+}
+
+/// What every connection is offered.
+#[derive(Clone)]
+struct Served {
+    tls: TlsAcceptor,
+    routes: Routes,
+    policy: Arc<dyn Policy>,
+    data: Option<Arc<dyn DataService>>,
 }
 
 /// Accepts connections, and serves each in a task of its own.
 struct Acceptor {
     socket: TcpListener,
-    tls: TlsAcceptor,
-    routes: Routes,
-    policy: Arc<dyn Policy>,
+    served: Served,
     connections: JoinSet<()>,
 }
 
@@ -106,7 +122,7 @@ impl Worker for Acceptor {
         // Forget the connections that have ended.
         while self.connections.try_join_next().is_some() {}
         let (socket, address) = self.socket.accept().await?;
-        let serving = serve_connection(socket, address, self.tls.clone(), self.routes.clone(), self.policy.clone());
+        let serving = serve_connection(socket, address, self.served.clone());
         self.connections.spawn(async move {
             if let Err(error) = serving.await {
                 tracing::debug!(peer = %address, "connection ended: {error}");
@@ -123,9 +139,7 @@ impl Worker for Acceptor {
 async fn serve_connection(
     socket: TcpStream,
     address: SocketAddr,
-    acceptor: TlsAcceptor,
-    routes: Routes,
-    policy: Arc<dyn Policy>,
+    Served { tls, routes, policy, data }: Served,
 ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
     socket.set_nodelay(true)?;
     let mut first = [0];
@@ -138,10 +152,15 @@ async fn serve_connection(
         return Ok(builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(gate)).await?);
     }
     let began = Instant::now();
-    let handshake = acceptor.accept(BufReader::with_capacity(crate::SOCKET_BUFFER, socket));
+    let handshake = tls.accept(BufReader::with_capacity(crate::SOCKET_BUFFER, socket));
     let mut stream = tokio::time::timeout(HANDSHAKE_TIME, handshake).await??;
     let windows = Windows::after_handshake_of(began.elapsed());
     stream.get_mut().1.set_buffer_limit(Some(crate::TLS_BUFFER));
+    if let Some(service) = data
+        && stream.get_ref().1.alpn_protocol() == Some(PROTOCOL)
+    {
+        return Ok(data::serve(stream, &*service).await?);
+    }
     let leaf = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
     let peer = Arc::new(Peer { address, certificate: leaf.map(|der| Certificate::from_der(der)).transpose()? });
     let mut builder = Builder::new(TokioExecutor::new());

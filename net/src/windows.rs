@@ -19,7 +19,7 @@ pub struct Windows {
 }
 
 impl Windows {
-    /// For connections that bring no file bytes.
+    /// For Drover's own calls, whose file bytes go over block streams.
     pub const SMALL: Self = Self { stream: MIN_WINDOW, connection: 2 * MIN_WINDOW + SPARE };
 
     /// A TLS 1.3 handshake takes one round trip at either end, also through a proxy.

@@ -1,96 +1,52 @@
-//! Hashes a large file on several processors. BLAKE3 is a tree, so its parts can be hashed apart.
+//! Hashes a large file on several processors, without reading its holes.
 
-use std::{
-    fs::File,
-    io::{self, Read},
-    os::unix::fs::FileExt,
-};
+use std::io;
 
-use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
+use drover_blocks::{BLOCK_SIZE, Base, PlainFile, merge_hashes};
 use drover_proto::{Algorithm, Digest, Hasher};
 
 use crate::threads::side_by_side;
 
-/// A power of two. Parts are taken in order, so that the disk is still read nearly in sequence.
-const PART_BYTES: u64 = 16 << 20;
-
-pub struct Hashed {
-    pub digest: Digest,
-    /// If this is less than the size that was asked for, the file has shrunk and the digest means nothing.
-    pub length: u64,
-}
-
-/// Hashes the first `size` bytes.
-pub fn hash_file(file: &File, size: u64, algorithm: Algorithm) -> io::Result<Hashed> {
-    if algorithm == Algorithm::Blake3 && size > PART_BYTES {
-        return match hash_in_parts(file, size, PART_BYTES) {
-            Ok(digest) => Ok(Hashed { digest, length: size }),
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                Ok(Hashed { digest: Digest::default(), length: 0 })
-            }
-            Err(error) => Err(error),
+/// Gives `None` if the file has shrunk.
+pub fn hash_file(file: PlainFile, algorithm: Algorithm) -> io::Result<Option<Digest>> {
+    let hashed = if algorithm == Algorithm::Blake3 && file.size() > BLOCK_SIZE {
+        // Blocks are begun in order, so the disk is still read nearly in sequence.
+        let hash_block = |number: usize| {
+            let offset = number as u64 * BLOCK_SIZE;
+            file.block_at(offset).map(|block| block.subtree_hash(offset))
         };
+        side_by_side(file.size().div_ceil(BLOCK_SIZE) as usize, hash_block).map(|hashes| merge_hashes(&hashes))
+    } else {
+        let mut hasher = Hasher::new(algorithm);
+        hasher.update_from(file.into_reader()).map(|_| hasher.finish())
+    };
+    match hashed {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+        other => other.map(Some),
     }
-    let mut hasher = Hasher::new(algorithm);
-    let length = hasher.update_from(file.take(size))?;
-    Ok(Hashed { digest: hasher.finish(), length })
-}
-
-/// There must be more than one part.
-fn hash_in_parts(file: &File, size: u64, part_bytes: u64) -> io::Result<Digest> {
-    let parts = side_by_side(size.div_ceil(part_bytes) as usize, |nth| {
-        let start = nth as u64 * part_bytes;
-        let end = size.min(start + part_bytes);
-        let mut buffer = vec![0; 256 << 10];
-        let mut hasher = blake3::Hasher::new();
-        hasher.set_input_offset(start);
-        for offset in (start..end).step_by(buffer.len()) {
-            let length = buffer.len().min((end - offset) as usize);
-            file.read_exact_at(&mut buffer[..length], offset)?;
-            hasher.update(&buffer[..length]);
-        }
-        io::Result::Ok(hasher.finalize_non_root())
-    })?;
-    let [left, right] = halves(&parts);
-    Ok(Digest::new(Algorithm::Blake3, hazmat::merge_subtrees_root(&left, &right, Mode::Hash).into()))
-}
-
-/// The left half of a subtree is the largest power of two that leaves something for the right.
-fn halves(parts: &[ChainingValue]) -> [ChainingValue; 2] {
-    let (left, right) = parts.split_at(parts.len().next_power_of_two() / 2);
-    [left, right].map(|half| match half {
-        [value] => *value,
-        _ => {
-            let [left, right] = halves(half);
-            hazmat::merge_subtrees_non_root(&left, &right, Mode::Hash)
-        }
-    })
 }
 
 #[cfg(test)]
 mod tests {
-    use std::io::Write;
+    use std::{io::Write, sync::Arc};
+
+    use drover_blocks::BLOCK_BYTES;
 
     use super::*;
 
     #[test]
-    fn parts_give_the_digest_of_the_whole_at_every_length() {
-        let mut content = vec![0; 20 * 2048 + 1];
-        let mut file = tempfile::tempfile().unwrap();
+    fn a_file_gives_its_digest_at_every_length_and_none_once_it_has_shrunk() {
+        let mut content = vec![0; 3 * BLOCK_BYTES + 1];
+        let mut file = Arc::new(tempfile::tempfile().unwrap());
         blake3::Hasher::new().finalize_xof().fill(&mut content);
         file.write_all(&content).unwrap();
-        for size in (3..=40).flat_map(|kibibytes| [-1, 0, 1].map(|more| (kibibytes * 1024 + more) as usize)) {
-            let digest = hash_in_parts(&file, size as u64, 2048).unwrap();
-            assert!(digest.matches(&content[..size]), "{size}");
-        }
-    }
-
-    #[test]
-    fn a_file_that_has_shrunk_gives_less_than_its_size() {
-        let file = tempfile::tempfile().unwrap();
-        file.set_len(PART_BYTES + 5).unwrap();
         for algorithm in [Algorithm::Blake3, Algorithm::Sha256] {
-            assert!(hash_file(&file, PART_BYTES + 6, algorithm).unwrap().length < PART_BYTES + 6);
+            let hash = |size: usize| hash_file(PlainFile::new(file.clone(), size as u64).unwrap(), algorithm).unwrap();
+            for size in (1..=3).flat_map(|blocks| [-1, 0, 1].map(|more| (blocks * BLOCK_BYTES).strict_add_signed(more)))
+            {
+                assert_eq!(hash(size), Some(Digest::of(algorithm, &content[..size])), "{size}");
+            }
+            assert_eq!(hash(content.len() + 1), None);
         }
     }
 }

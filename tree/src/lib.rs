@@ -17,5 +17,5 @@ pub use destination::{Destination, Draft};
 pub use excludes::Excludes;
 pub use metadata::{Attributes, kind_of, stamp_of};
 pub use scan::{Entry, Scan, scan};
-pub use source::{Body, Source, read_at, steady};
+pub use source::{Body, Source, steady};
 pub use threads::side_by_side;

@@ -10,11 +10,12 @@ use std::{
 };
 
 use bytes::Bytes;
+use drover_blocks::PlainFile;
 use drover_proto::{Algorithm, Digest, Fault, Result, v1::FileKind};
 use rustix::fs::OFlags;
 
 use crate::{
-    hashing::{Hashed, hash_file},
+    hashing::hash_file,
     metadata::{Attributes, kind_of, stamp_of},
     writers::{age, is_stamp_reliable},
 };
@@ -65,45 +66,14 @@ fn steady_with<T>(
     Err(changing())
 }
 
-/// Exactly `length` bytes from `offset`, read into memory that need not be cleared first.
-pub fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Bytes> {
-    // A long read begins in the middle of a page. Its bytes are next copied to just behind a message's header, and
-    // on AMD processors glibc 2.36 is ten times slower if that is a few bytes further into a page.
-    let lead = if length >= 256 << 10 { 2048 } else { 0 };
-    let mut buffer = Vec::with_capacity(lead + length);
-    buffer.resize(lead, 0);
-    while buffer.len() < lead + length {
-        let at = offset + (buffer.len() - lead) as u64;
-        match rustix::io::pread(file, rustix::buffer::spare_capacity(&mut buffer), at) {
-            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            Ok(_) | Err(rustix::io::Errno::INTR) => {}
-            Err(error) => return Err(error.into()),
-        }
-    }
-    Ok(Bytes::from(buffer).slice(lead..lead + length))
-}
-
 #[derive(Clone)]
 pub enum Body {
     Memory(Bytes),
     /// It may change after it was hashed, so whoever takes its bytes must verify them.
-    File(Arc<File>),
+    File(PlainFile),
 }
 
-impl Body {
-    /// `length` bytes from `offset`, all within the size that was hashed.
-    pub fn read(&self, offset: u64, length: usize) -> Result<Bytes> {
-        match self {
-            Self::Memory(bytes) => Ok(bytes.slice(offset as usize..offset as usize + length)),
-            Self::File(file) => read_at(file, offset, length).map_err(|error| match error.kind() {
-                io::ErrorKind::UnexpectedEof => changing(),
-                _ => error.into(),
-            }),
-        }
-    }
-}
-
-/// A file, symlink or directory that has been read and hashed.
+/// A file, symlink or directory that has been read and hashed, unless its digest is pending.
 #[derive(Clone)]
 pub struct Source {
     pub kind: FileKind,
@@ -111,12 +81,25 @@ pub struct Source {
     pub digest: Digest,
     pub attributes: Attributes,
     pub stamp: u64,
+    /// The stamp that it had, also if that may not show a later change.
+    pub seen_stamp: u64,
     pub body: Body,
 }
 
 impl Source {
     /// Reads what is at `path`, which must still be of `kind`. A file smaller than `memory_bytes` is kept in memory.
     pub fn read(path: &Path, kind: FileKind, algorithm: Algorithm, memory_bytes: u64) -> Result<Self> {
+        Self::read_unless(path, kind, algorithm, memory_bytes, |_| false)
+    }
+
+    /// The same. But a larger file for which `can_wait` holds is only opened, and its digest is pending.
+    pub fn read_unless(
+        path: &Path,
+        kind: FileKind,
+        algorithm: Algorithm,
+        memory_bytes: u64,
+        can_wait: impl Fn(&Metadata) -> bool,
+    ) -> Result<Self> {
         if kind != FileKind::Regular {
             let meta = fs::symlink_metadata(path)?;
             if kind_of(&meta) != Some(kind) {
@@ -130,26 +113,41 @@ impl Source {
                 digest: Digest::of(algorithm, &content),
                 attributes: (&meta).into(),
                 stamp: stamp_of(&meta),
+                seen_stamp: stamp_of(&meta),
                 body: Body::Memory(content.into()),
             });
         }
-        Self::read_regular(|| open_plain(path), algorithm, memory_bytes)
+        Self::read_regular(|| open_plain(path), algorithm, memory_bytes, can_wait)
     }
 
     /// Reads a regular file that is open already, from its start.
-    pub fn read_open(file: &File, algorithm: Algorithm, memory_bytes: u64) -> Result<Self> {
+    pub fn read_open(
+        file: &File,
+        algorithm: Algorithm,
+        memory_bytes: u64,
+        can_wait: impl Fn(&Metadata) -> bool,
+    ) -> Result<Self> {
         let rewound = || {
             let mut file = file.try_clone()?;
             file.rewind().map(|()| file)
         };
-        Self::read_regular(rewound, algorithm, memory_bytes)
+        Self::read_regular(rewound, algorithm, memory_bytes, can_wait)
     }
 
-    fn read_regular(open: impl Fn() -> io::Result<File>, algorithm: Algorithm, memory_bytes: u64) -> Result<Self> {
+    fn read_regular(
+        open: impl Fn() -> io::Result<File>,
+        algorithm: Algorithm,
+        memory_bytes: u64,
+        can_wait: impl Fn(&Metadata) -> bool,
+    ) -> Result<Self> {
         let ((digest, body), meta, stamp) = steady_with(open, |file, size| {
             if size >= memory_bytes {
-                let Hashed { digest, length } = hash_file(file, size, algorithm)?;
-                return Ok(((digest, Body::File(file.clone())), length));
+                let plain = PlainFile::new(file.clone(), size)?;
+                let is_pending = can_wait(&file.metadata()?);
+                let digest =
+                    if is_pending { Some(Digest::pending(algorithm)) } else { hash_file(plain.clone(), algorithm)? };
+                let length = if digest.is_some() { size } else { 0 };
+                return Ok(((digest.unwrap_or_default(), Body::File(plain)), length));
             }
             // Reading one byte past its size shows whether it has grown, and stops even if it keeps growing.
             let mut reader = (&**file).take(size + 1);
@@ -161,6 +159,23 @@ impl Source {
             let length = content.len() as u64;
             Ok(((Digest::of(algorithm, &content), Body::Memory(content.into())), length))
         })?;
-        Ok(Self { kind: FileKind::Regular, size: meta.len(), digest, attributes: (&meta).into(), stamp, body })
+        let attributes = Attributes::from(&meta);
+        Ok(Self {
+            kind: FileKind::Regular,
+            size: meta.len(),
+            digest,
+            attributes,
+            stamp,
+            seen_stamp: stamp_of(&meta),
+            body,
+        })
+    }
+
+    /// Whether a file that is read only after this was made is still as it was then.
+    pub fn is_unchanged(&self) -> bool {
+        match &self.body {
+            Body::Memory(_) => true,
+            Body::File(file) => file.file().metadata().is_ok_and(|meta| stamp_of(&meta) == self.seen_stamp),
+        }
     }
 }

@@ -36,6 +36,15 @@ impl Digest {
         Self(bytes)
     }
 
+    /// Stands for a digest that will be known only when the content has been sent. No content has it.
+    pub fn pending(algorithm: Algorithm) -> Self {
+        Self::new(algorithm, [0; 32])
+    }
+
+    pub fn is_pending(&self) -> bool {
+        self.hash() == [0; 32]
+    }
+
     pub fn of(algorithm: Algorithm, content: &[u8]) -> Self {
         match algorithm {
             Algorithm::Blake3 => Self::new(algorithm, blake3::hash(content).into()),

@@ -1,9 +1,11 @@
-//! The `Data` service, whose calls begin with a ticket.
+//! The `Data` service, whose calls begin with a ticket. They come over block streams, or over gRPC.
 
 use std::{sync::Arc, time::Duration};
 
+use async_trait::async_trait;
+use drover_net::{DataService, Messages};
 use drover_proto::{
-    Fault, Result, limits,
+    Fault, Result,
     v1::{grant::Direction, receive_step_message::Part, *},
 };
 use futures::{StreamExt, TryStreamExt, stream};
@@ -16,7 +18,6 @@ use tonic::{Request, Response, Streaming};
 
 use super::{Replies, Reply};
 use crate::{
-    backend::{Read, Replica},
     leader::Leader,
     transfers::{Download, Transfers, Upload},
     volumes::Volumes,
@@ -25,52 +26,30 @@ use crate::{
 /// How long the ticket of a step is waited for.
 const TICKET_PATIENCE: Duration = Duration::from_secs(30);
 
+#[derive(Clone)]
 pub struct DataApi {
     pub leader: Arc<Leader>,
     pub transfers: Arc<Transfers>,
     pub volumes: Arc<Volumes>,
 }
 
-/// Without any `wants`, all of every copy.
-fn parse_reads(grant: &Grant, mut wants: Vec<Want>) -> Result<Vec<Read>> {
-    let copies = Replica::parse_all(&grant.copies)?;
-    limits::at_most("items", wants.len(), copies.len())?;
-    if wants.is_empty() {
-        wants.extend((0..copies.len() as u32).map(|index| Want { index, offset: 0 }));
-    }
-    let read = |Want { index, offset }| match copies.get(index as usize) {
-        Some(copy) if offset <= copy.item.size => Ok(Read { index, copy: copy.clone(), offset }),
-        _ => Err(Fault::denied("the ticket does not cover that item or offset")),
-    };
-    wants.into_iter().map(read).collect()
-}
-
-#[tonic::async_trait]
-impl data_server::Data for DataApi {
-    type UploadStream = Replies<UploadResponse>;
-
-    async fn upload(&self, request: Request<Streaming<UploadRequest>>) -> Reply<Self::UploadStream> {
-        let upload = Upload::open(request.into_inner()).await?;
+#[async_trait]
+impl DataService for DataApi {
+    async fn upload(&self, requests: Messages<UploadRequest>) -> Result<Messages<UploadResponse>> {
+        let upload = Upload::open(requests).await?;
         let (grant, key) = self.leader.open_ticket(upload.ticket(), Direction::Upload).await?;
-        Ok(Response::new(self.transfers.upload(upload, grant, key).err_into().boxed()))
+        Ok(self.transfers.upload(upload, grant, key))
     }
 
-    type DownloadStream = Replies<DownloadResponse>;
-
-    async fn download(&self, request: Request<DownloadRequest>) -> Reply<Self::DownloadStream> {
-        let DownloadRequest { ticket, items, caller_verifies } = request.into_inner();
-        let (grant, _) = self.leader.open_ticket(&ticket, Direction::Download).await?;
-        let download = Download { location: grant.location, reads: parse_reads(&grant, items)?, caller_verifies };
-        Ok(Response::new(self.transfers.download(download).err_into().boxed()))
+    async fn download(&self, request: DownloadRequest) -> Result<Messages<DownloadResponse>> {
+        let (grant, _) = self.leader.open_ticket(&request.ticket, Direction::Download).await?;
+        Ok(self.transfers.download(Download::parse(&grant, request)?))
     }
 
-    type ReceiveStepStream = Replies<ReceiveStepMessage>;
-
-    async fn receive_step(&self, request: Request<Streaming<ReceiveStepMessage>>) -> Reply<Self::ReceiveStepStream> {
-        let mut incoming = request.into_inner();
-        let first = timeout(TICKET_PATIENCE, incoming.message()).await;
-        let Ok(Ok(Some(ReceiveStepMessage { part: Some(Part::Ticket(ticket)) }))) = first else {
-            return Err(Fault::unauthenticated("a step must begin with its ticket").into());
+    async fn receive_step(&self, mut incoming: Messages<ReceiveStepMessage>) -> Result<Messages<ReceiveStepMessage>> {
+        let first = timeout(TICKET_PATIENCE, incoming.next()).await;
+        let Ok(Some(Ok(ReceiveStepMessage { part: Some(Part::Ticket(ticket)) }))) = first else {
+            return Err(Fault::unauthenticated("a step must begin with its ticket"));
         };
         let (grant, _) = self.leader.open_ticket(&ticket, Direction::Step).await?;
         let plan = grant.step.unwrap_or_default();
@@ -84,7 +63,36 @@ impl data_server::Data for DataApi {
                 let _ = report_failure.send(fault);
             }
         });
-        let failure = stream::once(failure).filter_map(async |sent| sent.ok()).map(|fault| Err(fault.into()));
-        Ok(Response::new(ReceiverStream::new(messages).map(Ok).chain(failure).boxed()))
+        let failure = stream::once(failure).filter_map(async |sent| sent.ok()).map(Err);
+        Ok(ReceiverStream::new(messages).map(Ok).chain(failure).boxed())
+    }
+}
+
+fn messages_of<T: Send + 'static>(request: Request<Streaming<T>>) -> Messages<T> {
+    request.into_inner().err_into().boxed()
+}
+
+fn reply<T: 'static>(messages: Result<Messages<T>>) -> Reply<Replies<T>> {
+    Ok(Response::new(messages?.err_into().boxed()))
+}
+
+#[tonic::async_trait]
+impl data_server::Data for DataApi {
+    type UploadStream = Replies<UploadResponse>;
+
+    async fn upload(&self, request: Request<Streaming<UploadRequest>>) -> Reply<Self::UploadStream> {
+        reply(DataService::upload(self, messages_of(request)).await)
+    }
+
+    type DownloadStream = Replies<DownloadResponse>;
+
+    async fn download(&self, request: Request<DownloadRequest>) -> Reply<Self::DownloadStream> {
+        reply(DataService::download(self, request.into_inner()).await)
+    }
+
+    type ReceiveStepStream = Replies<ReceiveStepMessage>;
+
+    async fn receive_step(&self, request: Request<Streaming<ReceiveStepMessage>>) -> Reply<Self::ReceiveStepStream> {
+        reply(DataService::receive_step(self, messages_of(request)).await)
     }
 }

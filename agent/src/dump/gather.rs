@@ -2,7 +2,8 @@
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use drover_net::Sink;
+use drover_blocks::Block;
+use drover_net::{Sink, blocking};
 use drover_proto::{
     Algorithm, Digest, Hasher, Result,
     v1::{DumpEntry, Piece, dump_entry::Record},
@@ -119,17 +120,19 @@ impl Sink for Group<'_, '_> {
     }
 
     async fn take(&mut self, pieces: Vec<Piece>) -> Result<Vec<usize>> {
+        self.throttle.pass_pieces(&pieces, self.progress).await;
+        let expand = |piece: Piece| (piece.index as usize, Block::from_piece(piece, None));
+        let blocks: Vec<_> = blocking(move || pieces.into_iter().map(expand).collect()).await;
         let mut bad = Vec::new();
-        for Piece { index, data, .. } in pieces {
-            let index = index as usize;
+        for (index, block) in blocks {
             if self.wants(index).is_none() || bad.contains(&index) {
                 continue;
             }
             let file = &mut self.files[index - self.first];
+            let data = block.as_ref().map(|block| block.plain().clone()).unwrap_or_default();
             file.hasher.update(&data);
             file.received += data.len() as u64;
-            self.throttle.pass(data.len(), self.progress).await;
-            if file.received >= file.size && file.hasher.finish() != file.digest {
+            if block.is_err() || (file.received >= file.size && file.hasher.finish() != file.digest) {
                 *file = Incoming::new(file.size, file.digest);
                 if self.mode == Mode::Streaming {
                     self.mode = Mode::Spoiled;

@@ -1,9 +1,10 @@
 //! A load's task: one batch's contents are uploaded as a put's are, and its names go to the leader once all of it has
 //! proved whole.
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
+use drover_blocks::{BLOCK_BYTES, Block, Compression, Encoder};
 use drover_crashpoint::crash_point;
-use drover_net::{Coordinators, Dialer, call};
+use drover_net::{Coordinators, Dialer, Push, blocking, call};
 use drover_proto::{
     Context, Fault, Result, limits,
     v1::{fleet_client::FleetClient, *},
@@ -15,7 +16,6 @@ use super::{
     gather::GROUP_BYTES,
     manifest::JOB_FILE,
     read::{BatchReader, SampleCheck, file_with_content, is_damage},
-    upload::Upload,
 };
 use crate::{leader::until_answered, meter::Progress};
 
@@ -23,6 +23,20 @@ pub struct Loader {
     roots: Roots,
     coordinators: Coordinators,
     dialer: Dialer,
+}
+
+/// A location's failure, which must not be taken for damage to the dump.
+fn failed_at(target: &Source) -> impl Fn(Fault) -> Fault {
+    move |fault| Fault::unavailable(format!("location {}: {fault}", target.location))
+}
+
+/// Returns the receipt, if every item is stored.
+async fn finish(mut push: Push) -> Result<Bytes> {
+    let mut stored = push.finish().await?;
+    match stored.problems.pop() {
+        Some(problem) => Err(problem.into()),
+        None => Ok(stored.receipt),
+    }
 }
 
 /// Small files that wait in memory to be uploaded together.
@@ -106,17 +120,26 @@ impl Loader {
         }
     }
 
+    /// Also returns what the location wants. A load proves nothing, so that is every item.
+    async fn open(&self, target: &Source) -> Result<(Push, Vec<Want>)> {
+        let mut push = Push::open(&self.dialer, target).await?;
+        push.offer().await?;
+        let wanted = push.prove(Vec::new()).await?;
+        Ok((push, wanted))
+    }
+
     async fn upload_small(&self, order: Option<Order>, files: SmallFiles, result: &mut LoadResult) -> Result<()> {
         for target in self.plan(order, files.specs).await? {
-            let (mut upload, wanted) = Upload::open(&self.dialer, &target).await?;
-            for Want { index, offset } in wanted {
-                let position = target.indexes.get(index as usize);
-                let Some(content) = position.and_then(|position| files.contents.get(*position as usize)) else {
-                    return Err(Fault::internal("an upload wants an item that it does not have"));
-                };
-                upload.send(index, content.slice(content.len().min(offset as usize)..)).await?;
-            }
-            result.receipts.push(upload.close().await?);
+            let with_content = |want: Want| {
+                let position = *target.indexes.get(want.index as usize)?;
+                Some((want, files.contents.get(position as usize)?.clone()))
+            };
+            let upload = async {
+                let (mut push, wanted) = self.open(&target).await?;
+                push.send_contents(wanted.into_iter().filter_map(with_content).collect()).await?;
+                finish(push).await
+            };
+            result.receipts.push(upload.await.map_err(failed_at(&target))?);
         }
         Ok(())
     }
@@ -130,16 +153,34 @@ impl Loader {
     ) -> Result<()> {
         let Some(target) = self.plan(order, vec![file]).await?.pop() else { return Ok(()) };
         result.tickets.push(target.ticket.clone());
-        let (mut upload, wanted) = Upload::open(&self.dialer, &target).await?;
-        let mut to_skip = wanted.first().map_or(u64::MAX, |want| want.offset);
-        while let Some(chunk) = batch.next_chunk().await? {
-            let skipped = to_skip.min(chunk.len() as u64);
-            to_skip -= skipped;
-            if skipped < chunk.len() as u64 {
-                upload.send(0, chunk.slice(skipped as usize..)).await?;
+        let (mut push, wanted) = self.open(&target).await.map_err(failed_at(&target))?;
+        if let Some(want) = wanted.first() {
+            let compression = if push.should_compress() { Compression::IfShorter } else { Compression::Off };
+            let mut encoder = Encoder::new(want.index, compression, want.signature.as_ref());
+            let mut unsent = BytesMut::new();
+            let mut offset = 0;
+            while let Some(block) = next_block(batch, &mut unsent).await? {
+                offset += block.length() as u64;
+                if offset > want.offset {
+                    let pieces;
+                    (pieces, encoder) = blocking(move || (encoder.add(block), encoder)).await;
+                    push.send(pieces).await.map_err(failed_at(&target))?;
+                }
             }
+            push.send(blocking(|| encoder.finish()).await).await.map_err(failed_at(&target))?;
         }
-        result.receipts.push(upload.close().await?);
+        result.receipts.push(finish(push).await.map_err(failed_at(&target))?);
         Ok(())
     }
+}
+
+/// The next block of the content that `batch` is at. `unsent` keeps what a chunk has beyond it.
+async fn next_block(batch: &mut BatchReader, unsent: &mut BytesMut) -> Result<Option<Block>> {
+    while unsent.len() < BLOCK_BYTES
+        && let Some(chunk) = batch.next_chunk().await?
+    {
+        unsent.extend_from_slice(&chunk);
+    }
+    let block = unsent.split_to(unsent.len().min(BLOCK_BYTES));
+    Ok((!block.is_empty()).then(|| Block::new(block.freeze())))
 }

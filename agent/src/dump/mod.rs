@@ -2,7 +2,7 @@
 //!
 //! A `root` holds files. A `table` is one of them, `rows` says what is in it, and a `manifest` vouches for it. `write`
 //! runs a dump's tasks, which `gather` contents into a batch's `tables`. `read` takes a batch apart again, and `load`
-//! runs a load's tasks, which `upload` its contents.
+//! runs a load's tasks.
 
 mod gather;
 mod load;
@@ -12,7 +12,6 @@ mod root;
 mod rows;
 mod table;
 mod tables;
-mod upload;
 mod write;
 
 use std::sync::Arc;

@@ -209,8 +209,8 @@ fn prune(dir: &Path, above: &str, is_kept: &dyn Fn(&str) -> bool) -> io::Result<
 }
 
 async fn next_frame(mut download: Download) -> io::Result<Option<(Bytes, Download)>> {
-    let frame = download.next_frame().await.map_err(|error| io::Error::other(error.to_string()))?;
-    Ok(frame.map(|frame| (frame, download)))
+    let frame = download.next_bytes(FRAME_BYTES).await.map_err(|error| io::Error::other(error.to_string()))?;
+    Ok((!frame.is_empty()).then_some((frame, download)))
 }
 
 /// An object that cannot be deleted is reported after the others have gone.

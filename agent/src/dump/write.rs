@@ -164,7 +164,7 @@ impl Dumper {
         let mut reads = Vec::new();
         for (&index, copy) in source.indexes.iter().zip(Replica::parse_all(&grant.copies)?) {
             if let Some(offset) = group.wants(index as usize) {
-                reads.push(Read { index, copy, offset });
+                reads.push(Read::rest(index, copy, offset));
             }
         }
         let Some(first) = reads.first().map(|read| read.index as usize) else { return Ok(()) };

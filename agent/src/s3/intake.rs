@@ -16,10 +16,11 @@ use tokio::task::JoinHandle;
 use super::{
     Shared,
     bucket::{Payload, REQUESTS},
+    incoming::{Decoded, Decoder},
     multipart::{Upload, joined},
 };
 use crate::{
-    backend::{Intake, LinkTest, Replica},
+    backend::{Intake, LinkTest, Replica, Signatures},
     fence::{self, Claim},
     meter::Progress,
     store::Item,
@@ -28,30 +29,30 @@ use crate::{
 pub const MEMORY_KIB: u32 = 64 << 10;
 const MULTIPART_BYTES: u64 = 16 << 20;
 const LEAST_PART_BYTES: u64 = 8 << 20;
+/// For a content of unknown size, which can so have 640 GiB.
+const UNSIZED_PART_BYTES: u64 = 64 << 20;
 const MOST_UNFINISHED: usize = 4;
 /// So many requests that fail in a row are the bucket's failure, and not that of a few objects.
 const MOST_FAILURES: usize = REQUESTS;
 const MOST_PARTS: u64 = 10_000;
 const MOST_PART_BYTES: u64 = 5 << 30;
 
-/// Equal parts, of which S3 takes at most 10,000.
+/// Equal parts, of which S3 takes at most 10,000. They leave room for what frames add to bytes that do not compress.
 fn part_bytes(size: u64) -> u64 {
-    size.div_ceil(MOST_PARTS).next_multiple_of(1 << 20).max(LEAST_PART_BYTES)
+    (size + size / 4096).div_ceil(MOST_PARTS).next_multiple_of(1 << 20).max(LEAST_PART_BYTES)
 }
 
 /// The item that is arriving.
 struct Incoming {
-    hasher: Hasher,
-    received: u64,
+    decoder: Decoder,
     buffer: Vec<Bytes>,
     buffered: u64,
     upload: Option<Upload>,
 }
 
 impl Incoming {
-    fn new(item: &Item) -> Self {
-        let hasher = Hasher::new(item.digest.algorithm());
-        Self { hasher, received: 0, buffer: Vec::new(), buffered: 0, upload: None }
+    fn new(decoder: Decoder) -> Self {
+        Self { decoder, buffer: Vec::new(), buffered: 0, upload: None }
     }
 
     fn add_to_buffer(&mut self, bytes: Bytes) {
@@ -70,8 +71,9 @@ fn memory_share(bytes: u64) -> u32 {
 enum Stage {
     Wanted,
     Arriving(Box<Incoming>),
-    Sending(JoinHandle<Result<()>>),
-    Done(Result<()>),
+    /// It is verified as this item.
+    Sending(Item, JoinHandle<Result<()>>),
+    Failed(Fault),
 }
 
 struct Slot {
@@ -83,6 +85,7 @@ struct Slot {
 pub struct S3Intake {
     shared: Arc<Shared>,
     slots: Vec<Slot>,
+    compresses: bool,
     /// Requests run to their end even if the batch is dropped, and keep the claim meanwhile. So a deletion comes
     /// after them, and no object turns up late.
     claim: Arc<Claim>,
@@ -94,7 +97,12 @@ pub struct S3Intake {
 }
 
 impl S3Intake {
-    pub(super) async fn begin(shared: Arc<Shared>, copies: Vec<Replica>, progress: Progress) -> Result<Self> {
+    pub(super) async fn begin(
+        shared: Arc<Shared>,
+        copies: Vec<Replica>,
+        compresses: bool,
+        progress: Progress,
+    ) -> Result<Self> {
         let ids: Vec<_> = copies.iter().map(|copy| copy.item.id).collect();
         let location = shared.clone();
         let fence = move || -> Result<_> {
@@ -103,17 +111,25 @@ impl S3Intake {
         };
         let (claim, tombstones) = blocking(fence).await?;
         let mut slots = Vec::with_capacity(copies.len());
-        for (Replica { item, name }, has_tombstone) in copies.into_iter().zip(tombstones) {
+        for (Replica { item, name, .. }, has_tombstone) in copies.into_iter().zip(tombstones) {
             let stage = if has_tombstone {
-                Stage::Done(Err(fence::cancelled()))
+                Stage::Failed(fence::cancelled())
             } else if part_bytes(item.size) > MOST_PART_BYTES {
-                Stage::Done(Err(Fault::invalid("it is too large for an S3 object")))
+                Stage::Failed(Fault::invalid("it is too large for an S3 object"))
             } else {
                 Stage::Wanted
             };
             slots.push(Slot { item, key: shared.key(item.id, &name)?, stage });
         }
-        Ok(Self { shared, slots, claim: Arc::new(claim), progress, unfinished: 0, failures: Arc::default() })
+        Ok(Self {
+            shared,
+            slots,
+            compresses,
+            claim: Arc::new(claim),
+            progress,
+            unfinished: 0,
+            failures: Arc::default(),
+        })
     }
 
     /// Starts a request that holds `memory_kib` of memory, once that much is free.
@@ -173,6 +189,9 @@ impl S3Intake {
             None => incoming.upload.insert(self.begin_upload(item.id, key).await?),
         };
         let number = upload.parts.len() as u32;
+        if u64::from(number) == MOST_PARTS {
+            return Err(Fault::invalid("a bucket takes at most 640 GiB of a content whose size is not known"));
+        }
         let mut hasher = Hasher::new(Algorithm::Blake3);
         for chunk in &chunks {
             hasher.update(chunk);
@@ -189,49 +208,63 @@ impl S3Intake {
         Ok(())
     }
 
-    /// Buffers the next bytes of a large item, and sends each part that is full or the last.
-    async fn send_in_parts(&self, item: &Item, key: &str, incoming: &mut Incoming, mut data: Bytes) -> Result<()> {
-        let part_bytes = part_bytes(item.size);
+    /// Buffers the next bytes of an object. Those of a large one are sent as soon as a part is full and more follow.
+    async fn buffer(&self, item: &Item, key: &str, incoming: &mut Incoming, mut data: Bytes) -> Result<()> {
+        let part_bytes = match item.size {
+            _ if item.has_unknown_size() => UNSIZED_PART_BYTES,
+            size if size < MULTIPART_BYTES => u64::MAX,
+            size => part_bytes(size),
+        };
         while !data.is_empty() {
-            let room = part_bytes - incoming.buffered;
-            incoming.add_to_buffer(data.split_to(room.min(data.len() as u64) as usize));
-            let is_last = data.is_empty() && incoming.received == item.size;
-            if incoming.buffered == part_bytes || is_last {
+            if incoming.buffered == part_bytes {
                 self.send_part(item, key, incoming).await?;
             }
+            let room = part_bytes - incoming.buffered;
+            incoming.add_to_buffer(data.split_to(room.min(data.len() as u64) as usize));
         }
         Ok(())
     }
 
-    /// The item's next stage, which is `Wanted` if it came whole and failed its digest.
-    async fn take(&self, item: &Item, key: &str, mut incoming: Box<Incoming>, data: Bytes) -> Result<Stage> {
-        incoming.hasher.update(&data);
-        incoming.received += data.len() as u64;
-        let is_whole = incoming.received >= item.size;
-        if is_whole && (incoming.received != item.size || incoming.hasher.finish() != item.digest) {
-            for part in incoming.upload.into_iter().flat_map(|upload| upload.parts) {
-                joined(part).await?;
+    /// The item's next stage, which is `Wanted` if it has proved wrong.
+    async fn take(&self, item: &Item, key: &str, mut incoming: Box<Incoming>, piece: Piece) -> Result<Stage> {
+        let (decoded, mut incoming) = blocking(move || (incoming.decoder.take(piece), incoming)).await;
+        let (verified, hashes) = match decoded {
+            Decoded::Unfinished(bytes) => {
+                self.buffer(item, key, &mut incoming, bytes).await?;
+                return Ok(Stage::Arriving(incoming));
             }
-            return Ok(Stage::Wanted);
+            Decoded::Wrong => {
+                for part in incoming.upload.into_iter().flat_map(|upload| upload.parts) {
+                    joined(part).await?;
+                }
+                return Ok(Stage::Wanted);
+            }
+            Decoded::Verified { item: verified, last_bytes, hashes } => {
+                for bytes in last_bytes {
+                    self.buffer(item, key, &mut incoming, bytes).await?;
+                }
+                (verified, hashes)
+            }
+        };
+        if !hashes.list().is_empty() {
+            // They are made again if they are needed and not there.
+            let _ = self.shared.on_ledger(move |ledger| ledger.save_block_hashes(verified.id, &hashes)).await;
         }
-        if item.size < MULTIPART_BYTES {
-            incoming.add_to_buffer(data);
-        } else {
-            self.send_in_parts(item, key, &mut incoming, data).await?;
-        }
-        if !is_whole {
-            return Ok(Stage::Arriving(incoming));
+        if incoming.upload.is_some() {
+            self.send_part(item, key, &mut incoming).await?;
         }
         let shared = self.shared.clone();
         let key = key.to_owned();
-        Ok(Stage::Sending(match incoming.upload {
+        let request = match incoming.upload {
             // It waits for parts that need memory, so it takes none itself.
             Some(upload) => self.spawn(0, shared.complete(upload)).await?,
             None => {
+                let memory_kib = memory_share(incoming.buffered);
                 let put = async move { Ok(shared.bucket.put(&key, &Payload::new(incoming.buffer).await).await?) };
-                self.spawn(memory_share(item.size), put).await?
+                self.spawn(memory_kib, put).await?
             }
-        }))
+        };
+        Ok(Stage::Sending(verified, request))
     }
 }
 
@@ -246,10 +279,14 @@ impl Intake for S3Intake {
         Ok(())
     }
 
+    async fn signatures(&mut self) -> Result<Signatures> {
+        Ok(Signatures::new())
+    }
+
     fn wants(&self, index: usize) -> Option<u64> {
         match &self.slots.get(index)?.stage {
             Stage::Wanted => Some(0),
-            Stage::Arriving(incoming) => Some(incoming.received),
+            Stage::Arriving(incoming) => Some(incoming.decoder.length()),
             _ => None,
         }
     }
@@ -266,24 +303,24 @@ impl Intake for S3Intake {
                 _ if self.unfinished >= MOST_UNFINISHED => {
                     return Err(Fault::invalid("the items of an upload must be sent one after another"));
                 }
-                _ => Box::new(Incoming::new(&self.slots[index].item)),
+                _ => Box::new(Incoming::new(Decoder::new(self.slots[index].item, self.compresses))),
             };
-            if incoming.received > 0 {
+            if incoming.decoder.length() > 0 {
                 self.unfinished -= 1;
             }
             let Slot { item, key, .. } = &self.slots[index];
-            let stage = match self.take(item, key, incoming, piece.data).await {
+            let stage = match self.take(item, key, incoming, piece).await {
                 Ok(stage) => stage,
                 // The other items go on, unless the bucket is away or fails them all.
                 Err(fault) => {
                     self.failures.lock().push(fault.clone());
                     self.check_failures()?;
                     self.shared.probe().await?;
-                    Stage::Done(Err(fault))
+                    Stage::Failed(fault)
                 }
             };
             match &stage {
-                Stage::Arriving(incoming) if incoming.received > 0 => self.unfinished += 1,
+                Stage::Arriving(incoming) if incoming.decoder.length() > 0 => self.unfinished += 1,
                 Stage::Wanted => bad.push(index),
                 _ => {}
             }
@@ -292,12 +329,12 @@ impl Intake for S3Intake {
         Ok(bad)
     }
 
-    async fn commit(self: Box<Self>) -> Result<Vec<Option<Result<()>>>> {
+    async fn commit(self: Box<Self>) -> Result<Vec<Option<Result<Item>>>> {
         let mut results = Vec::new();
         for slot in self.slots {
             results.push(match slot.stage {
-                Stage::Sending(request) => Some(joined(request).await),
-                Stage::Done(result) => Some(result),
+                Stage::Sending(item, request) => Some(joined(request).await.map(|()| item)),
+                Stage::Failed(fault) => Some(Err(fault)),
                 _ => None,
             });
         }

@@ -1,18 +1,23 @@
-//! What an S3 location remembers across restarts: its unfinished multipart uploads, and its tombstones. It blocks.
+//! What an S3 location remembers across restarts: its unfinished multipart uploads, its tombstones, and the hashes of
+//! the blocks of its plain objects. It blocks.
 
 use std::{ops::RangeInclusive, path::Path};
 
+use drover_blocks::BlockHashes;
 use drover_localdb::{LocalDb, decode};
 use drover_proto::{Digest, Result};
 use prost::Message;
 use redb::{ReadableTable, TableDefinition};
 
-use crate::fence;
+use crate::{fence, store::Item};
 
 /// By copy id.
 const UPLOADS: TableDefinition<u64, &[u8]> = TableDefinition::new("uploads");
 /// By copy id and part number.
 const PARTS: TableDefinition<(u64, u32), &[u8]> = TableDefinition::new("parts");
+
+/// By copy id. Each is sealed, and can be made again from the object.
+const HASHES: TableDefinition<u64, &[u8]> = TableDefinition::new("block_hashes");
 
 /// It is written before the upload is created, so that even one whose id was never learnt can be found and aborted.
 #[derive(Clone, PartialEq, Message)]
@@ -50,9 +55,27 @@ impl Ledger {
         db.write(|transaction| {
             transaction.open_table(UPLOADS)?;
             transaction.open_table(PARTS)?;
+            transaction.open_table(HASHES)?;
             fence::prune_tombstones(transaction)
         })?;
         Ok(Self(db))
+    }
+
+    pub fn block_hashes(&self, item: &Item) -> Result<Option<BlockHashes>> {
+        let unseal = |sealed: &[u8]| BlockHashes::unseal(item.digest, item.size, sealed);
+        Ok(self.0.read(|transaction| {
+            Ok(transaction.open_table(HASHES)?.get(item.id)?.and_then(|row| unseal(row.value())))
+        })?)
+    }
+
+    /// It does nothing for a copy that has been deleted meanwhile.
+    pub fn save_block_hashes(&self, copy: u64, hashes: &BlockHashes) -> Result<()> {
+        if hashes.list().is_empty() || self.have_tombstones(&[copy])? == [true] {
+            return Ok(());
+        }
+        Ok(self
+            .0
+            .write(|transaction| Ok(transaction.open_table(HASHES)?.insert(copy, &*hashes.seal()).map(drop)?))?)
     }
 
     pub fn have_tombstones(&self, ids: &[u64]) -> Result<Vec<bool>> {
@@ -61,7 +84,13 @@ impl Ledger {
 
     /// Leaves tombstones, and returns the uploads of those copies.
     pub fn add_tombstones(&self, ids: &[u64]) -> Result<Vec<Multipart>> {
-        self.0.write(|transaction| fence::add_tombstones(transaction, ids))?;
+        self.0.write(|transaction| {
+            let mut hashes = transaction.open_table(HASHES)?;
+            for id in ids {
+                hashes.remove(id)?;
+            }
+            fence::add_tombstones(transaction, ids)
+        })?;
         Ok(self.all()?.into_iter().filter(|upload| ids.contains(&upload.copy)).collect())
     }
 

@@ -1,12 +1,13 @@
 //! A bucket as a [`Backend`]: one object for each copy, under the key that `drover_layout::bucket` gives it.
 //!
-//! [`bucket`] is the S3 client, and [`credentials`] finds its keys. [`intake`] writes copies, the large ones as
+//! [`bucket`] is the S3 client, and [`credentials`] finds its keys. [`intake`] writes [`incoming`] copies, the large ones as
 //! [`multipart`] uploads that a [`ledger`] remembers, and [`read`] reads them. [`permissions`] tries what the
 //! keys may do.
 
 pub mod bucket;
 pub mod credentials;
 mod http_client;
+mod incoming;
 mod intake;
 mod ledger;
 mod multipart;
@@ -22,6 +23,7 @@ use async_trait::async_trait;
 use bucket::{Address, Bucket, Kind, Payload, REQUESTS};
 use bytes::Bytes;
 use credentials::Source;
+use drover_blocks::BlockHashes;
 use drover_net::blocking;
 use drover_proto::{Fault, Name, Result, bucket::BucketUrl, v1::*};
 use futures::{
@@ -39,6 +41,7 @@ use crate::{
     fence::{self, Claims},
     meter::Progress,
     settings::Settings,
+    store::Keeping,
 };
 
 /// A bucket that answered is not asked again for this long, since requests cost money.
@@ -199,16 +202,37 @@ impl Backend for S3 {
         Ok(LocationHealth { warnings: self.0.warnings().await, ..LocationHealth::default() })
     }
 
-    async fn intake(&self, copies: Vec<Replica>, _: Cache, progress: Progress) -> Result<Box<dyn Intake>> {
-        Ok(Box::new(intake::S3Intake::begin(self.0.clone(), copies, progress).await?))
+    async fn intake(&self, copies: Vec<Replica>, keeping: Keeping, progress: Progress) -> Result<Box<dyn Intake>> {
+        Ok(Box::new(intake::S3Intake::begin(self.0.clone(), copies, keeping.compresses, progress).await?))
     }
 
     fn read(&self, reads: Vec<Read>, _: Cache) -> Frames {
         self.0.clone().read_all(reads)
     }
 
+    async fn block_hashes(&self, copy: &Replica) -> Result<Option<BlockHashes>> {
+        let item = copy.item;
+        if let Some(hashes) = self.0.on_ledger(move |ledger| ledger.block_hashes(&item)).await? {
+            return Ok(Some(hashes));
+        }
+        match self.0.examine(copy).await?? {
+            Some(trailer) => self.0.hashes_in_trailer(copy, trailer).await,
+            None => Ok(None),
+        }
+    }
+
+    async fn keep_block_hashes(&self, copy: &Replica, hashes: BlockHashes) -> Result<()> {
+        let item = copy.item;
+        let keep = move |ledger: &Ledger| match ledger.block_hashes(&item)? {
+            Some(kept) if kept == hashes => Ok(()),
+            _ => ledger.save_block_hashes(item.id, &hashes),
+        };
+        // Damage to the ledger says nothing about the copy.
+        self.0.on_ledger(keep).await.map_err(|fault| Fault::unavailable(fault.message))
+    }
+
     async fn check_held(&self, copies: &[Replica]) -> Result<Vec<Result<()>>> {
-        let check = |copy: Replica| async move { self.0.examine(&copy).await };
+        let check = |copy: Replica| async move { Ok(self.0.examine(&copy).await?.map(drop)) };
         stream::iter(copies.to_vec()).map(check).buffered(REQUESTS).try_collect().await
     }
 

@@ -26,7 +26,10 @@ pub async fn joined<T>(request: JoinHandle<Result<T>>) -> Result<T> {
 }
 
 impl Shared {
-    async fn on_ledger<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Ledger) -> T + Send + 'static) -> T {
+    pub(super) async fn on_ledger<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Ledger) -> T + Send + 'static,
+    ) -> T {
         let shared = self.clone();
         blocking(move || work(&shared.ledger)).await
     }

@@ -37,8 +37,8 @@ pub async fn try_all(bucket: &Bucket, key: &str) -> Result<()> {
 async fn try_writing(bucket: &Bucket, key: &str) -> Result<()> {
     let payload = Payload::text(CONTENT);
     needs("s3:PutObject", bucket.put(key, &payload).await)?;
-    let read = async { bucket.get(key, 0).await?.next_frame().await };
-    if needs("s3:GetObject", read.await)?.unwrap_or_default() != CONTENT {
+    let read = async { bucket.get(key, 0).await?.next_bytes(CONTENT.len() + 1).await };
+    if needs("s3:GetObject", read.await)? != CONTENT {
         return Err(Fault::refused("the bucket gave back other bytes than were written to it"));
     }
 

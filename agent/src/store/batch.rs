@@ -1,10 +1,14 @@
 //! Writes a batch of copies: links what the store holds, builds the rest, and syncs them together.
 
-use std::{io, sync::Arc};
+use std::{collections::HashMap, sync::Arc};
 
-use bytes::Bytes;
+use drover_blocks::{Base, Block, signature_of};
 use drover_crashpoint::crash_point;
-use drover_proto::{Digest, Fault, Hasher, Result, units::Size};
+use drover_proto::{
+    Digest, Fault, Hasher, Result,
+    units::Size,
+    v1::{Piece, Signature},
+};
 use drover_text::Escaped;
 
 use super::{
@@ -12,12 +16,15 @@ use super::{
     deletion::Parts,
     group::{MOST_GROUPED_BYTES, Share},
     ids_of,
-    index::{CopyState, Link, Location, Origin, Pins, Place, Record, Update},
-    objects::{DirtyDirs, Published},
+    index::{CopyState, Link, Origin, Pins, Place, Record, Update},
+    lookup::passes,
+    object_writer::{ObjectWriter, Written},
+    objects::{DirtyDirs, Form, Published, content_bytes},
     pack_writer::PackWriter,
+    slot::{Arrival, Held, Keeping, Slot, Stage},
 };
 use crate::{
-    cache::{Appender, Cache},
+    cache::Cache,
     fence::{self, Claim},
     meter::Progress,
 };
@@ -26,47 +33,14 @@ use crate::{
 pub const RESUMABLE_BYTES: u64 = 8 << 20;
 /// Objects that a batch keeps open while they wait for their sync.
 const MOST_UNSYNCED: usize = 256;
-
-enum Stage {
-    /// Wanted from this offset on.
-    Wanted(u64),
-    /// The first part of a content that is to be packed.
-    Gathering(Vec<u8>),
-    Writing(Box<ObjectWriter>),
-    /// What the store has is verified, and held by us.
-    Linked(Place),
-    /// It is in the pack that is being filled.
-    Packed,
-    /// It is whole under its S-name. It stays open, to be synced with the others through the descriptor that wrote it.
-    Written(Appender),
-    /// It is whole and durable under its S-name.
-    Built,
-    Done(Result<()>),
-}
-
-struct ObjectWriter {
-    file: Appender,
-    hasher: Hasher,
-}
-
-/// What the store has under a digest. The batch keeps it from being deleted.
-enum Held {
-    Object,
-    Slice(Box<Location>),
-}
-
-struct Slot {
-    item: Item,
-    goes_in_pack: bool,
-    held: Option<Held>,
-    stage: Stage,
-}
+/// A content of unknown size must find room for so many bytes, each time that it has grown by as many.
+const ROOM_AHEAD: u64 = 4 << 20;
 
 /// Dropping a batch undoes what it has not committed, which blocks.
 pub struct Batch {
     store: Arc<Store>,
     slots: Vec<Slot>,
-    cache: Cache,
+    keeping: Keeping,
     pack: PackWriter,
     dirty: DirtyDirs,
     /// The objects whose intents may not be settled yet.
@@ -100,10 +74,12 @@ impl Store {
         for ((item, state), location) in items.iter().zip(states).zip(locations) {
             let goes_in_pack = match state.record {
                 Some(record) => record.place == Place::Packed,
+                None if item.digest.is_pending() => false,
                 None => item.size < threshold || (location.is_some() && item.size <= MOST_PACKED_BYTES),
             };
             let held = if goes_in_pack { location.map(Box::new).map(Held::Slice) } else { None };
-            slots.push(Slot { item: *item, goes_in_pack, held, stage: self.first_stage(item, state, &progress) });
+            let stage = self.first_stage(item, state, &progress);
+            slots.push(Slot { item: *item, goes_in_pack, held, base: None, stage });
         }
         let intents: Vec<_> = slots.iter().filter(|slot| slot.is_wanted_object()).map(|slot| slot.item).collect();
         let intended = ids_of(&intents);
@@ -114,7 +90,7 @@ impl Store {
         let mut batch = Batch {
             store: self.clone(),
             slots,
-            cache: Cache::Keep,
+            keeping: Keeping { cache: Cache::Keep, compresses: true },
             pack: PackWriter::new(self.clone(), Cache::Keep),
             dirty: DirtyDirs::default(),
             intended,
@@ -133,15 +109,21 @@ impl Store {
             return Stage::Done(Err(fence::cancelled()));
         }
         match state.record {
+            Some(record) if item.digest.is_pending() => {
+                let is_good = self.objects.is_held(&record.item, record.place)
+                    && self.is_intact(&record.item, record.place, progress);
+                let damaged = || Stage::Done(Err(Fault::aborted("what its upload has stored is damaged")));
+                if is_good { Stage::Recorded(record.item) } else { damaged() }
+            }
             // A rebuilt database only guesses what is under an S-name, and a good one must never be written to.
             Some(Record { place: Place::Own, .. }) => {
                 let is_good = self.objects.is_held(item, Place::Own) && self.is_intact(item, Place::Own, progress);
-                if is_good { Stage::Linked(Place::Own) } else { Stage::Wanted(0) }
+                if is_good { Stage::Linked(Place::Own) } else { Stage::Wanted }
             }
             Some(record) if record.item.digest != item.digest => {
                 Stage::Done(Err(Fault::invalid("its id is another copy's")))
             }
-            _ => Stage::Wanted(0),
+            _ => Stage::Wanted,
         }
     }
 
@@ -162,26 +144,11 @@ impl Store {
     }
 }
 
-impl Slot {
-    fn is_wanted_object(&self) -> bool {
-        !self.goes_in_pack && matches!(self.stage, Stage::Wanted(_))
-    }
-
-    fn wants(&self) -> Option<u64> {
-        match &self.stage {
-            Stage::Wanted(offset) => Some(*offset),
-            Stage::Gathering(bytes) => Some(bytes.len() as u64),
-            Stage::Writing(writer) => Some(writer.file.length()),
-            _ => None,
-        }
-    }
-}
-
 impl Batch {
     /// Nothing may have been written yet.
-    pub(crate) fn with_cache(mut self, cache: Cache) -> Self {
-        self.cache = cache;
-        self.pack = PackWriter::new(self.store.clone(), cache);
+    pub(crate) fn keeping(mut self, keeping: Keeping) -> Self {
+        self.keeping = keeping;
+        self.pack = PackWriter::new(self.store.clone(), keeping.cache);
         self
     }
 
@@ -189,15 +156,40 @@ impl Batch {
     fn find_existing_objects(&mut self) {
         let objects = &self.store.objects;
         for slot in self.slots.iter_mut().filter(|slot| slot.is_wanted_object()) {
-            slot.held = objects.link(&slot.item, &mut self.dirty).then_some(Held::Object);
+            let is_linked = !slot.item.digest.is_pending() && objects.link(&slot.item, &mut self.dirty);
+            slot.held = is_linked.then_some(Held::Object);
             if slot.item.size >= RESUMABLE_BYTES
-                && let Ok(Some(part)) = objects.open(&slot.item, Place::Own)
-                && let Ok(part) = part.metadata()
+                && let Ok(Some(writer)) = ObjectWriter::resume(objects, &slot.item, Cache::Pass, &self.progress)
             {
-                // The last byte always travels, since its arrival is what finishes an item.
-                slot.stage = Stage::Wanted(part.len().min(slot.item.size - 1));
+                slot.stage = Stage::Writing(Box::new(writer));
             }
         }
+    }
+
+    /// Lets an item's blocks be deltas against a content of this store. One that cannot be opened is no base.
+    pub fn set_base(&mut self, index: usize, base: &Item, open_pack: &mut OpenPack) {
+        if let Some(slot) = self.slots.get_mut(index) {
+            slot.base = self.store.content(base, open_pack).ok().map(Box::new);
+        }
+    }
+
+    pub fn has_bases(&self) -> bool {
+        self.slots.iter().any(|slot| slot.base.is_some())
+    }
+
+    /// Reads the bases of the items that are still wanted, and gives as many signatures as fit in `most_bytes`.
+    pub fn signatures(&mut self, mut most_bytes: usize) -> HashMap<usize, Signature> {
+        let mut signatures = HashMap::new();
+        for (index, slot) in self.slots.iter_mut().enumerate().filter(|(_, slot)| slot.wants().is_some()) {
+            if let Some(base) = slot.base.as_deref_mut()
+                && let Ok(signature) = signature_of(base, || self.progress.note_other_work())
+            {
+                let Some(left) = most_bytes.checked_sub(signature.entries.len()) else { break };
+                most_bytes = left;
+                signatures.insert(index, signature);
+            }
+        }
+        signatures
     }
 
     /// The items whose content the store seems to have.
@@ -210,17 +202,20 @@ impl Batch {
     pub fn link(&mut self, tests: impl IntoIterator<Item = (usize, Hasher, Digest)>) {
         let mut open_pack = OpenPack::default();
         for (index, hasher, expected) in tests {
-            let Some(slot @ Slot { stage: Stage::Wanted(_), .. }) = self.slots.get_mut(index) else { continue };
+            let Some(slot @ Slot { stage: Stage::Wanted | Stage::Writing(_), .. }) = self.slots.get_mut(index) else {
+                continue;
+            };
+            let item = slot.item;
             let (place, content) = match &slot.held {
-                Some(Held::Slice(location)) if u64::from(location.slice.length) == slot.item.size => {
-                    (Place::Packed, self.store.slice_content(location, &mut open_pack).unwrap_or(None))
+                Some(Held::Slice(location)) => {
+                    (Place::Packed, self.store.slice_content(location, item.size, &mut open_pack).unwrap_or(None))
                 }
                 Some(Held::Object) => {
-                    (Place::Hashed, self.store.object_content(&slot.item, Place::Hashed, self.cache).ok())
+                    (Place::Hashed, self.store.object_content(&item, Place::Hashed, self.keeping.cache).ok())
                 }
-                _ => continue,
+                None => continue,
             };
-            if content.is_some_and(|content| content.hash(hasher, &self.progress) == Ok(expected)) {
+            if content.is_some_and(|content| passes(&content, &item, hasher, expected, &self.progress)) {
                 slot.stage = Stage::Linked(place);
             }
         }
@@ -233,7 +228,10 @@ impl Batch {
 
     /// Refuses, before any byte comes, what the disk has no room for.
     pub fn check_room(&self) -> Result<()> {
-        let needed: u64 = self.slots.iter().filter_map(|slot| Some(slot.item.size - slot.wants()?)).sum();
+        self.check_room_for(self.slots.iter().filter_map(|slot| slot.item.size.checked_sub(slot.wants()?)).sum())
+    }
+
+    fn check_room_for(&self, needed: u64) -> Result<()> {
         let free = self.store.free_bytes()?;
         if needed > free {
             let root = Escaped::path(self.store.objects.root());
@@ -243,21 +241,65 @@ impl Batch {
         Ok(())
     }
 
-    /// Takes an item's next bytes. Returns false if they were its last and it fails its digest; it is then wanted
-    /// from 0. After an error the batch must be dropped.
-    pub fn write(&mut self, index: usize, data: &Bytes) -> Result<bool> {
+    /// Takes an item's next block. Returns false if the item has proved wrong; it is then wanted from 0. After an error
+    /// the batch must be dropped.
+    pub fn write(&mut self, index: usize, block: Block) -> Result<bool> {
         let Some(offset) = self.wants(index) else { return Ok(true) };
-        let Some(next) = self.advance(index, offset, data)? else {
-            let slot = &self.slots[index];
-            if !slot.goes_in_pack {
-                self.store.objects.discard(slot.item.id, &mut self.dirty)?;
-            }
-            return Ok(false);
-        };
-        if matches!(next, Stage::Written(_)) {
-            self.unsynced += 1;
+        if self.slots[index].item.has_unknown_size() && offset.is_multiple_of(ROOM_AHEAD) {
+            self.check_room_for(ROOM_AHEAD)?;
         }
-        self.slots[index].stage = next;
+        let arrival = self.slots[index].add(block, &self.store.objects, self.keeping)?;
+        self.follow(index, arrival)
+    }
+
+    /// The same for a block as it has travelled, or for the digest of an item whose digest was pending.
+    pub fn write_piece(&mut self, piece: Piece) -> Result<bool> {
+        let index = piece.index as usize;
+        let Some(slot) = self.slots.get_mut(index).filter(|slot| slot.wants().is_some()) else { return Ok(true) };
+        if piece.digest.is_empty() {
+            return match Block::from_piece(piece, slot.base.as_deref_mut().map(|base| base as &mut dyn Base)) {
+                Ok(block) => self.write(index, block),
+                Err(_) => self.follow(index, Arrival::Wrong),
+            };
+        }
+        let arrival = slot.end_with(Digest::parse(&piece.digest)?)?;
+        if matches!(arrival, Arrival::Object(_)) {
+            // After a crash the object may be found under its H-name, which only now is known.
+            self.store.index.commit(&Update { intents: vec![slot.item], ..Update::default() })?;
+        }
+        self.follow(index, arrival)
+    }
+
+    /// Gives a slot the stage that follows an arrival. Returns false if the item has proved wrong.
+    fn follow(&mut self, index: usize, arrival: Arrival) -> Result<bool> {
+        let slot = &mut self.slots[index];
+        match arrival {
+            Arrival::Unfinished => return Ok(true),
+            Arrival::AsRecorded => slot.stage = Stage::Done(Ok(())),
+            Arrival::ToPack(bytes) => {
+                let origin = if slot.held.is_some() { Origin::Replacement } else { Origin::New };
+                self.pack.add(slot.item.digest, &bytes, origin)?;
+                slot.stage = Stage::Packed;
+            }
+            Arrival::Object(Written { file, form, hashes }) => {
+                if form == Form::Plain {
+                    self.store.objects.write_hashes(&slot.item, Place::Own, &hashes);
+                }
+                slot.stage = Stage::Written(file);
+                self.unsynced += 1;
+            }
+            // What an earlier attempt has stored stays as it is.
+            Arrival::Wrong if matches!(slot.stage, Stage::Recorded(_)) => return Ok(false),
+            Arrival::Wrong => {
+                slot.stage = Stage::Wanted;
+                slot.base = None;
+                if !slot.goes_in_pack {
+                    self.store.objects.discard(slot.item.id, &mut self.dirty)?;
+                }
+                return Ok(false);
+            }
+        }
+        slot.base = None;
         if self.unsynced == MOST_UNSYNCED {
             self.sync_written()?;
         }
@@ -267,54 +309,10 @@ impl Batch {
         Ok(true)
     }
 
-    /// Returns the item's next stage, or `None` if its bytes are wrong.
-    fn advance(&mut self, index: usize, offset: u64, data: &[u8]) -> Result<Option<Stage>> {
-        let slot = &mut self.slots[index];
-        let item = slot.item;
-        let stage = std::mem::replace(&mut slot.stage, Stage::Wanted(0));
-        let end = offset + data.len() as u64;
-        if end > item.size {
-            return Ok(None);
-        }
-        match stage {
-            Stage::Writing(writer) => Ok(writer.append(&item, data)?),
-            Stage::Gathering(mut bytes) => {
-                bytes.extend_from_slice(data);
-                if end < item.size { Ok(Some(Stage::Gathering(bytes))) } else { self.add_to_pack(index, &bytes) }
-            }
-            _ if !slot.goes_in_pack => Ok(self.start_object(&item, offset)?.append(&item, data)?),
-            _ if end < item.size => Ok(Some(Stage::Gathering(data.to_vec()))),
-            _ => self.add_to_pack(index, data),
-        }
-    }
-
-    fn add_to_pack(&mut self, index: usize, content: &[u8]) -> Result<Option<Stage>> {
-        let slot = &self.slots[index];
-        if !slot.item.digest.matches(content) {
-            return Ok(None);
-        }
-        let origin = if slot.held.is_some() { Origin::Replacement } else { Origin::New };
-        self.pack.add(slot.item.digest, content, origin)?;
-        Ok(Some(Stage::Packed))
-    }
-
-    /// What is there already is hashed again, so a tail that a power cut spoiled fails the digest like any other.
-    fn start_object(&self, item: &Item, offset: u64) -> Result<Box<ObjectWriter>> {
-        let file = self.store.objects.build(item.id)?;
-        if file.metadata()?.len() != offset {
-            file.set_len(offset)?;
-        }
-        let mut hasher = Hasher::new(item.digest.algorithm());
-        if offset > 0 {
-            hasher.update_from(self.progress.reading(&file))?;
-        }
-        Ok(Box::new(ObjectWriter { file: Appender::new(file, offset, self.cache.for_size(item.size)), hasher }))
-    }
-
     /// Makes the objects that have come whole durable under their S-names.
     fn sync_written(&mut self) -> Result<()> {
         for slot in self.slots.iter_mut().filter(|slot| matches!(slot.stage, Stage::Written(_))) {
-            let Stage::Written(file) = std::mem::replace(&mut slot.stage, Stage::Wanted(0)) else { continue };
+            let Stage::Written(file) = std::mem::replace(&mut slot.stage, Stage::Wanted) else { continue };
             if let Err(error) = file.finish().and_then(|()| self.store.objects.seal(slot.item.id)) {
                 self.parts = Parts::Discard;
                 return Err(error.into());
@@ -329,7 +327,7 @@ impl Batch {
     fn commit_pack(&mut self, mut update: Update) -> Result<()> {
         let is_in_pack = |slot: &Slot| matches!(slot.stage, Stage::Packed);
         update.packed = self.slots.iter().filter(|slot| is_in_pack(slot)).map(|slot| slot.item).collect();
-        let pack = std::mem::replace(&mut self.pack, PackWriter::new(self.store.clone(), self.cache));
+        let pack = std::mem::replace(&mut self.pack, PackWriter::new(self.store.clone(), self.keeping.cache));
         if !update.objects.is_empty() || pack.bytes() > MOST_GROUPED_BYTES {
             self.store.check_present()?;
             pack.commit(update)?;
@@ -342,9 +340,9 @@ impl Batch {
         Ok(())
     }
 
-    /// Makes every item that is complete durable. For each item, says whether it is, or gives `None` if its bytes
-    /// never came.
-    pub fn commit(mut self) -> Result<Vec<Option<Result<()>>>> {
+    /// Makes every item that is complete durable. Gives each item as it is stored, or why it is not, or `None` if its
+    /// bytes never came.
+    pub fn commit(mut self) -> Result<Vec<Option<Result<Item>>>> {
         self.sync_written()?;
         let mut update = Update::default();
         for slot in &mut self.slots {
@@ -366,11 +364,17 @@ impl Batch {
             }
             slot.stage = Stage::Done(Ok(()));
         }
+        for Record { item, place } in &update.objects {
+            update.object_bytes.insert(item.digest, content_bytes(&self.store.objects.dir(item, *place)));
+        }
         self.dirty.sync()?;
         crash_point("store.synced");
         self.commit_pack(update)?;
         crash_point("store.recorded");
-        let outcome = |slot: &Slot| if let Stage::Done(result) = &slot.stage { Some(result.clone()) } else { None };
+        let outcome = |slot: &Slot| match &slot.stage {
+            Stage::Done(result) => Some(result.clone().map(|()| slot.item)),
+            _ => None,
+        };
         Ok(self.slots.iter().map(outcome).collect())
     }
 
@@ -380,24 +384,11 @@ impl Batch {
     }
 }
 
-impl ObjectWriter {
-    /// Returns the next stage, or `None` if the item is whole and wrong.
-    fn append(mut self: Box<Self>, item: &Item, data: &[u8]) -> io::Result<Option<Stage>> {
-        self.hasher.update(data);
-        self.file.append(data)?;
-        if self.file.length() < item.size {
-            return Ok(Some(Stage::Writing(self)));
-        }
-        self.file.start_write_back();
-        Ok((self.hasher.finish() == item.digest).then_some(Stage::Written(self.file)))
-    }
-}
-
 impl Drop for Batch {
     fn drop(&mut self) {
         for slot in self.slots.drain(..) {
             let file = match slot.stage {
-                Stage::Writing(writer) => writer.file,
+                Stage::Writing(writer) => writer.into_part(),
                 Stage::Written(file) => file,
                 _ => continue,
             };

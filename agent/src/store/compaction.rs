@@ -69,8 +69,9 @@ impl Store {
         let mut copied_bytes = 0;
         for slice in self.index.live_slices(&pack)? {
             // Rot is copied as it is, for a scrub to find. What cannot be read at all stays where it is.
-            if let Ok(Some(mut content)) = self.slice_content(&Location { slice, pack }, &mut open_pack)
-                && let Ok(bytes) = content.next_bytes(usize::MAX)
+            if let Ok(Some(content)) =
+                self.slice_content(&Location { slice, pack }, slice.length.into(), &mut open_pack)
+                && let Ok(bytes) = content.joined()
                 && writer.add(slice.digest, &bytes, Origin::Moved(slice.id))?
             {
                 copied_bytes += footprint(slice.length);

@@ -1,200 +1,207 @@
-//! Reads the contents of copies, and checks that they are held.
+//! Reads the blocks of one content, in whichever form it is stored.
 
-use std::{
-    collections::HashMap,
-    io::{self, Read},
-    os::unix::fs::FileExt,
-    sync::Arc,
-};
+use std::{fs::File, io, sync::Arc};
 
 use bytes::Bytes;
-use drover_proto::{Digest, Fault, Hasher, Result};
+use drover_blocks::{
+    BLOCK_SIZE, Base, Block, Extent, PlainFile, block_length, block_offsets, block_start, codec,
+    framed::{self, Trailer},
+};
+use drover_proto::{
+    Digest, Fault, Hasher, Result,
+    v1::{BlockEncoding, Piece},
+};
 use rustix::io::Errno;
 
-use super::{
-    Item, Store, ids_of,
-    index::{Location, PackId, Place, Record},
-};
+use super::objects::{Form, OpenObject};
 use crate::{
     cache::{Cache, Reading},
     meter::Progress,
 };
 
-/// A content up to this size is hashed from one read.
-const ONE_READ_BYTES: u64 = 256 << 10;
+enum Layout {
+    Plain(PlainFile),
+    Framed(Trailer),
+    /// A part of a pack. If it is shorter than the content, it is the frames of its blocks.
+    Slice {
+        start: u64,
+        length: usize,
+    },
+}
 
-/// An open content. It stays readable if its copy is deleted meanwhile.
-#[derive(Clone)]
+/// An open content. It stays readable if its copy is deleted meanwhile. Nothing that it gives has been verified.
 pub struct Content {
     open: Arc<Reading>,
-    start: u64,
-    end: u64,
-}
-
-/// Keeps the last pack open between reads.
-#[derive(Default)]
-pub struct OpenPack {
-    last: Option<(PackId, Arc<Reading>)>,
-    /// What [`Store::look_ahead`] has found. Each answer is used once.
-    located: HashMap<Digest, Location>,
-    /// For all that is read with it, packed or not.
-    cache: Cache,
-}
-
-impl OpenPack {
-    pub(crate) fn new(cache: Cache) -> Self {
-        Self { cache, ..Self::default() }
-    }
-}
-
-impl Content {
-    pub fn remaining(&self) -> u64 {
-        self.end - self.start
-    }
-
-    pub fn skip(&mut self, bytes: u64) {
-        self.start += bytes.min(self.remaining());
-    }
-
-    /// The next bytes: `most`, or all that are left.
-    pub fn next_bytes(&mut self, most: usize) -> Result<Bytes> {
-        let length = self.remaining().min(most as u64) as usize;
-        let bytes = drover_tree::read_at(&self.open.file, self.start, length).map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => Fault::corrupt("its content is cut short"),
-            _ => unreadable(error),
-        })?;
-        self.start += length as u64;
-        self.open.reach(self.start);
-        Ok(bytes)
-    }
-
-    /// Feeds what is left to `hasher`, and returns the result.
-    pub(super) fn hash(mut self, mut hasher: Hasher, progress: &Progress) -> Result<Digest> {
-        if self.remaining() <= ONE_READ_BYTES {
-            progress.add(self.remaining() + 1);
-            hasher.update(&self.next_bytes(usize::MAX)?);
-        } else {
-            hasher.update_from(progress.reading(self))?;
-        }
-        Ok(hasher.finish())
-    }
-}
-
-impl Read for Content {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = self.remaining().min(buffer.len() as u64) as usize;
-        self.open.file.read_exact_at(&mut buffer[..length], self.start)?;
-        self.start += length as u64;
-        self.open.reach(self.start);
-        Ok(length)
-    }
-}
-
-fn missing() -> Fault {
-    Fault::not_found("its content is missing")
+    size: u64,
+    layout: Layout,
+    /// The offset of the block that was last expanded for a part of it, and that block.
+    expanded: Option<(u64, Block)>,
 }
 
 /// A content that cannot be opened or read is a bad copy, unless it is the process that has run out of something.
 pub(super) fn unreadable(error: io::Error) -> Fault {
     match Errno::from_io_error(&error) {
         Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM) => error.into(),
+        _ if error.kind() == io::ErrorKind::UnexpectedEof => Fault::corrupt("its content is cut short"),
         _ => Fault::corrupt(format!("its content cannot be read: {error}")),
     }
 }
 
-impl Store {
-    /// Looks up together the contents that are about to be opened with `open_pack`, which is cheaper than one by one.
-    pub fn look_ahead(&self, digests: &[Digest], open_pack: &mut OpenPack) -> Result<()> {
-        let found = self.index.locate(digests)?.into_iter().flatten();
-        open_pack.located.clear();
-        open_pack.located.extend(found.map(|location| (location.slice.digest, location)));
-        Ok(())
-    }
+fn read_at(file: &File, offset: u64, length: usize) -> Result<Bytes> {
+    drover_blocks::read_at(file, offset, length).map_err(unreadable)
+}
 
-    /// Opens an item's content. It goes by the digest, so the caller must have the right to the item.
-    pub fn content(&self, item: &Item, open_pack: &mut OpenPack) -> Result<Content> {
-        let mut tried = None;
-        // A compaction may move the slice between the lookup and the opening.
-        while let Some(location) = self.locate(&item.digest, open_pack)?
-            && tried != Some(location.pack.id)
-        {
-            tried = Some(location.pack.id);
-            if u64::from(location.slice.length) == item.size
-                && let Some(content) = self.slice_content(&location, open_pack)?
-            {
-                return Ok(content);
+impl Content {
+    /// Its size is what the object says.
+    pub(super) fn of_object(OpenObject { file, form }: OpenObject, cache: Cache) -> Result<Self> {
+        let stored_bytes = file.metadata().map_err(unreadable)?.len();
+        let open = Arc::new(Reading::new(file, cache));
+        let (size, layout) = match form {
+            Form::Plain => {
+                (stored_bytes, Layout::Plain(PlainFile::new(open.file.clone(), stored_bytes).map_err(unreadable)?))
             }
-        }
-        match self.index.record(item.id)? {
-            Some(Record { place: Place::Own, .. }) => self.object_content(item, Place::Own, open_pack.cache),
-            _ => self.object_content(item, Place::Hashed, open_pack.cache),
-        }
-    }
-
-    fn locate(&self, digest: &Digest, open_pack: &mut OpenPack) -> Result<Option<Location>> {
-        match open_pack.located.remove(digest) {
-            Some(location) => Ok(Some(location)),
-            None => Ok(self.index.locate(&[*digest])?.pop().flatten()),
-        }
-    }
-
-    /// Gives `None` if the pack's file is not there.
-    pub(super) fn slice_content(&self, location: &Location, open_pack: &mut OpenPack) -> Result<Option<Content>> {
-        let Location { slice, pack } = location;
-        let open = match &open_pack.last {
-            Some((id, open)) if *id == pack.id => open.clone(),
-            _ => {
-                let Some(file) = self.objects.open(&pack.item(), pack.place()).map_err(unreadable)? else {
-                    return Ok(None);
-                };
-                let open = Arc::new(Reading::new(file, open_pack.cache));
-                open_pack.last = Some((pack.id, open.clone()));
-                open
+            Form::Framed => {
+                let footer_start = stored_bytes.saturating_sub(Trailer::FOOTER_BYTES);
+                let footer = read_at(&open.file, footer_start, Trailer::FOOTER_BYTES as usize)?;
+                let trailer = Trailer::parse(&footer, stored_bytes)?;
+                (trailer.size, Layout::Framed(trailer))
             }
         };
-        let start = u64::from(slice.offset);
-        Ok(Some(Content { open, start, end: start + u64::from(slice.length) }))
+        Ok(Self { open, size, layout, expanded: None })
     }
 
-    pub(super) fn object_content(&self, item: &Item, place: Place, cache: Cache) -> Result<Content> {
-        let file = self.objects.open(item, place).map_err(unreadable)?.ok_or_else(missing)?;
-        let length = file.metadata().map_err(unreadable)?.len();
-        if length != item.size {
-            return Err(Fault::corrupt(format!("its content has {length} bytes, not {}", item.size)));
+    pub(super) fn of_slice(pack: Arc<Reading>, start: u32, length: u32, size: u64) -> Self {
+        Self {
+            open: pack,
+            size,
+            layout: Layout::Slice { start: start.into(), length: length as usize },
+            expanded: None,
         }
-        Ok(Content { open: Arc::new(Reading::new(file, cache)), start: 0, end: length })
     }
 
-    /// Reads an object, and says whether it has its digest.
-    pub(super) fn is_intact(&self, item: &Item, place: Place, progress: &Progress) -> bool {
-        let content = self.object_content(item, place, Cache::Keep.for_size(item.size));
-        content.and_then(|content| content.hash(Hasher::new(item.digest.algorithm()), progress)) == Ok(item.digest)
+    pub(super) fn is_packed(&self) -> bool {
+        matches!(self.layout, Layout::Slice { .. })
     }
 
-    /// For each item, whether it is held, and its content is there with the right size.
-    pub fn check_held(&self, items: &[Item]) -> Result<Vec<Result<()>>> {
-        self.check_present()?;
-        self.adopt(items)?;
-        let records = self.index.records(&ids_of(items))?;
-        let digests: Vec<_> = items.iter().map(|item| item.digest).collect();
-        let mut open_pack = OpenPack::default();
-        self.look_ahead(&digests, &mut open_pack)?;
-        let verdicts = items.iter().zip(records).map(|(item, record)| self.check_one(item, record, &mut open_pack));
-        let verdicts = verdicts.collect();
-        // If the disk went away meanwhile, what seemed missing is only unknown.
-        self.check_present()?;
-        Ok(verdicts)
+    pub(super) fn is_framed(&self) -> bool {
+        matches!(self.layout, Layout::Framed(_))
     }
 
-    fn check_one(&self, item: &Item, record: Option<Record>, open_pack: &mut OpenPack) -> Result<()> {
-        let record = record.filter(|record| record.item == *item).ok_or_else(missing)?;
-        let content = self.content(item, open_pack)?;
-        if content.open.file.metadata().map_err(unreadable)?.len() < content.end {
-            return Err(Fault::corrupt("its pack is cut short"));
+    /// Whether it is in a pack that ends before it does.
+    pub(super) fn is_cut_short(&self) -> Result<bool> {
+        let Layout::Slice { start, length } = self.layout else { return Ok(false) };
+        Ok(self.open.file.metadata().map_err(unreadable)?.len() < start + length as u64)
+    }
+
+    /// The list of its blocks' hashes, if it has that in its own file.
+    pub(super) fn hashes_in_trailer(&self) -> Result<Option<Bytes>> {
+        let Layout::Framed(trailer) = self.layout else { return Ok(None) };
+        let range = trailer.hashes();
+        read_at(&self.open.file, range.start, (range.end - range.start) as usize).map(Some)
+    }
+
+    fn read_stored(&self, offset: u64, length: usize) -> Result<Bytes> {
+        let bytes = read_at(&self.open.file, offset, length)?;
+        self.open.note_read(offset..offset + length as u64);
+        Ok(bytes)
+    }
+
+    /// A packed content as it is stored, for [`Block::split`].
+    pub fn joined(&self) -> Result<Bytes> {
+        match self.layout {
+            Layout::Slice { start, length } => self.read_stored(start, length),
+            _ => Err(Fault::corrupt("it is not in a pack")),
         }
-        if record.place != Place::Packed && !self.objects.is_held(item, record.place) {
-            return Err(Fault::not_found("its holder is missing, so its content could be deleted under it"));
+    }
+
+    fn place_of(&self, trailer: &Trailer, offset: u64) -> Result<framed::Place> {
+        framed::Place::parse(&read_at(&self.open.file, trailer.place_of(offset), framed::Place::BYTES)?)
+    }
+
+    /// The block that begins at `offset`, as it is stored. At the content's end that is an empty one.
+    pub fn piece_at(&self, offset: u64) -> Result<Piece> {
+        let block_bytes = block_length(self.size, offset);
+        match &self.layout {
+            _ if block_bytes == 0 => Ok(Piece::default()),
+            Layout::Plain(_) => Ok(self.block_at(offset)?.into_piece(0)),
+            Layout::Framed(trailer) => {
+                let place = self.place_of(trailer, offset)?;
+                Ok(trailer.piece(offset, self.read_stored(place.offset, place.length as usize)?))
+            }
+            Layout::Slice { start, length } if *length as u64 == self.size => {
+                Ok(Piece { data: self.read_stored(start + offset, block_bytes)?, ..Piece::default() })
+            }
+            Layout::Slice { .. } => {
+                let (data, _) =
+                    codec::split_frames(self.joined()?, self.size)?.swap_remove((offset / BLOCK_SIZE) as usize);
+                Ok(Piece { data, encoding: BlockEncoding::Zstd.into(), length: block_bytes as u32, ..Piece::default() })
+            }
         }
-        Ok(())
+    }
+
+    /// The block that begins at `offset`, expanded.
+    pub fn block_at(&self, offset: u64) -> Result<Block> {
+        let Layout::Plain(file) = &self.layout else { return Block::from_piece(self.piece_at(offset)?, None) };
+        let block = file.block_at(offset).map_err(unreadable)?;
+        self.open.note_read(offset..offset + block.length() as u64);
+        Ok(block)
+    }
+
+    pub fn blocks(&self) -> impl Iterator<Item = Result<Block>> {
+        block_offsets(self.size).map(|offset| self.block_at(offset))
+    }
+
+    /// Feeds all of it to `hasher`, and returns the result.
+    pub(super) fn hash(&self, mut hasher: Hasher, progress: &Progress) -> Result<Digest> {
+        for block in self.blocks() {
+            hasher.update(block?.plain());
+            progress.note_other_work();
+        }
+        Ok(hasher.finish())
+    }
+
+    /// Where the frame of the block at `offset` is, if it fills whole pages together with its padding.
+    fn frame_extent(&self, offset: u64) -> Option<Extent> {
+        let Layout::Framed(trailer) = &self.layout else { return None };
+        let place = self.place_of(trailer, offset).ok()?;
+        let padding = framed::padding_after(place.end());
+        let is_padded = read_at(&self.open.file, place.end(), padding.len()).ok()? == padding;
+        is_padded.then(|| Extent { file: self.open.file.clone(), offset: place.offset, is_frame: true })
+    }
+
+    /// What the block that has `offset` has from there on, up to `most` bytes.
+    fn part_of_block(&mut self, offset: u64, most: usize) -> Result<Bytes> {
+        let start = block_start(offset);
+        let block = match self.expanded.take() {
+            Some((expanded_start, block)) if expanded_start == start => block,
+            _ => self.block_at(start)?,
+        };
+        let mut part = block.plain().slice((offset - start) as usize..);
+        part.truncate(most);
+        self.expanded = Some((start, block));
+        Ok(part)
+    }
+}
+
+impl Base for Content {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read(&mut self, offset: u64, length: usize) -> Result<Block> {
+        if let Layout::Plain(file) = &self.layout {
+            return file.read_range(offset, length).map_err(unreadable);
+        }
+        if offset == block_start(offset) && length == block_length(self.size, offset) {
+            let mut block = self.block_at(offset)?;
+            block.extent = self.frame_extent(offset);
+            return Ok(block);
+        }
+        let first = self.part_of_block(offset, length)?;
+        if first.len() == length {
+            return Ok(Block::new(first));
+        }
+        let second = self.part_of_block(offset + first.len() as u64, length - first.len())?;
+        Ok(Block::new([first, second].concat().into()))
     }
 }

@@ -2,9 +2,10 @@
 //!
 //! `objects` is the lock-free directory layout, which several servers may share, and `root` recognises a store's
 //! directory. `index` is this server's local database, which maps each of its copies to an object or to a slice of one
-//! of its `packs`. A `batch` writes copies, with a `pack_writer` or, if it is small, in a `group` with others.
-//! `content` reads copies, `deletion` removes them, and `compaction` rewrites packs. `inventory` and `rebuild` both
-//! `walk` the directories, and `salvage` reads them with no database.
+//! of its `packs`. A `batch` takes each copy into a `slot`, and writes it with an `object_writer`, with a `pack_writer`
+//! or, if it is small, in a `group` with others. `lookup` finds a copy's `content`, `deletion` removes copies, and
+//! `compaction` rewrites packs. `inventory` and `rebuild` both `walk` the directories, and `salvage` reads them with no
+//! database.
 //!
 //! The order of every change is: log an intent, change the directories, sync them, and then replace the intent by a
 //! record. After a crash, settling each intent makes the directories agree with the records.
@@ -16,12 +17,15 @@ mod deletion;
 mod group;
 mod index;
 mod inventory;
+mod lookup;
+mod object_writer;
 mod objects;
 mod pack_writer;
 mod packs;
 mod rebuild;
 mod root;
 mod salvage;
+mod slot;
 #[cfg(test)]
 mod tests;
 mod walk;
@@ -29,12 +33,14 @@ mod walk;
 use std::{io, path::Path, sync::Arc};
 
 pub use batch::Batch;
-pub use content::{Content, OpenPack};
+pub use content::Content;
+use drover_blocks::{Block, BlockHashes, block_length};
 use drover_proto::{Digest, Result};
 use group::GroupCommit;
 pub use group::MOST_GROUPED_BYTES;
 use index::{Bounds, Index};
 pub use inventory::{Inventory, Survey};
+pub use lookup::OpenPack;
 use objects::Objects;
 pub(crate) use objects::list_dir;
 use pack_writer::PackIds;
@@ -42,6 +48,7 @@ pub use packs::MOST_PACKED_BYTES;
 use parking_lot::Mutex;
 pub use root::{check_has_served, prepare};
 pub use salvage::{BareStores, Candidate};
+pub use slot::Keeping;
 
 use crate::fence::Claims;
 
@@ -51,6 +58,29 @@ pub struct Item {
     pub id: u64,
     pub digest: Digest,
     pub size: u64,
+}
+
+impl Item {
+    /// Whether it is being sent before even its size is known.
+    pub fn has_unknown_size(&self) -> bool {
+        self.digest.is_pending() && self.size == 0
+    }
+
+    /// Whether it has a block of that length at `offset`. Only an empty content has an empty block.
+    pub fn has_room_for(&self, offset: u64, block: &Block) -> bool {
+        let fits = self.has_unknown_size() || block.length() == block_length(self.size, offset);
+        fits && (block.length() > 0 || offset == 0)
+    }
+
+    /// What an item with a pending digest is, if what has arrived is all of it and has the digest that is `claimed`.
+    pub fn ended_as(&self, arrived: &BlockHashes, claimed: Digest) -> Option<Self> {
+        let is_whole = self.has_unknown_size() || arrived.size() == self.size;
+        (self.digest.is_pending() && is_whole && arrived.digest() == claimed).then_some(Self {
+            id: self.id,
+            digest: claimed,
+            size: arrived.size(),
+        })
+    }
 }
 
 fn ids_of(items: &[Item]) -> Vec<u64> {
@@ -83,6 +113,7 @@ impl Store {
 
     fn open_within(bounds: Bounds, objects: Objects, database: &Path, pack_threshold: u64) -> Result<Arc<Self>> {
         root::check(objects.root(), objects.guid())?;
+        root::upgrade(objects.root())?;
         let index = Index::open(database, bounds, |found| rebuild::find_copies(&objects, found))?;
         let store = Self {
             pack_ids: Mutex::new(PackIds::after(index.last_pack_id()?)),

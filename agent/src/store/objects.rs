@@ -1,8 +1,9 @@
-//! The shared directory layout. It uses no locks, no links and no writes in place.
+//! The shared directory layout. It uses no locks and no links, and writes no content in place.
 //!
-//! An object is a directory with a file `content` and a directory `holders`, which has an empty file for each copy
-//! that holds it. It is built under a name of its server's own (the S-name), and renamed to the name of its digest
-//! (the H-name). Whoever removes the empty `holders` has ended the object, because nobody can join it after that.
+//! An object is a directory with a file `content` or `content.zst`, and a directory `holders`, which has an empty file
+//! for each copy that holds it. It is built under a name of its server's own (the S-name), and renamed to the name of
+//! its digest (the H-name). Whoever removes the empty `holders` has ended the object, because nobody can join it after
+//! that.
 //!
 //! ```text
 //! e3/b0/c44298...           SHA-256
@@ -13,12 +14,14 @@
 use std::{
     collections::BTreeSet,
     fs::{self, File},
-    io::{self, ErrorKind},
+    io::{self, ErrorKind, Write},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use drover_background::Backoff;
+use drover_blocks::BlockHashes;
 use drover_crashpoint::crash_point;
 use drover_durable::sync_dir;
 use drover_proto::{Algorithm, Digest};
@@ -29,7 +32,10 @@ use rustix::{
 
 use super::{Item, index::Place};
 
-pub const CONTENT: &str = "content";
+/// Beside a plain content: the hashes of its blocks. It can be made again, so it is never synced.
+const HASHES: &str = "blocks";
+/// Every file that an object can have.
+const FILES: [&str; 3] = [HASHES, Form::Framed.file_name(), Form::Plain.file_name()];
 pub const HOLDERS: &str = "holders";
 /// Tries at the H-name before an object keeps its S-name for good.
 const PUBLISH_TRIES: u32 = 3;
@@ -49,6 +55,44 @@ pub struct Objects {
     guid: Vec<u8>,
     /// `s<guid>i`
     own_prefix: String,
+}
+
+/// How an object has its content.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Form {
+    Plain,
+    /// As [`drover_blocks::framed`] describes.
+    Framed,
+}
+
+impl Form {
+    /// A repair can leave an object with both. The first one counts.
+    const ALL: [Self; 2] = [Self::Plain, Self::Framed];
+
+    pub const fn file_name(self) -> &'static str {
+        match self {
+            Self::Plain => "content",
+            Self::Framed => "content.zst",
+        }
+    }
+}
+
+pub struct OpenObject {
+    pub file: File,
+    pub form: Form,
+}
+
+impl OpenObject {
+    /// Opens the content of the object in `dir`, if it has one.
+    pub fn at(dir: &Path) -> io::Result<Option<Self>> {
+        for form in Form::ALL {
+            match File::open(dir.join(form.file_name())) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                file => return Ok(Some(Self { file: file?, form })),
+            }
+        }
+        Ok(None)
+    }
 }
 
 /// What became of an object that was built.
@@ -146,9 +190,14 @@ pub fn list_dir(dir: &Path) -> io::Result<Vec<String>> {
     }
 }
 
-/// The size of the content of the object in `dir`, or 0 if that cannot be told.
+/// What the content of the object in `dir` takes, without its holes. It is 0 if that cannot be told.
 pub fn content_bytes(dir: &Path) -> u64 {
-    dir.join(CONTENT).metadata().map_or(0, |meta| meta.len())
+    let meta = Form::ALL.iter().find_map(|form| dir.join(form.file_name()).metadata().ok());
+    meta.map_or(0, |meta| if meta.blocks() > 0 { meta.len().min(meta.blocks() * 512) } else { meta.len() })
+}
+
+fn remove_files(dir: &Path) -> io::Result<()> {
+    FILES.iter().try_for_each(|name| if_present(fs::remove_file(dir.join(name))))
 }
 
 /// Makes a directory, unless it is there.
@@ -182,7 +231,7 @@ impl Objects {
         self.root.join(format!("{:02x}/{:02x}/{}{id}", id as u8, (id >> 8) as u8, self.own_prefix))
     }
 
-    fn dir(&self, item: &Item, place: Place) -> PathBuf {
+    pub fn dir(&self, item: &Item, place: Place) -> PathBuf {
         if place == Place::Own { self.own_dir(item.id) } else { self.hashed_dir(&item.digest) }
     }
 
@@ -190,10 +239,28 @@ impl Objects {
         dir.join(format!("{HOLDERS}/{}{id}", self.own_prefix))
     }
 
+    pub fn open_object(&self, item: &Item, place: Place) -> io::Result<Option<OpenObject>> {
+        OpenObject::at(&self.dir(item, place))
+    }
+
+    /// The file of an object's content, in whichever form.
     pub fn open(&self, item: &Item, place: Place) -> io::Result<Option<File>> {
-        match File::open(self.dir(item, place).join(CONTENT)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            other => other.map(Some),
+        Ok(self.open_object(item, place)?.map(|object| object.file))
+    }
+
+    /// What [`Objects::write_hashes`] has written, unchecked.
+    pub fn read_hashes(&self, item: &Item, place: Place) -> Option<Vec<u8>> {
+        fs::read(self.dir(item, place).join(HASHES)).ok()
+    }
+
+    /// A list that is missing or torn is made again when it is needed, so a failure is only logged.
+    pub fn write_hashes(&self, item: &Item, place: Place, hashes: &BlockHashes) {
+        if hashes.list().is_empty() {
+            return;
+        }
+        let write = |mut file: File| file.write_all(&hashes.seal()).and_then(|()| drover_durable::close(file));
+        if let Err(error) = File::create(self.dir(item, place).join(HASHES)).and_then(write) {
+            tracing::debug!("the hashes of a content's blocks were not kept: {error}");
         }
     }
 
@@ -235,14 +302,17 @@ impl Objects {
         }
     }
 
-    /// Starts an object under its S-name, or goes on with it. The file is for appending.
-    pub fn build(&self, id: u64) -> io::Result<File> {
+    /// Starts an object under its S-name, or goes on with it.
+    pub fn build(&self, id: u64, form: Form) -> io::Result<File> {
         let dir = self.own_dir(id);
         self.with_fan_out(&dir, || ensure_dir(&dir))?;
         ensure_dir(&dir.join(HOLDERS))?;
         drover_durable::close(File::create(self.holder(&dir, id))?)?;
         crash_point("store.building");
-        File::options().create(true).append(true).read(true).open(dir.join(CONTENT))
+        for other in Form::ALL.into_iter().filter(|other| *other != form) {
+            if_present(fs::remove_file(dir.join(other.file_name())))?;
+        }
+        File::options().create(true).truncate(false).write(true).open(dir.join(form.file_name()))
     }
 
     /// Makes a built object's directories durable, once its content is. It must be so before it takes a name that
@@ -290,9 +360,17 @@ impl Objects {
 
     /// Puts the content that we built in the place of an H-name's rotten one, for all its holders. We are one of
     /// them, so the object cannot go meanwhile.
+    ///
+    /// A framed content is never removed here, so two servers that heal at once cannot remove each other's.
     pub fn heal(&self, item: &Item, dirty: &mut DirtyDirs) -> io::Result<()> {
         let dir = self.hashed_dir(&item.digest);
-        fs::rename(self.own_dir(item.id).join(CONTENT), dir.join(CONTENT))?;
+        let built = self.own_dir(item.id);
+        let form = OpenObject::at(&built)?.ok_or(ErrorKind::NotFound)?.form;
+        fs::rename(built.join(form.file_name()), dir.join(form.file_name()))?;
+        if form == Form::Framed {
+            sync_dir(&dir)?;
+            if_present(fs::remove_file(dir.join(Form::Plain.file_name())))?;
+        }
         dirty.add(&dir);
         Ok(())
     }
@@ -303,7 +381,7 @@ impl Objects {
         if dir.try_exists()? {
             if_present(fs::remove_file(self.holder(&dir, id)))?;
             if_present(remove_emptied(&dir.join(HOLDERS)))?;
-            if_present(fs::remove_file(dir.join(CONTENT)))?;
+            remove_files(&dir)?;
             remove_emptied(&dir)?;
             dirty.add(&dir);
         }
@@ -332,7 +410,7 @@ impl Objects {
 
     /// Finishes the deletion of an object without holders, which anyone may do who works through a handle.
     ///
-    /// Once `content` is gone, a new object can be renamed onto the empty directory. So only the last step goes by
+    /// Once its files are gone, a new object can be renamed onto the empty directory. So only the last step goes by
     /// path, and it is one that cannot remove a directory that has anything in it.
     fn finish_deletion(&self, dir: &Path) -> io::Result<()> {
         let handle = match File::open(dir) {
@@ -344,7 +422,9 @@ impl Objects {
             other => if_present(other.map_err(Into::into))?,
         };
         crash_point("store.ended");
-        if_present(unlinkat(&handle, CONTENT, AtFlags::empty()).map_err(Into::into))?;
+        for name in FILES {
+            if_present(unlinkat(&handle, name, AtFlags::empty()).map_err(Into::into))?;
+        }
         crash_point("store.emptied");
         let _ = fs::remove_dir(dir);
         Ok(())
@@ -368,7 +448,7 @@ impl Objects {
             Err(error) => return Err(error),
         }
         if end_object(dir)? != Ending::StillHeld {
-            if_present(fs::remove_file(dir.join(CONTENT)))?;
+            remove_files(dir)?;
             crash_point("store.emptied");
         }
         if_present(fs::remove_file(mark))?;

@@ -13,7 +13,7 @@ use super::{
     Item, Store,
     deletion::Parts,
     index::{NewPack, NewSlice, Origin, PACK_IDS, PackId, Place, Record, Update},
-    objects::DirtyDirs,
+    objects::{DirtyDirs, Form},
     packs::{self, Entry, PACK_BYTES},
 };
 use crate::{
@@ -104,7 +104,7 @@ impl Object {
     fn append(&mut self, bytes: &[u8], cache: Cache) -> Result<()> {
         let file = match &mut self.file {
             Some(file) => file,
-            None => self.file.insert(Appender::new(self.store.objects.build(self.claimed.id)?, 0, cache)),
+            None => self.file.insert(Appender::new(self.store.objects.build(self.claimed.id, Form::Plain)?, 0, cache)),
         };
         file.append(bytes)?;
         crash_point("store.pack_growing");

@@ -2,6 +2,8 @@
 //!
 //! A pack is its contents end to end, then for each its digest and its length, then their count and eight bytes of
 //! magic. Numbers are little-endian and have 32 bits.
+//!
+//! The length is what the content takes in the pack. If that is less than its size, it is there as Zstandard frames.
 
 use std::{fs::File, io, os::unix::fs::FileExt};
 

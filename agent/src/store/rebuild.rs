@@ -1,19 +1,19 @@
 //! Rebuilds a lost database from the store's directories, and matches it with the catalogue.
 
-use std::io;
-
+use drover_blocks::Base;
 use drover_proto::{Algorithm, Code, Digest, Hasher, Result};
 
 use super::{
     Item, Store,
-    content::unreadable,
+    content::{Content, unreadable},
     ids_of,
     index::{PACK_IDS, Place, Rebuild, Record},
-    objects::Objects,
+    objects::{Objects, content_bytes},
     packs::{self, Entry},
     root,
     walk::{Found, walk},
 };
+use crate::{cache::Cache, meter::Progress};
 
 /// What a holder of this server turns out to hold.
 enum Held {
@@ -25,8 +25,8 @@ enum Held {
 
 /// Tells `rebuild` what the directories say of this server's copies. An object's holders name their copies.
 pub(super) fn find_copies(objects: &Objects, rebuild: &mut Rebuild) -> Result<()> {
-    let mut add = |held: io::Result<Held>| match held.map_err(unreadable) {
-        Ok(Held::Copy(record)) => rebuild.add_object(record),
+    let mut add = |held: Result<Held>| match held {
+        Ok(Held::Copy(record)) => rebuild.add_object(record, content_bytes(&objects.dir(&record.item, record.place))),
         Ok(Held::Pack(record, entries)) => rebuild.add_pack(record, entries),
         Ok(Held::Nothing) => Ok(()),
         // It stays where it is. The scrub that follows finds its copies missing, and has them made again.
@@ -41,7 +41,7 @@ pub(super) fn find_copies(objects: &Objects, rebuild: &mut Rebuild) -> Result<()
         Found::Hashed { digest, own_holders, .. } => {
             own_holders.into_iter().try_for_each(|id| add(examine(objects, id, Some(digest))))
         }
-        Found::Unreadable { error, .. } => add(Err(error)),
+        Found::Unreadable { error, .. } => add(Err(unreadable(error))),
         Found::OthersPack { .. } => Ok(()),
     })?;
     // If the disk went away meanwhile, the walk has missed things.
@@ -49,25 +49,23 @@ pub(super) fn find_copies(objects: &Objects, rebuild: &mut Rebuild) -> Result<()
 }
 
 /// Looks at the object under the H-name of `digest`, or without one at that under the S-name of `id`.
-fn examine(objects: &Objects, id: u64, digest: Option<Digest>) -> io::Result<Held> {
+fn examine(objects: &Objects, id: u64, digest: Option<Digest>) -> Result<Held> {
     let place = if digest.is_some() { Place::Hashed } else { Place::Own };
-    let Some(file) = objects.open(&Item { id, digest: digest.unwrap_or_default(), size: 0 }, place)? else {
-        return Ok(Held::Nothing);
-    };
+    let named = Item { id, digest: digest.unwrap_or_default(), size: 0 };
+    let Some(object) = objects.open_object(&named, place).map_err(unreadable)? else { return Ok(Held::Nothing) };
+    let entries = if id < PACK_IDS { None } else { packs::read_index(&object.file).map_err(unreadable)? };
+    let content = Content::of_object(object, Cache::Keep)?;
     let digest = match digest {
         Some(digest) => digest,
-        None => {
-            // An S-name does not give the algorithm. If this guess is wrong, the repair of the copy corrects it.
-            let mut hasher = Hasher::new(Algorithm::Blake3);
-            hasher.update_from(&file)?;
-            hasher.finish()
-        }
+        // An S-name does not give the algorithm. If this guess is wrong, the repair of the copy corrects it.
+        None => content.hash(Hasher::new(Algorithm::Blake3), &Progress::default())?,
     };
-    let record = Record { item: Item { id, digest, size: file.metadata()?.len() }, place };
-    if id < PACK_IDS {
-        return Ok(Held::Copy(record));
-    }
-    Ok(packs::read_index(&file)?.map_or(Held::Nothing, |entries| Held::Pack(record, entries)))
+    let record = Record { item: Item { id, digest, size: content.size() }, place };
+    Ok(match entries {
+        Some(entries) => Held::Pack(record, entries),
+        None if id < PACK_IDS => Held::Copy(record),
+        None => Held::Nothing,
+    })
 }
 
 impl Store {

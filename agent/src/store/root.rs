@@ -18,7 +18,8 @@ use drover_text::Escaped;
 
 use super::objects::{HIDDEN_FILE_PAUSES, HIDDEN_FILE_TRIES, list_dir, remove_emptied};
 
-const FORMAT: u32 = 1;
+/// Format 2 has added compressed contents, which release 1 would take for damaged ones.
+const FORMAT: u32 = 2;
 const MARKER: &str = "drover-store";
 pub const CAREFUL: &str = "careful-deletes";
 
@@ -31,6 +32,23 @@ pub fn read_marker(root: &Path) -> Result<String> {
         )),
         ["format", _, "id", id] => Ok(id.into()),
         _ => Err(Fault::corrupt(format!("its file {MARKER} is damaged"))),
+    }
+}
+
+/// Marks a store of format 1 as one of today's format. Nothing else in it has to change.
+pub fn upgrade(root: &Path) -> Result<()> {
+    let path = root.join(MARKER);
+    let text = fs::read_to_string(&path).about(Escaped::path(&path))?;
+    let Some(rest) = text.strip_prefix("format 1\n") else { return Ok(()) };
+    // One byte changes, in place. So it cannot be torn, and it needs no room on a full disk.
+    let write = |mut marker: File| {
+        marker.write_all(format!("format {FORMAT}\n{rest}").as_bytes())?;
+        drover_durable::sync_and_close(marker)
+    };
+    match File::options().write(true).open(&path).and_then(write) {
+        // Its copies must still be served, and nothing of the new format can be written to it either.
+        Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => Ok(()),
+        other => other.about(Escaped::path(&path)),
     }
 }
 

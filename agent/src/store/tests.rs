@@ -1,6 +1,6 @@
 //! What the store's public methods cannot arrange. Its main suite is in `integration-tests`.
 
-use std::{io::Read, ops::Range};
+use std::ops::Range;
 
 use bytes::Bytes;
 use drover_proto::Algorithm;
@@ -29,15 +29,13 @@ fn put(store: &Arc<Store>, ids: Range<u64>) -> Result<()> {
     let items: Vec<_> = ids.clone().map(item).collect();
     let mut batch = store.begin(&items, Progress::default())?;
     for (index, id) in ids.enumerate() {
-        assert!(batch.write(index, &content(id))?);
+        assert!(batch.write(index, Block::new(content(id)))?);
     }
-    batch.commit()?.into_iter().try_for_each(Option::unwrap)
+    batch.commit()?.into_iter().try_for_each(|outcome| outcome.unwrap().map(drop))
 }
 
 fn read(store: &Store, id: u64) -> Bytes {
-    let mut bytes = Vec::new();
-    store.content(&item(id), &mut OpenPack::default()).unwrap().read_to_end(&mut bytes).unwrap();
-    bytes.into()
+    store.content(&item(id), &mut OpenPack::default()).unwrap().block_at(0).unwrap().plain().clone()
 }
 
 /// Puts each copy from a thread of its own, and calls `meanwhile` when they are all waiting for their commit.

@@ -1,11 +1,17 @@
 //! File bytes, in and out, once a ticket has been checked: [`upload`] and [`download`], and the slots that they take.
+//!
+//! An upload sorts out its `arrivals`, and may `relay` them. `shaping` makes what a download asks for of stored blocks.
 
+mod arrivals;
 mod download;
+mod relay;
+mod shaping;
 mod upload;
 
 use std::{sync::Arc, time::Duration};
 
 pub use download::Download;
+use drover_net::Dialer;
 use drover_proto::{Fault, Result};
 use futures::{StreamExt, stream::BoxStream};
 use parking_lot::Mutex;
@@ -26,6 +32,7 @@ const SYNC_SLOTS: usize = 64;
 
 pub struct Transfers {
     locations: Arc<Locations>,
+    dialer: Dialer,
     bandwidth: Bandwidth,
     upload_slots: Arc<Semaphore>,
     sync_slots: Arc<Semaphore>,
@@ -35,9 +42,10 @@ pub struct Transfers {
 }
 
 impl Transfers {
-    pub fn new(limits: &Limits, locations: Arc<Locations>, bandwidth: Bandwidth) -> Self {
+    pub fn new(limits: &Limits, locations: Arc<Locations>, dialer: Dialer, bandwidth: Bandwidth) -> Self {
         Self {
             locations,
+            dialer,
             bandwidth,
             upload_slots: Arc::new(Semaphore::new(limits.upload_slots)),
             sync_slots: Arc::new(Semaphore::new(SYNC_SLOTS)),

@@ -7,18 +7,15 @@
 use bytes::Bytes;
 use drover_crashpoint::crash_point;
 use drover_layout::volume::Marks;
-use drover_net::sized;
+use drover_net::Messages;
 use drover_proto::{
     Fault, Result,
     v1::{
-        data_client::DataClient,
         receive_step_message::{End, Offer, Part},
         *,
     },
 };
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::Streaming;
 
 use super::{
     Driver, Volumes,
@@ -251,18 +248,15 @@ impl Volumes {
     }
 
     async fn connect(&self, receiver: &Endpoint, ticket: Bytes, progress: Progress) -> Result<Stream> {
-        let (outgoing, messages) = mpsc::channel(2);
-        let _ = outgoing.try_send(ReceiveStepMessage { part: Some(Part::Ticket(ticket)) });
-        let mut client = sized!(DataClient::new(self.dialer.agent(receiver)?));
-        let incoming = client.receive_step(ReceiverStream::new(messages)).await?.into_inner();
-        Ok(Stream::new(outgoing, incoming, self.bandwidth.clone(), progress))
+        let call = self.dialer.step(receiver, ReceiveStepMessage { part: Some(Part::Ticket(ticket)) }).await?;
+        Ok(Stream::new(call.requests, call.responses, self.bandwidth.clone(), progress))
     }
 
     pub async fn receive_step(
         &self,
         plan: StepPlan,
         outgoing: mpsc::Sender<ReceiveStepMessage>,
-        incoming: Streaming<ReceiveStepMessage>,
+        incoming: Messages<ReceiveStepMessage>,
     ) -> Result<()> {
         let target = plan.target.clone().unwrap_or_default();
         let driver = self.driver(&target).await?;

@@ -3,6 +3,7 @@
 use std::{pin::pin, time::Duration};
 
 use bytes::Bytes;
+use drover_net::Messages;
 use drover_proto::{
     Fault, Result,
     v1::{
@@ -10,8 +11,8 @@ use drover_proto::{
         receive_step_message::{End, Part},
     },
 };
+use futures::StreamExt;
 use tokio::{sync::mpsc, time::timeout};
-use tonic::Streaming;
 
 use crate::meter::{Bandwidth, Progress};
 
@@ -19,7 +20,7 @@ const KEEP_ALIVE_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Stream {
     outgoing: mpsc::Sender<ReceiveStepMessage>,
-    incoming: Streaming<ReceiveStepMessage>,
+    incoming: Messages<ReceiveStepMessage>,
     bandwidth: Bandwidth,
     progress: Progress,
     bytes_sent: u64,
@@ -32,7 +33,7 @@ pub fn out_of_turn() -> Fault {
 impl Stream {
     pub fn new(
         outgoing: mpsc::Sender<ReceiveStepMessage>,
-        incoming: Streaming<ReceiveStepMessage>,
+        incoming: Messages<ReceiveStepMessage>,
         bandwidth: Bandwidth,
         progress: Progress,
     ) -> Self {
@@ -60,7 +61,7 @@ impl Stream {
     }
 
     pub async fn receive(&mut self) -> Result<Part> {
-        while let Some(message) = self.incoming.message().await? {
+        while let Some(message) = self.incoming.next().await.transpose()? {
             match message.part {
                 Some(part) => return Ok(part),
                 // The other end is busy, and has got further.

@@ -1,24 +1,25 @@
-//! `put`, `get`, `ls` and `rm`. `listing` does the work of `ls`, and `removal` that of `rm`.
+//! `put`, `get`, `cat`, `ls` and `rm`. `cat`, `listing` and `removal` do the work of the last three.
 
 use std::{
-    fs::{File, Metadata, Permissions},
+    fs::Metadata,
     io,
-    os::{
-        fd::AsFd,
-        unix::fs::{MetadataExt, PermissionsExt},
-    },
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
-use anyhow::Context;
 use clap::{Args, Subcommand};
 use drover_client::{GetOptions, PutOptions, PutReport, Skipped};
-use drover_net::blocking;
 use drover_proto::{Fault, Name, units::Size, v1::*};
 use drover_text::{Escaped, count, printable, word};
 use serde_json::{Value, json};
 
-use super::{backups, listing::Ls, removal::Rm, rules, snapshots};
+use super::{
+    backups,
+    cat::{self, Cat},
+    listing::Ls,
+    removal::Rm,
+    rules, snapshots,
+};
 use crate::{
     args::{self, At, DryRun},
     exit::{Exit, Outcome},
@@ -47,6 +48,10 @@ pub enum Command {
         #[command(flatten)]
         at: At,
     },
+    /// Print a file, or a range of its bytes, verifying each block first
+    ///
+    /// Example: drover cat home:disk.img --range 0-511
+    Cat(Cat),
     /// List files and where their copies are
     ///
     /// Example: drover ls home:photos
@@ -125,6 +130,7 @@ impl Command {
                 options.at = at;
                 get(session, &name, &dest, options).await
             }
+            Self::Cat(cat) => cat.run(session).await,
             Self::Ls(ls) => ls.run(session).await,
             Self::Rm(rm) => rm.run(session).await,
         }
@@ -222,7 +228,7 @@ impl Put {
 
 async fn get(session: &mut Session, name: &Name, dest: &Path, options: GetOptions) -> Outcome {
     if is_dash(dest) || leads_to_stdout(dest) {
-        return get_to_stdout(session, name, &options).await;
+        return cat::print(session, name, None, &options).await;
     }
     let report = with_progress("receiving", &options.progress, session.client.get(name, dest, &options)).await?;
     let skipped = report_skipped(&report.skipped);
@@ -244,38 +250,14 @@ async fn get(session: &mut Session, name: &Name, dest: &Path, options: GetOption
     }
 }
 
-/// No byte is printed before all have passed the digest, so the file goes through a temporary one.
-async fn get_to_stdout(session: &mut Session, name: &Name, options: &GetOptions) -> Outcome {
-    let (mut file, _) =
-        with_progress("receiving", &options.progress, session.client.get_to_temporary(name, options)).await?;
-    let print = move || {
-        let mut stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-        io::copy(&mut file, &mut stdout)?;
-        drover_durable::finish_stream(stdout)
-    };
-    blocking(print).await.context("cannot write to stdout")?;
-    Ok(Exit::Done)
-}
-
-/// The digest is needed before the bytes, so stdin goes through a temporary file. That has no name, so nothing stays
-/// behind however the process ends.
-fn spool_stdin() -> anyhow::Result<File> {
-    let no_room = || format!("cannot keep stdin in {}, which is TMPDIR", Escaped::path(&std::env::temp_dir()));
-    let mut file = tempfile::tempfile().with_context(no_room)?;
-    // The stored file gets this mode.
-    let _ = file.set_permissions(Permissions::from_mode(0o600));
-    io::copy(&mut io::stdin(), &mut file).with_context(no_room)?;
-    file.try_clone().and_then(drover_durable::finish_stream).with_context(no_room)?;
-    Ok(file)
-}
-
 async fn put_stdin(session: &Session, name: &Name, options: &PutOptions) -> anyhow::Result<PutReport> {
     if name.is_directory() {
         return Err(Fault::invalid("stdin needs the name of a file, with no final slash").into());
     }
-    let file = blocking(spool_stdin).await?;
-    if file.metadata()?.len() == 0 {
+    let put = session.client.put_reader(tokio::io::stdin(), name, options);
+    let report = with_progress("sending", &options.progress, put).await?;
+    if report.bytes == 0 {
         output::warn(&[format!("stdin was empty, so {name} gets 0 bytes; did the command that feeds it fail?")]);
     }
-    Ok(with_progress("sending", &options.progress, session.client.put_open_file(file, name, options)).await?)
+    Ok(report)
 }

@@ -3,6 +3,7 @@
 mod accounts;
 mod agents;
 mod backups;
+mod cat;
 mod cluster;
 mod collections;
 mod dumps;

@@ -170,13 +170,14 @@ impl RuleOptions {
 }
 
 fn counts_json(counts: &LockCounts) -> Value {
-    let LockCounts { ok, replicating, stuck, unknown, ok_bytes, total_bytes } = *counts;
+    let LockCounts { ok, replicating, stuck, unknown, ok_bytes, total_bytes, arriving_bytes } = *counts;
     json!({
         "ok": ok,
         "replicating": replicating,
         "stuck": stuck,
         "unknown": unknown,
         "ok_bytes": ok_bytes,
+        "arriving_bytes": arriving_bytes,
         "total_bytes": total_bytes,
     })
 }
@@ -265,7 +266,9 @@ async fn wait_for_rule(session: &Session, id: &str) -> anyhow::Result<RuleInfo> 
             _ => rule.trouble.as_ref().map(|trouble| &*trouble.reason),
         };
         let locks = rule.locks.unwrap_or_default();
-        if let Some(why) = wait.update(locks.ok_bytes, locks.total_bytes, reason, stuck_for(&rule)) {
+        if let Some(why) =
+            wait.update(locks.ok_bytes + locks.arriving_bytes, locks.total_bytes, reason, stuck_for(&rule))
+        {
             output::note(format_args!("rule {id} is {why}"));
             return Ok(rule);
         }

@@ -1,9 +1,13 @@
 //! `task`.
 
-use std::cell::Cell;
+use std::{
+    cell::{Cell, RefCell},
+    io::{self, IsTerminal},
+};
 
 use clap::Subcommand;
 use drover_proto::v1::*;
+use drover_text::printable;
 use serde_json::{Value, json};
 
 use crate::{
@@ -47,6 +51,17 @@ const COLUMNS: &[Column] = &[
     Column::text("TROUBLE", "/trouble/reason"),
 ];
 
+/// These fit a terminal of 80 columns. A pipe gets them all, for the scripts that read them.
+const TERMINAL_COLUMNS: &[Column] = &[
+    Column::text("ID", "/id"),
+    Column::text("KIND", "/kind"),
+    Column::text("STATE", "/state"),
+    Column::short("AGENT", "/agent", 9),
+    Column::short("FOR", "/subject", 12),
+    Column::bytes("DONE", "/done_bytes"),
+    Column::bytes("SIZE", "/bytes"),
+];
+
 fn task_json(task: &TaskInfo) -> Value {
     json!({
         "id": task.id,
@@ -71,9 +86,7 @@ impl Command {
         };
         // This goes to stderr, so that stdout keeps one line for each task or field.
         if showed_copy_task && !session.out.json {
-            output::note(
-                "note: a dedup task copies files to a location, fetching only the content that is not there yet",
-            );
+            output::note("note: a dedup task copies files to a location, and fetches only what is missing");
         }
         Ok(Exit::Done)
     }
@@ -82,13 +95,22 @@ impl Command {
 /// Returns true if a task that makes copies was among them.
 async fn list(session: &mut Session) -> anyhow::Result<bool> {
     let showed_copy_task = Cell::new(false);
+    let is_terminal = io::stdout().is_terminal();
+    let troubles = RefCell::new(Vec::new());
     let to_json = |task: &TaskInfo| {
+        if is_terminal && let Some(trouble) = &task.trouble {
+            troubles.borrow_mut().push(format!("{}: {}", task.id, printable(&trouble.reason)));
+        }
         if task.kind == COPY_KIND {
             showed_copy_task.set(true);
         }
         task_json(task)
     };
-    session.out.list(session.client.tasks(Default::default()), to_json, COLUMNS).await?;
+    let columns = if is_terminal { TERMINAL_COLUMNS } else { COLUMNS };
+    session.out.list(session.client.tasks(Default::default()), to_json, columns).await?;
+    for trouble in troubles.into_inner() {
+        session.out.line(trouble)?;
+    }
     Ok(showed_copy_task.get())
 }
 

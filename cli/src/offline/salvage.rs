@@ -2,17 +2,17 @@
 
 use std::{
     ffi::OsString,
-    io::{self, Read, Write},
+    io::{self, Write},
     os::unix::ffi::OsStrExt,
     path::PathBuf,
 };
 
 use clap::Args;
 use drover_agent::store::{BareStores, Candidate};
+use drover_blocks::{Block, write_block};
 use drover_coordinator::offline::{Catalogue, ListedFile, Selected};
 use drover_proto::{
     Code, Context, Digest, Fault, Hasher, Name, Result,
-    limits::FRAME_BYTES,
     units::Size,
     v1::{FileKind, FileSpec, When},
 };
@@ -62,19 +62,24 @@ enum Miss {
 }
 
 /// Copies a content, and checks it on the way.
-fn copy_verified(candidate: &Candidate, spec: &FileSpec, digest: &Digest, out: &mut impl Write) -> Result<(), Miss> {
+fn copy_verified(
+    candidate: &Candidate,
+    spec: &FileSpec,
+    digest: &Digest,
+    mut write: impl FnMut(u64, &Block) -> io::Result<()>,
+) -> Result<(), Miss> {
     let path = Escaped::path(candidate.path());
-    let unreadable = |error: io::Error| Miss::Source(format!("{path} cannot be read: {error}"));
-    let mut source = candidate.open(spec.size).map_err(unreadable)?;
+    let unreadable = |fault: Fault| match fault.code {
+        Code::DataLoss => Miss::Source(format!("its copy in {path} is damaged")),
+        _ => Miss::Source(format!("{path} cannot be read: {fault}")),
+    };
     let mut hasher = Hasher::new(digest.algorithm());
-    let mut buffer = vec![0; spec.size.clamp(1, FRAME_BYTES as u64) as usize];
-    loop {
-        let length = source.read(&mut buffer).map_err(unreadable)?;
-        if length == 0 {
-            break;
-        }
-        hasher.update(&buffer[..length]);
-        out.write_all(&buffer[..length]).map_err(|error| Miss::Destination(error.into()))?;
+    let mut offset = 0;
+    for block in candidate.blocks(spec.size).map_err(unreadable)? {
+        let block = block.map_err(unreadable)?;
+        hasher.update(block.plain());
+        write(offset, &block).map_err(|error| Miss::Destination(error.into()))?;
+        offset += block.length() as u64;
     }
     if hasher.finish() == *digest { Ok(()) } else { Err(Miss::Source(format!("its copy in {path} is damaged"))) }
 }
@@ -89,11 +94,11 @@ fn write_from(
     let attributes = Attributes::from(spec);
     if spec.kind() == FileKind::Symlink {
         let mut target = Vec::new();
-        copy_verified(candidate, spec, digest, &mut target)?;
+        copy_verified(candidate, spec, digest, |_, block| target.write_all(block.plain()))?;
         return destination.symlink(&path, &target, &attributes).map_err(Miss::Destination);
     }
-    let mut draft = destination.draft(&path, false).map_err(Miss::Destination)?;
-    copy_verified(candidate, spec, digest, &mut draft.file)?;
+    let draft = destination.draft(&path, false).map_err(Miss::Destination)?;
+    copy_verified(candidate, spec, digest, |offset, block| write_block(&draft.file, offset, block))?;
     draft.finish(&attributes).map_err(Miss::Destination)
 }
 
@@ -131,7 +136,7 @@ impl Rescue {
         for candidate in self.stores.candidates(&digest, spec.size) {
             let outcome = match &mut self.destination {
                 Some(destination) => write_from(destination, &candidate, spec, &digest),
-                None => copy_verified(&candidate, spec, &digest, &mut io::sink()),
+                None => copy_verified(&candidate, spec, &digest, |_, _| Ok(())),
             };
             match outcome {
                 Ok(()) => return Ok(()),

@@ -4,23 +4,33 @@ use std::{
     collections::{BTreeMap, HashSet},
     path::Path,
     sync::Arc,
+    time::Duration,
 };
 
 use bytes::Bytes;
 use drover_background::Backoff;
-use drover_net::Pulled;
+use drover_net::{Pulled, Sink};
 use drover_proto::{Fault, Result, v1::*};
 use drover_text::Escaped;
+use futures::StreamExt;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::{sync::Semaphore, time::Instant};
 
 use super::{
-    options::{GetOptions, GetReport},
+    file::{Outcome, Target},
     output::Output,
-    writer::{Context, Outcome, Target, Writer},
+    writer::{Context, Writer},
 };
-use crate::client::Client;
+use crate::{
+    client::Client,
+    options::{GetOptions, GetReport},
+    ranges::{Lookup, Stripes},
+};
 
+/// A file of this size is fetched in stripes. A smaller one is over before several connections would gain anything.
+const LEAST_STRIPED_BYTES: u64 = 64 << 20;
+/// Each has several stripes in memory. The other files of a tree come in one stream each meanwhile.
+const STRIPED_FILES_AT_ONCE: usize = 2;
 /// How often a file is looked up when every source lacks it, as after it has moved.
 const LOOKUPS: usize = 3;
 
@@ -34,6 +44,7 @@ pub struct Job {
     view: Bytes,
     /// Since when no batch has received anything. It is shared so that dead sources are waited for only once.
     stalled_since: Mutex<Option<Instant>>,
+    striping: Semaphore,
 }
 
 impl Job {
@@ -45,6 +56,7 @@ impl Job {
             from: options.from.clone().unwrap_or_default(),
             view,
             stalled_since: Mutex::new(None),
+            striping: Semaphore::new(STRIPED_FILES_AT_ONCE),
         })
     }
 
@@ -70,6 +82,9 @@ impl Job {
             let located =
                 self.client.locate(LocateRequest { names, from: self.from.clone(), view: self.view.clone() }).await?;
             let mut writer = Writer::start(self.context.clone(), targets, &located, round == 1).await?;
+            if round == 1 {
+                report.bytes_received += self.fetch_in_stripes(&located, &mut writer).await?;
+            }
             let pulled = drover_net::pull(&self.client.dialer, &located.sources, &mut writer).await?;
             report.bytes_received += pulled.bytes;
             self.report_suspects(&located, &pulled).await;
@@ -102,6 +117,27 @@ impl Job {
             }
         }
         Ok(report)
+    }
+
+    /// Fetches a batch of one very large file from several connections and copies at once, for as long as that goes
+    /// well. Returns the bytes that crossed the network. What it leaves is pulled like any other file.
+    async fn fetch_in_stripes(&self, located: &LocateResponse, writer: &mut Writer) -> Result<u64> {
+        let ([spec], Some(offset), None) = (&located.files[..], writer.wants(0), writer.signature(0)) else {
+            return Ok(0);
+        };
+        let sources: Vec<_> = located.sources.iter().filter(|source| source.is_nearest_disk).cloned().collect();
+        if spec.size < LEAST_STRIPED_BYTES || sources.is_empty() {
+            return Ok(0);
+        }
+        let Ok(_turn) = self.striping.try_acquire() else { return Ok(0) };
+        let lookup = Lookup { name: spec.name.clone(), from: self.from.clone(), view: self.view.clone() };
+        let stripes = Stripes::new(&self.client, spec, sources, lookup, Duration::ZERO)?;
+        let mut fetched = stripes.read(offset..spec.size);
+        while let Some(Ok(stripe)) = fetched.next().await
+            && writer.take_blocks(0, stripe.blocks).await?
+            && writer.wants(0).is_some()
+        {}
+        Ok(stripes.bytes_received())
     }
 
     /// Notes whether a pull made progress, and says whether its failed sources are still worth waiting for.

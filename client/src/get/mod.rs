@@ -1,24 +1,25 @@
-//! Gets a file or a tree. `subject` finds out which, `tree` goes through a listing, `job` downloads each batch, `writer` verifies and writes what
-//! arrives into an `output`, and `spool` serves pipes and devices.
+//! Gets a file or a tree. `tree` goes through a listing, `job` downloads each batch, and its `writer` verifies and
+//! writes each `file` into an `output`. `streams` serves pipes, devices and files without a name.
 
+mod file;
 mod job;
-mod options;
 mod output;
-mod spool;
-mod subject;
+mod streams;
 mod tree;
 mod writer;
 
 use std::{os::unix::ffi::OsStrExt, path::Path};
 
-use drover_proto::{Name, Result, v1::*};
+use drover_proto::{Name, Result};
+use file::Target;
 use job::Job;
-pub use options::{GetOptions, GetReport};
 use output::OpenedDirectory;
-use subject::Subject;
-use writer::Target;
 
-use crate::client::Client;
+use crate::{
+    client::Client,
+    options::{GetOptions, GetReport},
+    subject::{Pinning, Subject},
+};
 
 /// Reading files.
 impl Client {
@@ -32,7 +33,7 @@ impl Client {
     /// | A file | Any other path | The file is at that path |
     ///
     /// Every byte is verified, and nothing is written outside `destination`. Repeating a get fetches only what is not
-    /// in place. All files are as of one moment, whatever is put meanwhile.
+    /// in place, and of a file that has changed only the parts that differ. All files are as of one moment, whatever is put meanwhile.
     ///
     /// ```no_run
     /// # use std::path::Path;
@@ -50,11 +51,10 @@ impl Client {
     /// Fails if the name does not exist, no coordinator answers, or the destination's disk is full. The get of a single
     /// file also fails if that file does. In a dataset or container, such a file goes into [`GetReport::skipped`].
     pub async fn get(&self, name: &Name, destination: &Path, options: &GetOptions) -> Result<GetReport> {
-        if let Some(from) = &options.from {
-            // This refuses a location that does not exist.
-            self.get_location(GetLocationRequest { name: from.clone() }).await?;
+        if streams::is_stream(destination).await {
+            return streams::get_into_stream(self, name, destination, options).await;
         }
-        let subject = Subject::find(self, name, options).await?;
+        let subject = Subject::find(self, name, options, Pinning::NoFiles).await?;
         let report = self.get_subject(&subject, destination, options).await;
         subject.close().await;
         report
@@ -65,9 +65,6 @@ impl Client {
         let Some(file) = &subject.description.file else { return tree::get(self, subject, destination, options).await };
         let is_directory = destination.as_os_str().as_bytes().ends_with(b"/")
             || tokio::fs::metadata(destination).await.is_ok_and(|meta| meta.is_dir());
-        if !is_directory && spool::is_stream(destination).await {
-            return spool::get_into_stream(self, subject, destination, options).await;
-        }
         let (dir, file_name) = match (destination.parent(), destination.file_name()) {
             (Some(parent), Some(file_name)) if !is_directory => {
                 let dir = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };

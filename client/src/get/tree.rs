@@ -8,16 +8,12 @@ use drover_proto::{Algorithm, Digest, Fault, Name, Result, v1::*};
 use drover_tree::{Attributes, Destination};
 use futures::TryStreamExt;
 
-use super::{
-    job::Job,
-    options::{GetOptions, GetReport},
-    output::OpenedDirectory,
-    subject::Subject,
-    writer::Target,
-};
+use super::{file::Target, job::Job, output::OpenedDirectory};
 use crate::{
     batches::{Batcher, InFlight},
     client::Client,
+    options::{GetOptions, GetReport},
+    subject::Subject,
 };
 
 pub async fn get(client: &Client, subject: &Subject, destination: &Path, options: &GetOptions) -> Result<GetReport> {

@@ -3,12 +3,12 @@
 use std::{collections::HashSet, sync::Arc};
 
 use drover_net::blocking;
-use drover_proto::{Algorithm, Code, Fault, Result};
+use drover_proto::{Code, Fault, Result};
 
 use super::{
     job::Job,
     landing::{self, LandingWait},
-    local::{HashedFile, LocalFile, Refusal},
+    local::{Care, HashedFile, LocalFile, Origin, Refusal},
     options::PutReport,
     upload::{self, Uploaded},
 };
@@ -19,15 +19,21 @@ const ROUNDS: usize = 4;
 pub async fn put(job: Arc<Job>, mut files: Vec<LocalFile>) -> Result<PutReport> {
     let mut report = PutReport::default();
     for round in 1..=ROUNDS {
-        let hashed = read_all(files, job.algorithm, &mut report).await;
+        let hashed = read_all(&job, files, &mut report).await?;
         if job.dry_run {
             report.changed = hashed.iter().filter(|file| file.has_new_content()).count() as u64;
             break;
         }
         files = Vec::new();
         for (file, why) in store(&job, hashed, &mut report).await? {
+            if let Some(pipe) = file.long_pipe().filter(|pipe| pipe.is_spent()) {
+                return Err(pipe.cannot_go_on(why));
+            }
+            let care = if why.code == Code::DataLoss { Care::NoDelta } else { file.care.max(Care::HashFirst) };
             match why.code {
-                Code::Aborted | Code::DataLoss if round < ROUNDS => files.push(LocalFile { old_digest: None, ..file }),
+                Code::Aborted | Code::DataLoss if round < ROUNDS => {
+                    files.push(LocalFile { current: None, care, ..file })
+                }
                 Code::DataLoss => {
                     report.skip(file.name.as_bytes(), Fault::aborted("it keeps changing while it is read"))
                 }
@@ -42,7 +48,23 @@ pub async fn put(job: Arc<Job>, mut files: Vec<LocalFile>) -> Result<PutReport> 
 }
 
 /// A file that cannot be read is skipped.
-async fn read_all(files: Vec<LocalFile>, algorithm: Algorithm, report: &mut PutReport) -> Vec<HashedFile> {
+async fn read_all(job: &Job, mut files: Vec<LocalFile>, report: &mut PutReport) -> Result<Vec<HashedFile>> {
+    if let [local] = &mut files[..]
+        && local.care != Care::OnePass
+        && let Some(pipe) = local.long_pipe().cloned()
+    {
+        if job.dry_run {
+            let content = pipe.hash(job.algorithm).await?;
+            report.bytes += content.size - pipe.known_bytes();
+            return Ok(vec![HashedFile { local: local.clone(), content }]);
+        }
+        let file = pipe.spool().await?;
+        let more_bytes = file.metadata()?.len() - pipe.known_bytes();
+        report.bytes += more_bytes;
+        job.progress.add_total(more_bytes);
+        local.origin = Origin::Open(file.into());
+    }
+    let algorithm = job.algorithm;
     let read = move || files.into_iter().map(|local| (local.read(algorithm), local)).collect::<Vec<_>>();
     let mut hashed = Vec::new();
     for (result, local) in blocking(read).await {
@@ -51,7 +73,7 @@ async fn read_all(files: Vec<LocalFile>, algorithm: Algorithm, report: &mut PutR
             Err(why) => report.skip(local.name.as_bytes(), why),
         }
     }
-    hashed
+    Ok(hashed)
 }
 
 /// Uploads and commits, and returns the files that were refused. A batch that finds no room is tried in halves, so
@@ -65,7 +87,18 @@ async fn store(job: &Job, files: Vec<HashedFile>, report: &mut PutReport) -> Res
     let mut landing_wait = LandingWait::default();
     while let Some(mut files) = parts.pop() {
         let fault = match upload::upload(job, &files).await {
+            Ok(uploaded) if uploaded.needs_digest => {
+                job.abandon(uploaded.abandoned_tickets).await;
+                let files = files.into_iter().map(|file| LocalFile { care: Care::HashFirst, ..file.local });
+                parts.extend(Some(read_all(job, files.collect(), report).await?).filter(|files| !files.is_empty()));
+                continue;
+            }
             Ok(uploaded) => {
+                if let ([file], Some(hashes)) = (&mut files[..], &uploaded.hashes) {
+                    file.content.digest = hashes.digest();
+                    file.content.size = hashes.size();
+                    report.bytes += file.local.long_pipe().map_or(0, |pipe| hashes.size() - pipe.known_bytes());
+                }
                 for Refusal { index, why } in commit(job, &files, uploaded, report).await? {
                     refused.push((files[index].local.clone(), why));
                 }
@@ -93,7 +126,7 @@ async fn store(job: &Job, files: Vec<HashedFile>, report: &mut PutReport) -> Res
 
 /// Commits the files that no agent refused. Returns those that an agent or the coordinator refused.
 async fn commit(job: &Job, files: &[HashedFile], uploaded: Uploaded, report: &mut PutReport) -> Result<Vec<Refusal>> {
-    let Uploaded { receipts, abandoned_tickets, bytes_sent, mut refusals } = uploaded;
+    let Uploaded { receipts, abandoned_tickets, bytes_sent, mut refusals, .. } = uploaded;
     refusals.sort_by_key(|refusal| refusal.index);
     let mut refused_indexes: HashSet<usize> = refusals.iter().map(|refusal| refusal.index).collect();
     let offered: Vec<usize> = (0..files.len()).filter(|index| !refused_indexes.contains(index)).collect();

@@ -8,14 +8,14 @@ use drover_tree::{Entry, Excludes, Scan, Substance, is_at_or_below};
 use futures::{TryStreamExt, stream::BoxStream};
 use tonic::Code;
 
-use super::options::PutOptions;
+use super::{local::Current, options::PutOptions};
 
 /// An entry that is new, or may have changed.
 pub struct Changed {
     /// Its position in the scan.
     index: u32,
-    /// The digest that its name has now. The box keeps a million new entries small.
-    pub old_digest: Option<Box<Digest>>,
+    /// The box keeps a million new entries small.
+    pub current: Option<Box<Current>>,
 }
 
 impl Changed {
@@ -81,11 +81,11 @@ pub async fn compare(
             diff.absent.extend(scan.absent_disk(path));
         }
         while let Some((index, _)) = local.next_if(|(_, entry)| *entry.path < *path) {
-            diff.changed.push(Changed { index, old_digest: None });
+            diff.changed.push(Changed { index, current: None });
         }
         if let Some((index, entry)) = local.next_if(|(_, entry)| *entry.path == *path) {
             if options.rehash || entry.stamp != spec.stamp || mark.on(entry) != spec.mounted_in {
-                diff.changed.push(Changed { index, old_digest: Digest::parse(&spec.digest).ok().map(Box::new) });
+                diff.changed.push(Changed { index, current: Current::of(&spec).map(Box::new) });
             }
         } else if !scan.is_unknown(path) && !excludes.covers(path) && !diff.is_absent(path) {
             diff.lost = diff.lost.max(Substance::of(path, spec.kind(), spec.size));
@@ -96,7 +96,7 @@ pub async fn compare(
             }
         }
     }
-    diff.changed.extend(local.map(|(index, _)| Changed { index, old_digest: None }));
+    diff.changed.extend(local.map(|(index, _)| Changed { index, current: None }));
     diff.leave_out_absent_disks(scan, prefix);
     Ok(diff)
 }

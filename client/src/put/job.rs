@@ -5,7 +5,10 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use drover_proto::{Algorithm, Name, Result, v1::*};
 
-use super::options::{PutOptions, PutReport};
+use super::{
+    local::Care,
+    options::{PutOptions, PutReport},
+};
 use crate::{client::Client, progress::Progress};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -23,6 +26,7 @@ pub struct Job {
     pub to: String,
     /// The rule of a single file, which is added when the file is committed. A tree gets its rule when the put begins.
     pub file_rule: Option<RuleSpec>,
+    pub first_care: Care,
     pub dry_run: bool,
     pub wait_for_landing: Option<Duration>,
     pub progress: Progress,
@@ -67,6 +71,7 @@ impl Job {
             algorithm,
             to,
             file_rule: if shape == Shape::SingleFile { options.rule.clone() } else { None },
+            first_care: if begun.takes_pending_digest && !options.dry_run { Care::OnePass } else { Care::HashFirst },
             dry_run: options.dry_run,
             wait_for_landing: options.wait_for_landing,
             progress: options.progress.clone(),

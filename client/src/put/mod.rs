@@ -1,15 +1,17 @@
 //! Puts a file or a tree.
 //!
 //! `tree` finds what has changed, with `diff`. `batch` takes some files from reading to their commit. On the way,
-//! `upload` gets their contents to agents, each through a `stream`, and `landing` waits for room. `job` has what all
-//! batches share.
+//! `upload` gets their contents to agents, each through a `stream`, and `landing` waits for room. `large` sends
+//! what is not in memory, such as a `pipe`. `job` has what all batches share.
 
 mod batch;
 mod diff;
 mod job;
 mod landing;
+mod large;
 mod local;
 mod options;
+mod pipe;
 mod stream;
 mod tree;
 mod upload;
@@ -22,15 +24,30 @@ use std::{
 };
 
 use drover_net::blocking;
-use drover_proto::{Code, Context, Digest, Fault, Name, Result, v1::*};
+use drover_proto::{Code, Context, Fault, Name, Result, v1::*};
 use drover_text::Escaped;
 use drover_tree::{kind_of, stamp_of};
 use futures::TryStreamExt;
 use job::{Job, Shape};
-use local::{LocalFile, Origin};
+use local::{Current, LocalFile, Origin};
 pub use options::{PutOptions, PutReport};
+use pipe::Pipe;
+use tokio::io::AsyncRead;
 
 use crate::client::Client;
+
+/// What is known of a single file before it is read.
+struct Seen {
+    /// Of a pipe, what it has at least.
+    size: u64,
+    stamp: Option<u64>,
+}
+
+impl From<&Metadata> for Seen {
+    fn from(meta: &Metadata) -> Self {
+        Self { size: meta.len(), stamp: Some(stamp_of(meta)) }
+    }
+}
 
 /// Storing files.
 impl Client {
@@ -69,9 +86,9 @@ impl Client {
             Some(_) if name.is_directory() => {
                 let file_name = path.file_name().unwrap_or_default();
                 let full_name = Name::parse(&[name.as_bytes(), file_name.as_bytes()].concat())?;
-                self.put_single_file(Origin::Path(real_path), &meta, &full_name, options).await
+                self.put_single_file(Origin::Path(real_path), Seen::from(&meta), &full_name, options).await
             }
-            Some(_) => self.put_single_file(Origin::Path(real_path), &meta, name, options).await,
+            Some(_) => self.put_single_file(Origin::Path(real_path), Seen::from(&meta), name, options).await,
             None => Err(Fault::invalid(format!(
                 "{} is a socket, pipe or device; pipe it to `drover put -`",
                 Escaped::path(path)
@@ -92,17 +109,37 @@ impl Client {
     /// ```
     pub async fn put_open_file(&self, file: File, name: &Name, options: &PutOptions) -> Result<PutReport> {
         let meta = file.metadata()?;
-        self.put_single_file(Origin::Open(Arc::new(file)), &meta, name, options).await
+        self.put_single_file(Origin::Open(Arc::new(file)), Seen::from(&meta), name, options).await
+    }
+
+    /// Stores all that `reader` gives, as a file with the mode 0600. It is hashed while it is sent, and kept nowhere on
+    /// this host. So a put that breaks off after the first 8 MiB cannot be taken up again, and fails.
+    ///
+    /// ```no_run
+    /// # use drover_client::{Client, PutOptions};
+    /// # async fn example(client: Client) -> drover_client::Result<()> {
+    /// client.put_reader(tokio::io::stdin(), &"home:backup.sql".parse()?, &PutOptions::default()).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn put_reader(
+        &self,
+        reader: impl AsyncRead + Send + Unpin + 'static,
+        name: &Name,
+        options: &PutOptions,
+    ) -> Result<PutReport> {
+        let pipe = Pipe::open(reader).await?;
+        let seen = Seen { size: pipe.known_bytes(), stamp: None };
+        self.put_single_file(Origin::Pipe(pipe), seen, name, options).await
     }
 
     async fn put_single_file(
         &self,
         origin: Origin,
-        meta: &Metadata,
+        seen: Seen,
         name: &Name,
         options: &PutOptions,
     ) -> Result<PutReport> {
-        let mut report = PutReport { files: 1, bytes: meta.len(), ..PutReport::default() };
+        let mut report = PutReport { files: 1, bytes: seen.size, ..PutReport::default() };
         let mut specs = self.specs(name.to_wire());
         let (job, listed) =
             tokio::join!(Job::begin(self, name, Shape::SingleFile, options, &mut report), specs.try_next());
@@ -111,10 +148,17 @@ impl Client {
             Err(fault) if fault.code == Code::NotFound => None,
             other => other?,
         };
-        options.progress.add_total(meta.len());
-        let old_digest = old_spec.as_ref().and_then(|spec| Digest::parse(&spec.digest).ok());
-        let file = LocalFile { name: name.clone(), origin, kind: FileKind::Regular, old_digest, mounted_in: 0 };
-        let unchanged_spec = old_spec.filter(|spec| spec.stamp == stamp_of(meta) && !options.rehash);
+        options.progress.add_total(seen.size);
+        let current = old_spec.as_ref().and_then(Current::of);
+        let file = LocalFile {
+            name: name.clone(),
+            origin,
+            kind: FileKind::Regular,
+            current,
+            care: job.first_care,
+            mounted_in: 0,
+        };
+        let unchanged_spec = old_spec.filter(|spec| Some(spec.stamp) == seen.stamp && !options.rehash);
         let stored = match unchanged_spec {
             Some(_) if options.dry_run => PutReport::default(),
             Some(spec) => {

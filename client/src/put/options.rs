@@ -52,7 +52,7 @@ pub struct PutReport {
     pub bytes: u64,
     /// The number of files that are new, or got a new version.
     pub changed: u64,
-    /// The bytes that crossed the network. Content that the location had already did not.
+    /// The bytes that crossed the network. They are counted after compression, and without what the location had already.
     pub bytes_sent: u64,
     /// The number of files that [`PutOptions::delete`] removed.
     pub deleted: u64,
@@ -66,6 +66,8 @@ pub struct PutReport {
 
 impl PutReport {
     pub(super) fn add(&mut self, batch: Self) {
+        // A batch has only the bytes that a pipe has turned out to have beyond its start.
+        self.bytes += batch.bytes;
         self.changed += batch.changed;
         self.bytes_sent += batch.bytes_sent;
         self.skipped.extend(batch.skipped);

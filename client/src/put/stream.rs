@@ -1,40 +1,50 @@
-//! One `Data.Upload` call.
+//! One upload to one agent.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
-use drover_net::{blocking, sized};
+use drover_blocks::{BlockHasher, BlockHashes};
+use drover_net::{Push, blocking};
 use drover_proto::{
     Fault, Hasher, Result,
-    limits::FRAME_BYTES,
     v1::{
-        Piece, Source, UploadRequest, UploadResponse,
-        data_client::DataClient,
-        upload_request::{Open, Pieces, Proof, Proofs, Step as Request},
-        upload_response::{Offer, Step as Response, Stored},
+        Piece, Source, Want,
+        upload_request::Proof,
+        upload_response::{Offer, Stored},
     },
 };
 use drover_tree::{Body, Source as Content};
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::Streaming;
 
+use super::{
+    large::{self, Input},
+    pipe::Pipe,
+};
 use crate::{client::Client, progress::Progress};
 
 /// A single content of this size is sent at once. Asking whether the agent has it would take longer.
 const MOST_UNOFFERED_BYTES: u64 = 8 << 10;
+/// Contents in memory are encoded so many bytes at a time, while those before are on their way.
+const ENCODED_AT_A_TIME: u64 = 2 << 20;
 
 /// One item of a ticket.
 pub struct Item {
     pub content: Content,
+    /// Where the content comes from, if its size is not known.
+    pub pipe: Option<Arc<Pipe>>,
     /// The furthest offset that any call has reached, by sending it or by finding it at the agent.
     pub reached: u64,
 }
 
 impl Item {
     fn reach(&mut self, offset: u64, progress: &Progress) {
-        if offset > self.reached {
-            progress.add_done(offset - self.reached);
-            self.reached = offset;
+        if offset <= self.reached {
+            return;
         }
+        if let Some(pipe) = &self.pipe {
+            progress.add_total(offset.saturating_sub(self.reached.max(pipe.known_bytes())));
+        }
+        progress.add_done(offset - self.reached);
+        self.reached = offset;
     }
 }
 
@@ -43,165 +53,128 @@ pub struct Attempt {
     pub bytes_sent: u64,
     /// [`Item::reached`] of each item, after the call.
     pub reached: Vec<u64>,
+    /// Of an item whose digest was pending.
+    pub hashes: Option<BlockHashes>,
     pub result: Result<Stored>,
 }
 
 pub async fn upload(client: &Client, target: &Source, items: Vec<Item>, progress: &Progress) -> Attempt {
-    let mut call = Call { items, progress, bytes_sent: 0 };
-    let result = match &call.items[..] {
-        [item] if item.content.size <= MOST_UNOFFERED_BYTES => call.run_simple(client, target).await,
-        _ => call.run(client, target).await,
+    let is_simple = matches!(&items[..], [item] if item.content.size <= MOST_UNOFFERED_BYTES && item.pipe.is_none());
+    let dialer = &client.dialer;
+    let opened = if is_simple { Push::open_simple(dialer, target).await } else { Push::open(dialer, target).await };
+    let push = match opened {
+        Ok(push) => push,
+        Err(fault) => return Attempt { bytes_sent: 0, reached: Vec::new(), hashes: None, result: Err(fault) },
     };
-    Attempt { bytes_sent: call.bytes_sent, reached: call.items.iter().map(|item| item.reached).collect(), result }
+    let mut call = Call { push, items, progress, hashes: None };
+    let result = call.run(is_simple).await;
+    let reached = call.items.iter().map(|item| item.reached).collect();
+    Attempt { bytes_sent: call.push.bytes_sent(), reached, hashes: call.hashes, result }
 }
 
 struct Call<'a> {
+    push: Push,
     items: Vec<Item>,
     progress: &'a Progress,
-    bytes_sent: u64,
+    hashes: Option<BlockHashes>,
 }
 
 impl Call<'_> {
-    /// Sends the ticket and the one small item together.
-    async fn run_simple(&mut self, client: &Client, target: &Source) -> Result<Stored> {
-        let (requests, receiver) = mpsc::channel(2);
-        send(&requests, Request::Open(Open { ticket: target.ticket.clone(), simple: true })).await;
-        self.send_contents(&requests, vec![Some(0)]).await;
-        drop(requests);
-        match receive(&mut start(client, target, receiver).await?).await? {
-            Response::Stored(stored) => Ok(stored),
-            _ => Err(ended_early()),
+    async fn run(&mut self, is_simple: bool) -> Result<Stored> {
+        let mut wanted = vec![Want::default()];
+        if !is_simple {
+            let offer = self.push.offer().await?;
+            let proofs = self.prove(&offer).await?;
+            wanted = self.push.prove(proofs).await?;
         }
-    }
-
-    async fn run(&mut self, client: &Client, target: &Source) -> Result<Stored> {
-        let (requests, receiver) = mpsc::channel(2);
-        send(&requests, Request::Open(Open { ticket: target.ticket.clone(), simple: false })).await;
-        let mut responses = start(client, target, receiver).await?;
-
-        let Response::Offer(offer) = receive(&mut responses).await? else { return Err(ended_early()) };
-        let proofs = self.prove(&offer).await?;
-        send(&requests, Request::Proofs(Proofs { proofs })).await;
-
-        let Response::Wanted(wanted) = receive(&mut responses).await? else { return Err(ended_early()) };
-        let mut wanted_offsets = vec![None; self.items.len()];
-        for want in wanted.items {
-            if let Some(offset) = wanted_offsets.get_mut(want.index as usize) {
-                *offset = Some(want.offset);
-            }
-        }
-        let early_response = tokio::select! {
-            () = self.send_contents(&requests, wanted_offsets) => None,
-            response = receive(&mut responses) => Some(response),
-        };
-        // The agent answers once the stream of requests is closed.
-        drop(requests);
-        let last_response = match early_response {
-            Some(response) => response?,
-            None => receive(&mut responses).await?,
-        };
-        match last_response {
-            Response::Stored(stored) => Ok(stored),
-            _ => Err(ended_early()),
-        }
+        self.send_wanted(wanted).await?;
+        self.push.finish().await
     }
 
     /// Proves that we have the contents that the agent holds already, so that they need not be sent.
-    async fn prove(&self, offer: &Offer) -> Result<Vec<Proof>> {
-        let key = (*offer.challenge).try_into().map_err(|_| ended_early())?;
-        let mut held = Vec::new();
-        for &index in &offer.held {
-            if let Some(item) = self.items.get(index as usize) {
-                held.push((index, item.content.clone()));
-            }
-        }
+    async fn prove(&mut self, offer: &Offer) -> Result<Vec<Proof>> {
+        let key = (*offer.challenge).try_into().map_err(|_| Fault::unavailable("the agent's offer is malformed"))?;
+        let held =
+            offer.held.iter().filter_map(|index| Some((*index, self.items.get(*index as usize)?.content.clone())));
+        let held: Vec<_> = held.collect();
         if held.is_empty() {
             return Ok(Vec::new());
         }
-        let prove_all = move || {
-            let mut proofs = Vec::new();
-            for (index, content) in held {
-                if let Ok(hash) = keyed_hash(&content, &key) {
-                    proofs.push(Proof { index, hash });
-                }
-            }
-            proofs
-        };
-        Ok(blocking(prove_all).await)
+        let prove = move |(index, content)| Some(Proof { index, hash: keyed_hash(&content, &key).ok()? });
+        Ok(blocking(move || held.into_iter().filter_map(prove).collect()).await)
     }
 
-    /// Sends each item from its wanted offset, if it has one. Small items share a message.
-    async fn send_contents(&mut self, requests: &mpsc::Sender<UploadRequest>, wanted_offsets: Vec<Option<u64>>) {
-        let mut pieces = Vec::new();
-        let mut bytes_in_pieces = 0;
-        for (index, (item, wanted_offset)) in self.items.iter_mut().zip(wanted_offsets).enumerate() {
-            let size = item.content.size;
-            item.reach(wanted_offset.unwrap_or(size), self.progress);
-            let Some(mut offset) = wanted_offset.filter(|offset| *offset <= size) else { continue };
-            // A file that has shrunk cannot be read to its end. It is left unfinished, which the agent reports.
-            while let Ok(data) = read_frame(&item.content, offset).await {
-                let length = data.len();
-                pieces.push(Piece { index: index as u32, data, problem: None });
-                bytes_in_pieces += length;
-                self.bytes_sent += length as u64;
-                offset += length as u64;
-                item.reach(offset, self.progress);
-                if bytes_in_pieces >= FRAME_BYTES {
-                    bytes_in_pieces = 0;
-                    if !send(requests, Request::Pieces(Pieces { pieces: std::mem::take(&mut pieces) })).await {
-                        return;
-                    }
-                }
-                // This comes last, because even an empty item is sent as one piece.
-                if offset == size {
-                    break;
-                }
+    async fn send_wanted(&mut self, wanted: Vec<Want>) -> Result<()> {
+        let mut wants = vec![None; self.items.len()];
+        for want in wanted {
+            if let Some(slot) = wants.get_mut(want.index as usize) {
+                *slot = Some(want);
             }
         }
-        send(requests, Request::Pieces(Pieces { pieces })).await;
+        let mut in_memory = Vec::new();
+        let mut bytes_in_memory = 0;
+        for (index, want) in wants.into_iter().enumerate() {
+            let item = &mut self.items[index];
+            let size = item.content.size;
+            let Some(want) = want else {
+                item.reach(size, self.progress);
+                continue;
+            };
+            let input = match (&item.pipe, &item.content.body) {
+                (Some(pipe), _) => Input::Pipe(pipe.clone()),
+                (None, Body::File(file)) => Input::File(file.clone()),
+                (None, Body::Memory(bytes)) => {
+                    in_memory.push((want, bytes.clone()));
+                    bytes_in_memory += size;
+                    if bytes_in_memory >= ENCODED_AT_A_TIME {
+                        bytes_in_memory = 0;
+                        self.send_from_memory(std::mem::take(&mut in_memory)).await?;
+                    }
+                    continue;
+                }
+            };
+            self.send_from_memory(std::mem::take(&mut in_memory)).await?;
+            self.send_large(input, want).await?;
+        }
+        self.send_from_memory(in_memory).await
     }
-}
 
-async fn start(
-    client: &Client,
-    target: &Source,
-    requests: mpsc::Receiver<UploadRequest>,
-) -> Result<Streaming<UploadResponse>> {
-    let channel = client.dialer.agent(&target.endpoint.clone().unwrap_or_default())?;
-    Ok(sized!(DataClient::new(channel)).upload(ReceiverStream::new(requests)).await?.into_inner())
-}
+    async fn send_from_memory(&mut self, contents: Vec<(Want, Bytes)>) -> Result<()> {
+        if contents.is_empty() {
+            return Ok(());
+        }
+        let indexes: Vec<_> = contents.iter().map(|(want, _)| want.index as usize).collect();
+        self.push.send_contents(contents).await?;
+        for index in indexes {
+            let item = &mut self.items[index];
+            item.reach(item.content.size, self.progress);
+        }
+        Ok(())
+    }
 
-/// Returns false if the call has ended. The reason is then among the responses.
-async fn send(requests: &mpsc::Sender<UploadRequest>, request: Request) -> bool {
-    requests.send(UploadRequest { step: Some(request) }).await.is_ok()
-}
-
-async fn receive(responses: &mut Streaming<UploadResponse>) -> Result<Response> {
-    responses.message().await?.and_then(|response| response.step).ok_or_else(ended_early)
-}
-
-fn ended_early() -> Fault {
-    Fault::unavailable("the agent ended the upload early")
-}
-
-fn frame_length(content: &Content, offset: u64) -> usize {
-    (content.size - offset).min(FRAME_BYTES as u64) as usize
-}
-
-async fn read_frame(content: &Content, offset: u64) -> Result<Bytes> {
-    let length = frame_length(content, offset);
-    let body = content.body.clone();
-    match body {
-        Body::Memory(_) => body.read(offset, length),
-        Body::File(_) => blocking(move || body.read(offset, length)).await,
+    /// A pending digest follows the blocks, unless the file has changed meanwhile.
+    async fn send_large(&mut self, input: Input, want: Want) -> Result<()> {
+        let item = &mut self.items[want.index as usize];
+        let content = item.content.clone();
+        let hasher = content.digest.is_pending().then(|| BlockHasher::new(content.digest.algorithm()));
+        let on_block = |offset| item.reach(offset, self.progress);
+        let Some(hashes) = large::send(&mut self.push, input, &want, hasher, on_block).await? else { return Ok(()) };
+        if blocking(move || content.is_unchanged()).await {
+            self.push
+                .send(vec![Piece { index: want.index, digest: hashes.digest().to_wire(), ..Piece::default() }])
+                .await?;
+            self.hashes = Some(hashes);
+        }
+        Ok(())
     }
 }
 
 /// It blocks.
 fn keyed_hash(content: &Content, key: &[u8; 32]) -> Result<Bytes> {
     let mut hasher = Hasher::keyed(key);
-    for offset in (0..content.size).step_by(FRAME_BYTES) {
-        hasher.update(&content.body.read(offset, frame_length(content, offset))?);
+    match &content.body {
+        Body::Memory(bytes) => hasher.update(bytes),
+        Body::File(file) => hasher.update_from(file.clone().into_reader()).map(drop)?,
     }
     Ok(Bytes::copy_from_slice(hasher.finish().hash()))
 }

@@ -117,7 +117,8 @@ impl Tree {
                 name,
                 origin: Origin::Path(self.root.join(OsStr::from_bytes(path))),
                 kind: entry.kind,
-                old_digest: changed.old_digest.map(|digest| *digest),
+                current: changed.current.map(|current| *current),
+                care: job.first_care,
                 mounted_in: self.mark.on(entry),
             };
             if let Some(files) = batcher.push(file, entry.size)

@@ -5,13 +5,14 @@
 
 use bytes::Bytes;
 use drover_background::Backoff;
+use drover_blocks::BlockHashes;
 use drover_proto::{Code, Fault, Result, v1::*};
 use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::{
     job::Job,
-    local::{HashedFile, Refusal},
+    local::{Care, HashedFile, Refusal},
     stream::{self, Attempt, Item},
 };
 use crate::batches::LARGE_BYTES;
@@ -20,11 +21,15 @@ use crate::batches::LARGE_BYTES;
 #[derive(Default)]
 pub struct Uploaded {
     pub receipts: Vec<Bytes>,
-    /// The tickets of the uploads that were given up.
+    /// The tickets of the uploads that were given up, and of relays, which may have been.
     pub abandoned_tickets: Vec<Bytes>,
     pub bytes_sent: u64,
     /// The files that an agent did not store.
     pub refusals: Vec<Refusal>,
+    /// Of a file whose digest was pending.
+    pub hashes: Option<BlockHashes>,
+    /// Such a file was not uploaded, and must be hashed first.
+    pub needs_digest: bool,
 }
 
 /// If it fails, it gives up the uploads that had succeeded too.
@@ -88,7 +93,11 @@ impl Uploader<'_> {
         let indexes_for = |target: &Source| -> Vec<usize> {
             target.indexes.iter().filter_map(|position| waiting.get(*position as usize).copied()).collect()
         };
-        let item = |index: usize| Item { content: self.files[index].content.clone(), reached: self.reached[index] };
+        let item = |index: usize| Item {
+            content: self.files[index].content.clone(),
+            pipe: self.files[index].local.long_pipe().cloned(),
+            reached: self.reached[index],
+        };
         let uploads = targets.iter().map(|target| {
             let items = indexes_for(target).into_iter().map(item).collect();
             stream::upload(&self.job.client, target, items, &self.job.progress)
@@ -96,9 +105,10 @@ impl Uploader<'_> {
         let attempts = join_all(uploads).await;
 
         let mut to_retry = Vec::new();
-        for (target, Attempt { bytes_sent, reached, result }) in targets.iter().zip(attempts) {
+        for (target, Attempt { bytes_sent, reached, hashes, result }) in targets.iter().zip(attempts) {
             let indexes = indexes_for(target);
             self.uploaded.bytes_sent += bytes_sent;
+            self.uploaded.hashes = hashes;
             for (&index, offset) in indexes.iter().zip(reached) {
                 if offset > self.reached[index] {
                     self.reached[index] = offset;
@@ -118,14 +128,20 @@ impl Uploader<'_> {
     }
 
     async fn plan(&mut self, indexes: &[usize]) -> Result<Vec<Source>> {
+        let spec = |file: &HashedFile| FileSpec { stamp: file.content.seen_stamp, ..file.spec() };
         let request = PlanUploadRequest {
-            files: indexes.iter().map(|index| self.files[*index].spec()).collect(),
+            files: indexes.iter().map(|index| spec(&self.files[*index])).collect(),
+            no_delta: self.files.iter().any(|file| file.local.care == Care::NoDelta),
             to: self.job.to.clone(),
             rule: self.job.file_rule.clone(),
             avoid: self.avoided_locations.clone(),
         };
         match self.job.client.plan_upload(request).await {
-            Ok(plan) => Ok(plan.targets),
+            Ok(plan) => {
+                self.uploaded.needs_digest = plan.needs_digest;
+                self.uploaded.abandoned_tickets.extend(plan.relay_tickets);
+                Ok(plan.targets)
+            }
             // Why a location was given up tells the user more than that no other is left.
             Err(fault) => Err(self.last_fault.take().unwrap_or(fault)),
         }
@@ -133,6 +149,7 @@ impl Uploader<'_> {
 
     fn record_success(&mut self, target: &Source, indexes: &[usize], stored: upload_response::Stored) {
         self.uploaded.receipts.push(stored.receipt);
+        self.uploaded.receipts.extend(stored.relay_receipts);
         self.finished_tickets.push(target.ticket.clone());
         for problem in stored.problems {
             if let Some(&index) = indexes.get(problem.index as usize) {
@@ -147,6 +164,10 @@ impl Uploader<'_> {
         let is_transient = fault.is_transient() || fault.code == Code::Unauthenticated;
         let fault = fault.about(format_args!("location {}", target.location));
         self.job.client.coordinators.outage().note(fault.clone());
+        if let Some(pipe) = self.files.iter().find_map(|file| file.local.long_pipe().filter(|pipe| pipe.is_spent())) {
+            self.uploaded.abandoned_tickets.push(target.ticket.clone());
+            return Err(pipe.cannot_go_on(fault));
+        }
         if is_transient && self.stalled_since.get_or_insert_with(Instant::now).elapsed() <= self.job.client.patience {
             return Ok(());
         }

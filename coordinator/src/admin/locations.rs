@@ -50,6 +50,7 @@ pub fn new_location(state: &mut State, spec: LocationSpec) -> Result<NewLocation
         cost: spec.read_cost,
         high_mark: spec.high_mark_bytes,
         low_mark: spec.low_mark_bytes,
+        compression: spec.compression,
         state: LocationState::Active.into(),
         guid: guid.as_bytes().into(),
         created: base.cx.now(),
@@ -103,6 +104,7 @@ pub fn updated(base: &Base, request: &UpdateLocationRequest) -> Result<Location>
         cost: request.read_cost.or(old.cost),
         high_mark: request.high_mark_bytes.unwrap_or(old.high_mark),
         low_mark: request.low_mark_bytes.unwrap_or(old.low_mark),
+        compression: request.compression.or(old.compression),
         ..old.clone()
     };
     match LocationState::try_from(request.state) {

@@ -1,15 +1,17 @@
 //! Chooses the replicas to read, and issues the tickets with which bytes are moved.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use drover_catalog::{Content, File, Replica, ids::LocationId};
-use drover_proto::v1::{CopyRef, Grant, Source, grant::Direction};
-use drover_values::Name;
+use drover_catalog::{Content, Entry, File, Replica, ids::LocationId};
+use drover_proto::v1::{BaseRef, CopyRef, Grant, Source, grant::Direction};
+use drover_values::{Digest, Name};
 
 use super::Base;
 
 /// Sources offered for one file. A later attempt gets others, because bad and silent ones sort last.
 const SOURCES_PER_FILE: usize = 4;
+/// So many of the newest versions of a name are considered as the base of a delta.
+const VERSIONS_FOR_A_BASE: usize = 8;
 
 /// One item of a batch that is to be read.
 pub struct Download {
@@ -34,7 +36,36 @@ impl Base {
         } else {
             Default::default()
         };
-        CopyRef { id: replica.id().0, digest: content.digest().to_wire(), size: content.size(), name }
+        CopyRef { id: replica.id().0, digest: content.digest().to_wire(), size: content.size(), name, base: None }
+    }
+
+    /// The earlier version at a location of which a new content of this entry is best sent as a delta: the one that was
+    /// live last. A bucket cannot build on what it has.
+    pub fn delta_base(&self, entry: &Entry, location: LocationId, digest: Digest, size: u64) -> Option<BaseRef> {
+        if self.locations.is_s3(location) || !drover_blocks::is_worth_a_delta(size, size) {
+            return None;
+        }
+        entry.versions().iter().rev().take(VERSIONS_FOR_A_BASE).find_map(|version| {
+            let file = self.catalog.version_of(entry, version);
+            let content = file.content().filter(|content| content.digest() != digest)?;
+            let replica = content.replica_at(location).filter(|replica| replica.is_complete())?;
+            let base = BaseRef { id: replica.id().0, digest: content.digest().to_wire(), size: content.size() };
+            drover_blocks::is_worth_a_delta(base.size, size).then_some(base)
+        })
+    }
+
+    /// The disks that have a content of this entry which is large enough to be the base of a delta.
+    pub fn places_of_delta_bases(&self, entry: &Entry) -> Vec<LocationId> {
+        let large =
+            entry.contents().iter().filter(|content| drover_blocks::is_worth_a_delta(content.size(), content.size()));
+        let places: BTreeSet<_> = large.flat_map(Content::complete_replicas).map(Replica::location).collect();
+        places.into_iter().filter(|location| !self.locations.is_s3(*location)).collect()
+    }
+
+    /// False if a location's agent is of release 1, which needs a digest before the bytes and has no hashes of blocks.
+    pub fn has_blocks(&self, location: LocationId) -> bool {
+        let contact = self.locations.get(location).and_then(|location| self.fleet.contact(&location.agent));
+        contact.is_none_or(|contact| !contact.is_outdated())
     }
 
     /// Whether a replica can be read now. One at a location that is away, or not heard from yet, may be gone.
@@ -77,10 +108,16 @@ impl Base {
                 share.copies.push(copy);
             }
         }
+        let cost_of = |location| self.locations.read_cost(location);
+        let least_cost = shares.keys().map(|(_, location)| cost_of(*location)).min();
         let mut sources = Vec::new();
         for ((_, location), Share { indexes, copies }) in shares {
             let grant = Grant { direction: Direction::Download.into(), copies, ..Grant::default() };
-            sources.extend(self.ticketed(location, indexes, grant));
+            let is_nearest_disk = Some(cost_of(location)) == least_cost
+                && self.locations.is_online(location)
+                && !self.locations.is_s3(location)
+                && self.has_blocks(location);
+            sources.extend(self.ticketed(location, indexes, grant).map(|source| Source { is_nearest_disk, ..source }));
         }
         sources
     }
@@ -90,6 +127,12 @@ impl Base {
         let location = self.locations.get(location)?;
         let agent = self.fleet.agents().get(&location.agent)?;
         let ticket = agent.seal(&self.cx, Grant { location: location.id.0, ..grant });
-        Some(Source { location: location.name.clone(), endpoint: Some(agent.endpoint()), ticket, indexes })
+        Some(Source {
+            location: location.name.clone(),
+            endpoint: Some(agent.endpoint()),
+            ticket,
+            indexes,
+            is_nearest_disk: false,
+        })
     }
 }

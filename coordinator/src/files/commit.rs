@@ -21,7 +21,7 @@ use crate::{
     base::{Base, check_can_have_more},
     data::Data,
     rules::{Judge, PlannedAhead, Rule, leave_when_replicated},
-    uploads::Upload,
+    uploads::{Sending, Upload},
 };
 
 /// What an uploaded replica may be given to.
@@ -43,6 +43,8 @@ struct Landed {
 #[derive(Default)]
 pub struct Receipts {
     waiting: HashMap<Uploaded, Vec<Landed>>,
+    /// Those that relays have made. They all go to the file that takes one of `waiting`.
+    relayed: HashMap<Uploaded, Vec<Landed>>,
     uploads: BTreeSet<UploadId>,
     taken: HashSet<u64>,
 }
@@ -78,7 +80,8 @@ impl Receipts {
             for copy in grant.copies.into_iter().rev().filter(|copy| upload.replica_ids().contains(&copy.id)) {
                 let uploaded = Uploaded { digest: Digest::parse(&copy.digest)?, size: copy.size, stored_as: copy.name };
                 let landed = Landed { replica: ReplicaId(copy.id), location: upload.location };
-                opened.waiting.entry(uploaded).or_default().push(landed);
+                let list = if upload.sending() == Sending::Relayed { &mut opened.relayed } else { &mut opened.waiting };
+                list.entry(uploaded).or_default().push(landed);
             }
         }
         for ticket in abandoned {
@@ -89,12 +92,15 @@ impl Receipts {
         Ok(opened)
     }
 
-    /// A replica for a file whose content buckets have under `bucket_name`.
-    fn take(&mut self, bucket_name: &Name, file: &NewFile) -> Option<Landed> {
+    /// The replicas for a file whose content buckets have under `bucket_name`, from the one that it has landed as.
+    fn take(&mut self, bucket_name: &Name, file: &NewFile) -> Option<Vec<Landed>> {
         let digest = file.digest?;
         let mut take = |stored_as| self.waiting.get_mut(&Uploaded { digest, size: file.size, stored_as })?.pop();
-        let landed = take(Bytes::new()).or_else(|| take(bucket_name.to_wire()))?;
-        self.taken.insert(landed.replica.0);
+        let mut landed = vec![take(Bytes::new()).or_else(|| take(bucket_name.to_wire()))?];
+        landed.extend(
+            self.relayed.remove(&Uploaded { digest, size: file.size, stored_as: Bytes::new() }).unwrap_or_default(),
+        );
+        self.taken.extend(landed.iter().map(|landed| landed.replica.0));
         Some(landed)
     }
 
@@ -230,7 +236,9 @@ pub fn name_file(base: &mut Base, caller: &Caller, file: &NewFile, receipts: &mu
     }
     if let Some((mut content, landed)) = content.zip(landed) {
         let origin = same.map_or(&file.name, File::origin);
-        add_landed_replica(base, origin, &mut content, landed);
+        for landed in landed {
+            add_landed_replica(base, origin, &mut content, landed);
+        }
         if origin == entry.name() {
             entry.set_content(content);
         } else {

@@ -2,31 +2,31 @@
 
 use std::collections::BTreeMap;
 
-use drover_catalog::{
-    CollectionKind, Standing,
-    ids::{LocationId, UploadId},
-};
+use drover_catalog::{CollectionKind, ids::LocationId};
 use drover_proto::{
-    Algorithm, Digest, Fault, Hasher, Result, limits,
-    units::Size,
-    v1::{
-        BeginPutRequest, BeginPutResponse, CopyRef, Grant, HashAlgorithm, PlanUploadRequest, PlanUploadResponse,
-        RuleSpec, Source, grant::Direction,
-    },
+    Algorithm, Digest, Fault, Result, limits,
+    v1::{BeginPutRequest, BeginPutResponse, HashAlgorithm, PlanUploadRequest, PlanUploadResponse, RuleSpec},
 };
 use drover_values::Name;
 use rand::Rng;
 
-use super::{NewFile, check_collection_name, check_file_name, create_collection, datasets_for};
+use super::{
+    NewFile, check_collection_name, check_file_name, create_collection, datasets_for,
+    share::{Share, delta_base, fingerprint, upload_for},
+    streaming,
+};
 use crate::{
     accounts::Caller,
     base::Base,
     context::Answer,
     data::Data,
-    locations::{Location, Marks},
+    locations::Location,
     rules::{Arrival, Judge, PlannedAhead, Rule},
-    uploads::Upload,
+    uploads::Sending,
 };
+
+/// A content of unknown size lands where there is this much room, if there is such a place.
+const UNKNOWN_SIZE_GUESS: u64 = 16 << 30;
 
 /// The part of [`begin_put`] that may take long: planning a new rule for a large dataset.
 pub fn plan_begin_put(data: &Data, caller: &Caller, request: &BeginPutRequest, rng: &mut impl Rng) -> PlannedAhead {
@@ -73,7 +73,8 @@ pub fn begin_put(
     }
 
     let algorithm = HashAlgorithm::from(base.accounts.algorithm_of(name.scope()));
-    let mut response = BeginPutResponse { algorithm: algorithm.into(), ..BeginPutResponse::default() };
+    let mut response =
+        BeginPutResponse { algorithm: algorithm.into(), takes_pending_digest: true, ..BeginPutResponse::default() };
     let rule =
         request.rule.map(|spec| Rule::new(base, caller, RuleSpec { name: name.to_wire(), ..spec })).transpose()?;
     if let Some(rule) = &rule {
@@ -121,12 +122,21 @@ pub fn plan_landing(
 ) -> Result<Answer<PlanUploadResponse>> {
     let base = &data.base;
     limits::at_most("files in an upload", request.files.len(), limits::BATCH_ITEMS)?;
+    let to = base.locations.optional(&request.to)?.map(|location| location.id);
     let mut arrivals = Vec::with_capacity(request.files.len());
-    for NewFile { name, digest, size, .. } in request.files.iter().map(NewFile::parse).collect::<Result<Vec<_>>>()? {
+    for file in request.files.iter().map(NewFile::parse).collect::<Result<Vec<_>>>()? {
+        let NewFile { name, digest, size, stamp, .. } = file;
         let digest = digest.ok_or_else(|| Fault::invalid(format!("{name}: a directory has nothing to upload")))?;
+        if digest.is_pending() && request.files.len() > 1 {
+            return Err(Fault::invalid(format!("{name}: a file with a pending digest must be planned alone")));
+        }
         base.accounts.check_write(caller, name.scope())?;
-        let datasets = datasets_for(base, &name, base.catalog().file(name.as_bytes()).as_ref());
-        let arrival = Arrival { name, datasets, digest, size };
+        let entry = base.catalog().entry(name.as_bytes());
+        let mut near = entry.as_ref().map(|entry| base.places_of_delta_bases(entry)).unwrap_or_default();
+        near.extend(to);
+        let current = entry.and_then(|entry| base.catalog().file_of(entry));
+        let datasets = datasets_for(base, &name, current.as_ref());
+        let arrival = Arrival { name, datasets, digest, size, stamp, near };
         admit(base, &arrival)?;
         arrivals.push(arrival);
     }
@@ -135,105 +145,61 @@ pub fn plan_landing(
         _ => None,
     };
 
-    let to = base.locations.optional(&request.to)?.map(|location| location.id);
     let can_go_on_at = |location: &&Location| {
         let is_allowed = to.map_or(!request.avoid.contains(&location.name), |to| to == location.id);
         is_allowed && location.check_accepts_puts().is_ok() && !base.locations.is_offline(location.id)
     };
-    let earlier = base.uploads.with_fingerprint(&fingerprint(&caller.account, &arrivals)).next();
+    let streamed = arrivals.first().filter(|file| file.digest.is_pending());
+    let sending = if streamed.is_some() { Sending::WhileHashing } else { Sending::AfterHashing };
+    let earlier = base.uploads.with_fingerprint(&fingerprint(&caller.account, sending, &arrivals)).next();
     let resumed = earlier.and_then(|upload| base.locations.get(upload.location)).filter(can_go_on_at);
-    let landings = match resumed.map(|location| location.id).or(to) {
+    let needs_digest =
+        || Ok(Answer::Granted(PlanUploadResponse { needs_digest: true, ..PlanUploadResponse::default() }));
+    if resumed.is_none() && streamed.is_some_and(|file| streaming::may_be_there(base, file)) {
+        return needs_digest();
+    }
+
+    let fixed = resumed.map(|location| location.id).or(to);
+    let mut wanted = Vec::new();
+    if fixed.is_none() || streamed.is_some() {
+        wanted = Judge::default().targets_for(&mut data.rules, &mut data.base, &arrivals, rule);
+    }
+    let base = &mut data.base;
+    let landings = match fixed {
         Some(location) => vec![location; arrivals.len()],
-        None => choose_landings(data, &arrivals, rule, &request.avoid)?,
+        None => choose_landings(base, &arrivals, &wanted, &request.avoid)?,
     };
+    if streamed.is_some() && !landings.iter().all(|location| base.has_blocks(*location)) {
+        return needs_digest();
+    }
     let mut indexes_by_location = BTreeMap::<LocationId, Vec<u32>>::new();
     for (index, location) in (0..).zip(landings) {
         indexes_by_location.entry(location).or_default().push(index);
     }
 
-    let base = &mut data.base;
     let mut shares = Vec::new();
     for (location, indexes) in indexes_by_location {
         let files: Vec<_> = indexes.iter().map(|index| &arrivals[*index as usize]).collect();
-        match upload_for(base, caller, location, &files) {
-            Ok(upload) => shares.push(Share { upload, indexes, files }),
+        let bases = files.iter().map(|file| if request.no_delta { None } else { delta_base(base, file, location) });
+        let bases = bases.collect();
+        match upload_for(base, caller, location, sending, &files) {
+            Ok(upload) => shares.push(Share { upload, indexes, files, bases }),
             Err(fault) => return Ok(Answer::Refused(fault)),
         }
     }
-    let targets = shares.into_iter().filter_map(|share| share.open(base)).collect();
-    Ok(Answer::Granted(PlanUploadResponse { targets }))
-}
-
-/// The files of a request that go to one location.
-struct Share<'a> {
-    upload: Upload,
-    /// Their positions in the request.
-    indexes: Vec<u32>,
-    files: Vec<&'a Arrival>,
-}
-
-impl Share<'_> {
-    /// Stores the upload, and issues its ticket.
-    fn open(self, base: &mut Base) -> Option<Source> {
-        let Self { upload, indexes, files } = self;
-        let needs_names = base.locations.is_s3(upload.location);
-        let copies = files.iter().zip(upload.replica_ids()).map(|(file, id)| CopyRef {
-            id,
-            digest: file.digest.to_wire(),
-            size: file.size,
-            name: if needs_names { file.name.to_wire() } else { Default::default() },
-        });
-        let grant = Grant {
-            direction: Direction::Upload.into(),
-            copies: copies.collect(),
-            account: upload.account.clone(),
-            upload: upload.id.0,
-            ..Grant::default()
-        };
-        let target = base.ticketed(upload.location, indexes, grant);
-        base.uploads.open(&base.cx, upload);
-        target
-    }
-}
-
-fn fingerprint<'a>(account: &str, files: impl IntoIterator<Item = &'a Arrival>) -> Vec<u8> {
-    let mut hasher = Hasher::new(Algorithm::Blake3);
-    hasher.update(account.as_bytes());
-    for file in files {
-        for part in [b"\0", file.name.as_bytes(), b"\0", file.digest.as_bytes(), &file.size.to_le_bytes()] {
-            hasher.update(part);
+    let mut response = PlanUploadResponse::default();
+    for share in shares {
+        let mut relay = None;
+        if sending == Sending::WhileHashing {
+            // Each ticket names the next location, so the last is made first.
+            for next in share.relays(base, caller, &wanted.concat()).into_iter().rev() {
+                relay = next.open(base, relay);
+                response.relay_tickets.extend(relay.as_ref().map(|relay| relay.ticket.clone()));
+            }
         }
+        response.targets.extend(share.open(base, relay));
     }
-    hasher.finish().hash().into()
-}
-
-/// The upload that these files had before, or a new one, not yet stored, if the location has room.
-fn upload_for(base: &mut Base, caller: &Caller, location: LocationId, files: &[&Arrival]) -> Result<Upload> {
-    base.locations.existing(location)?.check_accepts_puts()?;
-    if let Some(why) = base.locations.why_not_online(location) {
-        let message = format!("location {}: {why}", base.locations.name_of(location));
-        return Err(if base.locations.is_offline(location) {
-            Fault::refused(message)
-        } else {
-            Fault::unavailable(message)
-        });
-    }
-    let fingerprint = fingerprint(&caller.account, files.iter().copied());
-    if let Some(upload) = base.uploads.with_fingerprint(&fingerprint).find(|upload| upload.location == location) {
-        return Ok(upload.clone());
-    }
-    admit_files(base, location, files)?;
-    let count = files.len() as u64;
-    let needs_names = base.locations.is_s3(location);
-    Ok(Upload {
-        id: UploadId(base.cx.new_ids(count + 1)),
-        location,
-        account: caller.account.clone(),
-        count,
-        bytes: files.iter().map(|file| file.size).sum(),
-        fingerprint,
-        names: if needs_names { files.iter().map(|file| file.name.clone()).collect() } else { Vec::new() },
-    })
+    Ok(Answer::Granted(response))
 }
 
 /// The order in which locations take files that no rule wants anywhere, least first.
@@ -243,6 +209,7 @@ struct LandingRank {
     is_transient: bool,
     is_bucket: bool,
     lacks_the_contents: bool,
+    lacks_a_base: bool,
     /// It depends on the top of the tree, so that a tree stays together.
     draw: Digest,
 }
@@ -255,11 +222,13 @@ fn landing_rank(base: &Base, location: &Location, files: &[Arrival]) -> LandingR
     let sampled = bytes_of(&|file| holdings.covers(&file.digest, file.size));
     let held = bytes_of(&|file| holdings.holders(&file.digest, file.size).any(|id| id == location.id));
     let top = files.first().map(|file| file.name.ancestors().next().unwrap_or(file.name.as_bytes()));
+    let needed = if files.iter().any(Arrival::has_unknown_size) { UNKNOWN_SIZE_GUESS } else { bytes_of(&|_| true) };
     LandingRank {
-        lacks_room: base.room_left(location) < bytes_of(&|_| true),
+        lacks_room: base.room_left(location) < needed,
         is_transient: location.transient,
         is_bucket: location.is_s3(),
         lacks_the_contents: held * 4 < sampled,
+        lacks_a_base: !files.iter().any(|file| file.near.contains(&location.id)),
         draw: Digest::of(Algorithm::Blake3, &[top.unwrap_or_default(), location.name.as_bytes()].concat()),
     }
 }
@@ -267,13 +236,11 @@ fn landing_rank(base: &Base, location: &Location, files: &[Arrival]) -> LandingR
 /// For each file: a disk that its rules want, else a transient location, else a bucket that they want, else any place
 /// with room.
 fn choose_landings(
-    data: &mut Data,
+    base: &Base,
     files: &[Arrival],
-    rule: Option<Rule>,
+    wanted: &[Vec<LocationId>],
     avoid: &[String],
 ) -> Result<Vec<LocationId>> {
-    let Data { base, rules } = data;
-    let wanted = Judge::default().targets_for(rules, base, files, rule);
     let is_open = |location: &&Location| {
         location.check_accepts_puts().is_ok()
             && base.locations.is_online(location.id)
@@ -297,87 +264,4 @@ fn choose_landings(
         disk.or_else(transient).or_else(|| targets().next()).unwrap_or(best).id
     };
     Ok(wanted.iter().zip(files).map(|(wanted, file)| landing(wanted, file)).collect())
-}
-
-/// Has history give way to so many bytes, if that is needed and will do. Returns whether room is on its way.
-fn make_room(base: &mut Base, id: LocationId, bytes: u64) -> Result<bool> {
-    let location = base.locations.existing(id)?.clone();
-    if base.room_left(&location) < bytes && !base.history.evictions.rounds.contains_key(&id) {
-        return Ok(false);
-    }
-    let excess = base.excess(&location, bytes);
-    if excess > base.reclaimable(id) || (excess > 0 && !base.give_way(id, excess)) {
-        return Ok(false);
-    }
-    let lacking = base.room(&location).lacking_on_disk(base.catalog().totals(), bytes);
-    // A transient location also counts the copies that are being deleted.
-    let is_deleting = location.transient && base.garbage_at(id).count > 0;
-    Ok(if lacking > 0 { base.free_disk(id, lacking) } else { excess > 0 || is_deleting })
-}
-
-/// Whether a disk's next report may show that history must give way to so many bytes.
-fn may_need_room(base: &Base, location: &Location, bytes: u64) -> bool {
-    let lacking = |bytes: u64| base.room(location).lacking_on_disk(base.catalog().totals(), bytes);
-    base.reclaimable(location.id) > 0 && lacking(bytes) == 0 && lacking(bytes + base.unreported_bytes(location.id)) > 0
-}
-
-/// Refuses files that a location has no room for. Reservations count, so concurrent puts cannot overshoot. Only a
-/// refused single file marks a transient location full, because a writer splits a refused batch.
-fn admit_files(base: &mut Base, id: LocationId, files: &[&Arrival]) -> Result<()> {
-    let bytes: u64 = files.iter().map(|file| file.size).sum();
-    let is_room_coming = make_room(base, id, bytes)?;
-    if !is_room_coming && may_need_room(base, base.locations.existing(id)?, bytes) {
-        return Err(Fault::unavailable(format!(
-            "location {} is nearly full, and has yet to report",
-            base.locations.name_of(id)
-        )));
-    }
-    base.reopen_if_drained(id);
-    let location = base.locations.existing(id)?;
-    let name = &location.name;
-    let wait = || Err(Fault::unavailable(format!("location {name} is deleting history to make room")));
-    let occupied = base.occupied(id);
-    if let Some(Marks { high, low }) = base.locations.marks(location)
-        && (location.full || occupied + bytes > high)
-    {
-        if is_room_coming {
-            return wait();
-        }
-        let is_single = files.len() == 1;
-        if is_single && bytes > high {
-            return Err(Fault::refused(format!(
-                "{} is more than the high mark of {name}, {}",
-                Size(bytes),
-                Size(high)
-            )));
-        }
-        let refusal = Fault::full(format!(
-            "the transient location {name} is full: it holds {} and its high mark is {}; try again when \
-             replication has brought it below {}",
-            Size(occupied),
-            Size(high),
-            Size(low)
-        ));
-        if is_single {
-            base.locations.set_full(id, true);
-        }
-        return Err(refusal);
-    }
-    let room = base.room(location).left(base.catalog().totals());
-    if room < bytes {
-        if is_room_coming {
-            return wait();
-        }
-        let kept = base.catalog().totals().history_at(id, Standing::Kept).all().bytes;
-        let history = match kept {
-            0 => String::new(),
-            _ => format!(". {} of it is history, which `drover rm --purge --only-old` frees", Size(kept)),
-        };
-        return Err(Fault::full(format!(
-            "location {name} is full: it has room for {}, not {}; free some space there, or use another{history}",
-            Size(room),
-            Size(bytes)
-        )));
-    }
-    Ok(())
 }

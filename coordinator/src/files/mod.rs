@@ -1,14 +1,18 @@
 //! The requests that change and read files and collections.
 //!
-//! A put is a [`landing`], an upload to an agent, and a [`commit`]. A get is [`locate`] and a download.
+//! A put is a [`landing`], an upload to an agent, and a [`commit`]. Each location that it lands at gets a [`share`], after
+//! [`admission`]. [`streaming`] is for a file that is hashed while it is sent. A get is [`locate`] and a download.
 
+mod admission;
 mod collections;
 mod commit;
 mod landing;
 mod list;
 mod locate;
 mod remove;
+mod share;
 mod spec;
+mod streaming;
 
 pub use collections::{
     Membership, add_collection, attach, check_can_join, check_collection_name, check_open, create_collection, detach,

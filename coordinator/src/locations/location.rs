@@ -124,6 +124,9 @@ pub struct Location {
     /// The agent that served it before its last move, until that has let go of it.
     #[prost(string, tag = "20")]
     pub moved_from: String,
+    /// Whether it keeps new copies compressed, if its admin has said.
+    #[prost(bool, optional, tag = "21")]
+    pub compression: Option<bool>,
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -202,6 +205,10 @@ impl Location {
     pub fn directory(&self) -> Option<Volume> {
         let path = self.backend.disk.as_ref()?.path.trim_end_matches('/');
         Some(Volume { agent: self.agent.clone(), driver: Driver::Dir.into(), path: path.into() })
+    }
+
+    pub fn compresses(&self) -> bool {
+        self.compression.unwrap_or(!self.is_s3())
     }
 
     pub fn read_cost(&self) -> u32 {

@@ -59,12 +59,12 @@ impl ReplicaRef {
 
     pub fn to_wire(&self) -> CopyRef {
         let Self { id, digest, size, origin, stored_as } = self.clone();
-        CopyRef { id, digest, size, name: if stored_as.is_empty() { origin } else { stored_as } }
+        CopyRef { id, digest, size, name: if stored_as.is_empty() { origin } else { stored_as }, base: None }
     }
 }
 
 impl From<CopyRef> for ReplicaRef {
-    fn from(CopyRef { id, digest, size, name }: CopyRef) -> Self {
+    fn from(CopyRef { id, digest, size, name, .. }: CopyRef) -> Self {
         Self { id, digest, size, origin: name, stored_as: Bytes::new() }
     }
 }

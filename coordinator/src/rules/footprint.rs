@@ -132,6 +132,13 @@ impl Footprint {
         self.alike.insert(location, self.sampled);
     }
 
+    /// Prefers these locations to any that have none of the files, as if they had the contents.
+    pub fn prefer(&mut self, locations: &[LocationId]) {
+        for location in locations {
+            self.alike.entry(*location).or_insert(self.sampled.max(1));
+        }
+    }
+
     pub fn missing_at(&self, location: LocationId) -> u64 {
         self.bytes - self.present.get(&location).copied().unwrap_or(0)
     }

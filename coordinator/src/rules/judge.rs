@@ -37,6 +37,16 @@ pub struct Arrival {
     pub datasets: Vec<CollectionId>,
     pub digest: Digest,
     pub size: u64,
+    /// The writer's. It tells one file with a pending digest from another.
+    pub stamp: u64,
+    /// Where it is cheapest to have: the location that it is sent to, and those that could take it as a delta.
+    pub near: Vec<LocationId>,
+}
+
+impl Arrival {
+    pub fn has_unknown_size(&self) -> bool {
+        self.digest.is_pending() && self.size == 0
+    }
 }
 
 /// Which failed replicas are due for another try.
@@ -58,6 +68,8 @@ pub struct Judge {
     anywhere: Option<Rc<Policy>>,
     /// The rules whose trouble has been noted.
     troubled: Vec<RuleId>,
+    /// Where the entry that is being judged has earlier contents, of which a new one could be a delta.
+    delta_bases: Vec<LocationId>,
     /// For reading the files of groups that must choose a location.
     budget: Budget,
 }
@@ -76,6 +88,7 @@ impl Judge {
             policies: HashMap::new(),
             anywhere: None,
             troubled: Vec::new(),
+            delta_bases: Vec::new(),
             budget: Budget::of(PLANNED_FILES),
         }
     }
@@ -107,6 +120,7 @@ impl Judge {
         let mut coverages: Vec<_> = self.coverages.of_contents(rules, base, &entry).into_iter().enumerate().collect();
         // History first, so that the quota which it gives up is there for the live version.
         coverages.sort_by_key(|(_, coverage)| Reverse(coverage.standing));
+        self.delta_bases = if entry.contents().len() > 1 { base.places_of_delta_bases(&entry) } else { Vec::new() };
         let mut unstored = Unstored::default();
         for (position, coverage) in &coverages {
             let content = &mut entry.contents_mut()[*position];
@@ -199,6 +213,7 @@ impl Judge {
         if !rule.suspended && taken.len() < policy.copies() {
             let mut footprint = Footprint::of(base.catalog(), content);
             footprint.in_grace = covering.in_grace;
+            footprint.prefer(&self.delta_bases);
             let request = PlacementRequest {
                 group,
                 exclude: &failing,
@@ -333,6 +348,7 @@ impl Judge {
             if let Some(policy) = policy {
                 let mut footprint = Footprint::default();
                 footprint.add_new(base.catalog(), &arrival.digest, arrival.size);
+                footprint.prefer(&arrival.near);
                 let request = PlacementRequest { group, arrivals, ..PlacementRequest::alone(&policy, &footprint) };
                 request.place(base.catalog(), &mut rules.groups, &mut taken, &mut self.budget, &mut rng);
             }

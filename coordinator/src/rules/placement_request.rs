@@ -61,6 +61,7 @@ impl<'a> PlacementRequest<'a> {
         let mut whole = Footprint::of_group(catalog, policy.datasets(catalog), dataset, budget);
         for arrival in self.arrivals {
             whole.add_new(catalog, &arrival.digest, arrival.size);
+            whole.prefer(&arrival.near);
         }
         whole.bytes = whole.bytes.max(group.expected_bytes);
         policy.choose(&whole, taken, |candidate| fits(candidate) && has_room_for(candidate, &whole), rng);

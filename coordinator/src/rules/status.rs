@@ -8,7 +8,23 @@ use drover_proto::{Result, v1::*};
 use drover_values::Name;
 
 use super::{Rule, Rules, placement::Policy};
-use crate::{base::Base, page, retry::trouble};
+use crate::{
+    base::Base,
+    page,
+    retry::trouble,
+    scheduler::{Kind, Place},
+};
+
+/// What the tasks at a location have fetched of `pending_bytes`. Tasks know no rules, so each rule gets its share.
+fn arriving_bytes(base: &Base, location: LocationId, pending_bytes: u64) -> u64 {
+    if pending_bytes == 0 {
+        return 0;
+    }
+    let tasks = base.tasks.at(Place::Location(location), Kind::Dedup);
+    let done: u64 = tasks.map(|task| base.tasks.done_bytes(task.id).min(task.summary.bytes)).sum();
+    let all_pending = base.catalog().totals().replicas_at(location).pending.bytes.max(pending_bytes);
+    (u128::from(done.min(all_pending)) * u128::from(pending_bytes) / u128::from(all_pending)) as u64
+}
 
 /// A lock at a location that does not answer, or is unconfirmed, is unknown, whatever the catalogue says of its replica.
 fn counts_at(base: &Base, location: LocationId, locks: StateCounts) -> LockCounts {
@@ -17,6 +33,7 @@ fn counts_at(base: &Base, location: LocationId, locks: StateCounts) -> LockCount
         counts.ok = locks.complete.count;
         counts.ok_bytes = locks.complete.bytes;
         counts.replicating = locks.pending.count;
+        counts.arriving_bytes = arriving_bytes(base, location, locks.pending.bytes);
         counts.stuck = locks.failed.count;
     } else {
         counts.unknown = locks.all().count;
@@ -56,6 +73,7 @@ impl Rules {
             sum.stuck += counts.stuck;
             sum.unknown += counts.unknown;
             sum.ok_bytes += counts.ok_bytes;
+            sum.arriving_bytes += counts.arriving_bytes;
             sum.total_bytes += counts.total_bytes;
         }
         sum

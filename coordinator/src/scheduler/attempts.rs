@@ -30,7 +30,8 @@ pub struct Progress {
     /// Heartbeats in a row that did not list it.
     missed: u32,
     done_bytes: u64,
-    /// The leader's uptime when that last changed.
+    other_work: u64,
+    /// The leader's uptime when either last changed.
     moved: Duration,
 }
 
@@ -118,9 +119,10 @@ impl Tasks {
             let listed = heartbeat.tasks.iter().find(|listed| listed.task == id.0 && listed.attempt == attempt);
             let progress = self.progress.entry(id).or_default();
             if let Some(listed) = listed
-                && listed.done_bytes != progress.done_bytes
+                && (listed.done_bytes != progress.done_bytes || listed.other_work != progress.other_work)
             {
                 progress.done_bytes = listed.done_bytes;
+                progress.other_work = listed.other_work;
                 progress.moved = cx.uptime();
             }
             progress.missed = if listed.is_some() || progress.is_in_flight { 0 } else { progress.missed + 1 };

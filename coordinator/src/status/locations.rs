@@ -53,6 +53,7 @@ fn describe(state: &State, location: &Location, most_rules: usize) -> LocationIn
         read_cost: Some(location.read_cost()),
         high_mark_bytes: marks.high,
         low_mark_bytes: marks.low,
+        compression: Some(location.compresses()),
     };
     LocationInfo {
         spec: Some(spec),

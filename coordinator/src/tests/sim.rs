@@ -112,8 +112,11 @@ impl Sim {
             if self.disks.silent.contains(&location.name) {
                 continue;
             }
-            let progress =
-                |order: &Dispatch| TaskProgress { task: order.task.0, attempt: order.attempt, done_bytes: 0 };
+            let progress = |order: &Dispatch| TaskProgress {
+                task: order.task.0,
+                attempt: order.attempt,
+                ..TaskProgress::default()
+            };
             let tasks = self.running.iter().filter(|order| order.agent == location.name).map(progress).collect();
             let request = calls::heartbeat_of(location.id, tasks);
             let cancel = self.transact(|state, _| calls::heartbeat(state, &location.name, request)).unwrap().cancel;

@@ -30,7 +30,7 @@ use crate::{
 fn download(cluster: &Cluster, agent: &str, ticket: &Bytes, items: Vec<Want>) -> Result<Vec<Piece>> {
     let mut data = DataClient::new(agent_channel(cluster, &dialer(cluster, None), agent));
     block_on(async {
-        let request = DownloadRequest { ticket: ticket.clone(), items, caller_verifies: false };
+        let request = DownloadRequest { ticket: ticket.clone(), items, ..Default::default() };
         let mut frames = data.download(request).await?.into_inner();
         Ok(frames.message().await?.unwrap().pieces)
     })
@@ -38,7 +38,8 @@ fn download(cluster: &Cluster, agent: &str, ticket: &Bytes, items: Vec<Want>) ->
 
 fn upload(cluster: &Cluster, ticket: &Bytes, simple: bool, then: Vec<Step>) -> Result<upload_response::Stored> {
     let mut data = DataClient::new(agent_channel(cluster, &dialer(cluster, None), "a1"));
-    let steps = [Step::Open(upload_request::Open { ticket: ticket.clone(), simple })].into_iter().chain(then);
+    let steps =
+        [Step::Open(upload_request::Open { ticket: ticket.clone(), simple, blocks: false })].into_iter().chain(then);
     block_on(async {
         let requests = futures::stream::iter(steps.map(|step| UploadRequest { step: Some(step) }));
         let mut answers = data.upload(requests).await?.into_inner();
@@ -51,7 +52,9 @@ fn upload(cluster: &Cluster, ticket: &Bytes, simple: bool, then: Vec<Step>) -> R
 }
 
 fn pieces(data: &[u8]) -> Step {
-    Step::Pieces(upload_request::Pieces { pieces: vec![Piece { index: 0, data: data.to_vec().into(), problem: None }] })
+    Step::Pieces(upload_request::Pieces {
+        pieces: vec![Piece { index: 0, data: data.to_vec().into(), ..Piece::default() }],
+    })
 }
 
 fn spec(name: &'static str, content: &[u8]) -> FileSpec {
@@ -92,7 +95,10 @@ fn a_ticket_works_only_for_its_files_its_agent_its_direction_and_its_time() {
     altered[10] ^= 1;
     assert_eq!(code(download(&cluster, "a1", &altered.into(), Vec::new())), Code::Unauthenticated);
     assert_eq!(code(download(&cluster, "a2", &reading, Vec::new())), Code::Unauthenticated);
-    assert_eq!(code(download(&cluster, "a1", &reading, vec![Want { index: 1, offset: 0 }])), Code::PermissionDenied);
+    assert_eq!(
+        code(download(&cluster, "a1", &reading, vec![Want { index: 1, ..Want::default() }])),
+        Code::PermissionDenied
+    );
     assert_eq!(code(download(&cluster, "a1", &writing, Vec::new())), Code::PermissionDenied);
     assert_eq!(code(upload(&cluster, &reading, true, vec![pieces(b"changed")])), Code::PermissionDenied);
     assert_eq!(upload(&cluster, &writing, true, vec![pieces(b"bad")]).unwrap().problems.len(), 1);

@@ -16,7 +16,7 @@ use drover_integration_tests::{
     disks::Disk,
     has_root,
     process::clean,
-    stores::{PACK_THRESHOLD, content, item, put, read, small_copies},
+    stores::{PACK_THRESHOLD, content, item, put, read, small_copies, write},
     trees::{self, noise},
 };
 use drover_proto::{Algorithm, Digest};
@@ -155,7 +155,7 @@ fn half_packed(store: &Arc<Store>) -> store::Batch {
     let items: Vec<_> = copies.iter().map(|(id, content)| item(*id, content)).collect();
     let mut batch = store.begin(&items, Progress::default()).unwrap();
     for (index, (_, content)) in copies.into_iter().enumerate() {
-        assert_eq!(batch.write(index, &content.into()), Ok(true));
+        assert_eq!(write(&mut batch, index, &content), Ok(true));
     }
     batch
 }
@@ -221,7 +221,7 @@ fn wrong_bytes_and_deleted_copies_are_refused_and_leave_nothing(site: &Site) {
     let mut batch = store.begin(&[item(1, &content(0)), item(2, &content(1))], Progress::default()).unwrap();
     for index in [0, 1] {
         let zeros = vec![0; content(index).len()];
-        assert_eq!(batch.write(index, &zeros.into()), Ok(false));
+        assert_eq!(write(&mut batch, index, &zeros), Ok(false));
     }
     assert_eq!(batch.commit(), Ok(vec![None, None]));
     store.remove(&[3]).unwrap();
@@ -234,7 +234,7 @@ fn a_large_copy_goes_on_after_a_restart(site: &Site) {
     let large = noise("large", 9 << 20);
     for id in [1, 2] {
         let mut batch = site.open(1).begin(&[item(id, &large)], Progress::default()).unwrap();
-        batch.write(0, &large[..8 << 20].to_vec().into()).unwrap();
+        write(&mut batch, 0, &large[..8 << 20]).unwrap();
     }
     let store = site.open(1);
     assert_eq!(put(&store, &[(1, large.clone())]), Ok(1 << 20));
@@ -380,6 +380,6 @@ fn has_the_digest_of_its_name(content: &Path) -> bool {
 #[test]
 fn a_store_of_a_newer_format_is_refused() {
     let dir = tempfile::tempdir().unwrap();
-    fs::write(dir.path().join("drover-store"), "format 2\nid x\n").unwrap();
-    assert!(store::prepare(dir.path(), &[1; 16]).unwrap_err().message.contains("format 2"));
+    fs::write(dir.path().join("drover-store"), "format 3\nid x\n").unwrap();
+    assert!(store::prepare(dir.path(), &[1; 16]).unwrap_err().message.contains("format 3"));
 }

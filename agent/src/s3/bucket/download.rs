@@ -1,7 +1,8 @@
-//! Reads one object from an offset to its end, and goes on from where it was if the connection fails.
+//! Reads one object or a range of it, and goes on from where it was if the connection fails.
 
-use bytes::{Bytes, BytesMut};
-use drover_proto::limits::FRAME_BYTES;
+use std::ops::Range;
+
+use bytes::{Buf, Bytes, BytesMut};
 use futures::{FutureExt, StreamExt, stream::BoxStream};
 use http::{Method, StatusCode};
 use object_store::client::HttpError;
@@ -16,6 +17,8 @@ pub struct Download {
     key: String,
     /// The offset of the next byte that the caller gets.
     position: u64,
+    /// It may lie beyond the object's end.
+    end: u64,
     answer: Answer,
 }
 
@@ -27,6 +30,8 @@ struct Answer {
     /// The offset of the next byte of `body`. It begins at 0 if the server ignores ranges.
     position: u64,
     body: BoxStream<'static, Result<Bytes, HttpError>>,
+    /// What has been taken from `body`, and begins at `position`.
+    unread: Bytes,
 }
 
 struct ContentRange {
@@ -42,13 +47,18 @@ fn content_range(text: &str) -> Option<ContentRange> {
 
 impl Bucket {
     pub async fn get(&self, key: &str, offset: u64) -> Result<Download, S3Error> {
-        let answer = self.get_with(key, offset, &mut Retries::new()).await?;
-        Ok(Download { bucket: self.clone(), key: key.into(), position: offset, answer })
+        self.get_range(key, offset..u64::MAX).await
     }
 
-    async fn get_with(&self, key: &str, offset: u64, retries: &mut Retries) -> Result<Answer, S3Error> {
+    /// The range is not empty.
+    pub async fn get_range(&self, key: &str, range: Range<u64>) -> Result<Download, S3Error> {
+        let answer = self.get_with(key, &range, &mut Retries::new()).await?;
+        Ok(Download { bucket: self.clone(), key: key.into(), position: range.start, end: range.end, answer })
+    }
+
+    async fn get_with(&self, key: &str, range: &Range<u64>, retries: &mut Retries) -> Result<Answer, S3Error> {
         loop {
-            let error = match self.get_once(key, offset).await {
+            let error = match self.get_once(key, range).await {
                 Ok(answer) => return Ok(answer),
                 Err(error) => error,
             };
@@ -56,9 +66,12 @@ impl Bucket {
         }
     }
 
-    async fn get_once(&self, key: &str, offset: u64) -> Result<Answer, S3Error> {
+    async fn get_once(&self, key: &str, range: &Range<u64>) -> Result<Answer, S3Error> {
+        let offset = range.start;
         let mut request = Request::new(Method::GET, key);
-        if offset > 0 {
+        if range.end < u64::MAX {
+            request = request.header("range", format!("bytes={offset}-{}", range.end - 1));
+        } else if offset > 0 {
             request = request.header("range", format!("bytes={offset}-"));
         }
         let (parts, body) = self.send_once(&request).await?.into_parts();
@@ -76,7 +89,7 @@ impl Bucket {
             _ => return Err(bad_answer("it is not the range that was asked for")),
         };
         let etag = header(&parts.headers, "etag").map(String::from);
-        Ok(Answer { size: range.size, etag, position: range.first, body: body.bytes_stream() })
+        Ok(Answer { size: range.size, etag, position: range.first, body: body.bytes_stream(), unread: Bytes::new() })
     }
 }
 
@@ -86,34 +99,48 @@ impl Download {
         self.answer.size
     }
 
-    /// About a frame of bytes, or `None` at the object's end.
-    pub async fn next_frame(&mut self) -> Result<Option<Bytes>, S3Error> {
-        let mut frame = BytesMut::new();
-        while frame.len() < FRAME_BYTES && self.position < self.size() {
-            frame.extend_from_slice(&self.next_chunk().await?);
+    fn end(&self) -> u64 {
+        self.end.min(self.size())
+    }
+
+    /// Passes over the bytes before `offset`, unless it has come further.
+    pub fn skip_to(&mut self, offset: u64) {
+        self.position = self.position.max(offset);
+    }
+
+    /// So many bytes, or all that are left. There are none at the end.
+    pub async fn next_bytes(&mut self, most: usize) -> Result<Bytes, S3Error> {
+        let length = self.end().saturating_sub(self.position).min(most as u64) as usize;
+        let mut bytes = BytesMut::with_capacity(length);
+        while bytes.len() < length {
+            bytes.extend_from_slice(&self.next_chunk(length - bytes.len()).await?);
         }
-        if self.position >= self.size() {
+        if self.position >= self.end() {
             // A connection is used again only if the end of its body has been seen.
             let _ = self.answer.body.next().now_or_never();
             self.answer.body = futures::stream::empty().boxed();
         }
-        Ok((!frame.is_empty()).then(|| frame.freeze()))
+        Ok(bytes.freeze())
     }
 
     /// At least one byte. So only failures with no progress between them count against the retries.
-    async fn next_chunk(&mut self) -> Result<Bytes, S3Error> {
+    async fn next_chunk(&mut self, most: usize) -> Result<Bytes, S3Error> {
         let mut retries = Retries::new();
         loop {
+            let chunk = self.take_unread(most);
+            if !chunk.is_empty() {
+                return Ok(chunk);
+            }
             let error = match self.answer.body.next().await {
-                Some(Ok(chunk)) => match self.wanted_part(chunk) {
-                    chunk if chunk.is_empty() => continue,
-                    chunk => return Ok(chunk),
-                },
+                Some(Ok(chunk)) => {
+                    self.answer.unread = chunk;
+                    continue;
+                }
                 Some(Err(error)) => S3Error::from_connection(&error),
                 None => S3Error::new(Kind::NoAnswer, "S3 ended its answer before the end of the object"),
             };
             retries.pause_after(error).await?;
-            let answer = self.bucket.get_with(&self.key, self.position, &mut retries).await?;
+            let answer = self.bucket.get_with(&self.key, &(self.position..self.end), &mut retries).await?;
             if answer.size != self.answer.size || answer.etag != self.answer.etag {
                 return Err(S3Error::new(Kind::ServerFailed, "the object changed while it was being read"));
             }
@@ -121,13 +148,14 @@ impl Download {
         }
     }
 
-    /// Leaves out what the caller has had or did not ask for, and anything beyond the object's size.
-    fn wanted_part(&mut self, chunk: Bytes) -> Bytes {
-        let length = chunk.len() as u64;
-        let start = self.position.saturating_sub(self.answer.position).min(length);
-        let end = self.size().saturating_sub(self.answer.position).clamp(start, length);
-        self.answer.position += length;
-        self.position += end - start;
-        chunk.slice(start as usize..end as usize)
+    /// Leaves out what the caller has had or did not ask for.
+    fn take_unread(&mut self, most: usize) -> Bytes {
+        let unread = &mut self.answer.unread;
+        let skipped = self.position.saturating_sub(self.answer.position).min(unread.len() as u64);
+        unread.advance(skipped as usize);
+        let chunk = unread.split_to(unread.len().min(most));
+        self.answer.position += skipped + chunk.len() as u64;
+        self.position += chunk.len() as u64;
+        chunk
     }
 }

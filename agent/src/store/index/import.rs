@@ -5,7 +5,7 @@
 //! progress, so a migration that is killed goes on where it was. A rebuild gets its format only in its last commit,
 //! so one that is killed starts again.
 
-use std::path::Path;
+use std::{collections::HashMap, path::Path};
 
 use drover_localdb::{LocalDb, decode};
 use drover_proto::{Digest, Fault, Result, units::Time};
@@ -121,7 +121,7 @@ fn count_records(writer: &mut Writer, first: u64, most: usize) -> DbResult<Optio
     let records = Record::page(&writer.records, first, most)?;
     for Record { item, place } in &records {
         if *place != Place::Packed {
-            writer.add_object_reference(item)?;
+            writer.add_object_reference(item, item.size)?;
         } else if let Some(newest) = writer.all_slices(&item.digest)?.pop() {
             writer.add_reference(newest)?;
         } else {
@@ -136,12 +136,15 @@ fn count_records(writer: &mut Writer, first: u64, most: usize) -> DbResult<Optio
 pub struct Rebuild<'a> {
     index: &'a Index,
     objects: Vec<Record>,
+    object_bytes: HashMap<Digest, u64>,
     packs: Vec<ListedPack>,
     waiting_rows: usize,
 }
 
 impl Rebuild<'_> {
-    pub fn add_object(&mut self, record: Record) -> Result<()> {
+    /// `bytes` is what it takes on the disk.
+    pub fn add_object(&mut self, record: Record, bytes: u64) -> Result<()> {
+        self.object_bytes.insert(record.item.digest, bytes);
         self.objects.push(record);
         self.note_rows(1)
     }
@@ -165,7 +168,7 @@ impl Rebuild<'_> {
         objects.reverse();
         objects.sort_by_key(|record| record.item.id);
         objects.dedup_by_key(|record| record.item.id);
-        let update = Update { objects, ..Update::default() };
+        let update = Update { objects, object_bytes: std::mem::take(&mut self.object_bytes), ..Update::default() };
         self.index.write(|writer| {
             let mut found = writer.transaction.open_table(FOUND_PACKS)?;
             for pack in &packs {
@@ -184,7 +187,13 @@ fn rebuild(path: &Path, db: LocalDb, bounds: Bounds, walk_store: impl Fn(&mut Re
         create_tables(transaction, Summary::default())
     })?;
     let index = Index::load(path, db, bounds)?;
-    let mut found = Rebuild { index: &index, objects: Vec::new(), packs: Vec::new(), waiting_rows: 0 };
+    let mut found = Rebuild {
+        index: &index,
+        objects: Vec::new(),
+        object_bytes: HashMap::new(),
+        packs: Vec::new(),
+        waiting_rows: 0,
+    };
     walk_store(&mut found)?;
     found.flush()?;
     while index.write(|writer| import_packs(writer, FOUND_PACKS, bounds.rows_per_step))? {}

@@ -36,6 +36,8 @@ pub const COMPACTABLE: TableDefinition<(u64, PackId), ()> = TableDefinition::new
 pub const HINTS: TableDefinition<u16, &[u8]> = TableDefinition::new("hints");
 /// By digest: how many records an object that is not a pack has.
 pub const OBJECTS: TableDefinition<&[u8], u32> = TableDefinition::new("objects");
+/// By digest: what such an object takes, if that is not its size.
+pub const OBJECT_BYTES: TableDefinition<&[u8], u64> = TableDefinition::new("object_bytes");
 /// The digests of the copies that were deleted while a rebuild was unfinished.
 pub const DELETED: TableDefinition<&[u8], ()> = TableDefinition::new("deleted");
 /// Its one value is the [`Summary`].

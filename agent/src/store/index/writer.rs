@@ -60,6 +60,8 @@ pub struct Update {
     pub linked: Vec<Link>,
     /// Copies that are objects. Their records replace their intents.
     pub objects: Vec<Record>,
+    /// What those objects take on the disk. One that is not here takes its size.
+    pub object_bytes: HashMap<Digest, u64>,
     pub intents: Vec<Item>,
     /// Intents to drop.
     pub settled: Vec<u64>,
@@ -80,6 +82,7 @@ pub struct Writer<'a> {
     packs: Table<'a, PackId, &'static [u8]>,
     compactable: Table<'a, (u64, PackId), ()>,
     objects: Table<'a, &'static [u8], u32>,
+    object_bytes: Table<'a, &'static [u8], u64>,
     deleted: Table<'a, &'static [u8], ()>,
     buckets: Table<'a, u16, &'static [u8]>,
     hints: &'a RwLock<Hints>,
@@ -103,6 +106,7 @@ impl<'a> Writer<'a> {
             packs: transaction.open_table(PACKS)?,
             compactable: transaction.open_table(COMPACTABLE)?,
             objects: transaction.open_table(OBJECTS)?,
+            object_bytes: transaction.open_table(OBJECT_BYTES)?,
             deleted: transaction.open_table(DELETED)?,
             buckets: transaction.open_table(HINTS)?,
             hints,
@@ -139,7 +143,8 @@ impl<'a> Writer<'a> {
             self.add_link(link)?;
         }
         for record in &update.objects {
-            self.add_object_reference(&record.item)?;
+            let Item { digest, size, .. } = record.item;
+            self.add_object_reference(&record.item, update.object_bytes.get(&digest).copied().unwrap_or(size))?;
             self.intents.remove(record.item.id)?;
         }
         let packed = update.packed.iter().chain(update.linked.iter().map(|link| &link.item));
@@ -224,10 +229,13 @@ impl<'a> Writer<'a> {
         Ok(self.objects.get(digest.as_bytes())?.map_or(0, |count| count.value()))
     }
 
-    pub fn add_object_reference(&mut self, item: &Item) -> DbResult<()> {
+    pub fn add_object_reference(&mut self, item: &Item, bytes: u64) -> DbResult<()> {
         let references = self.object_references(&item.digest)?;
         if references == 0 {
-            self.summary.stored_bytes += item.size;
+            self.summary.stored_bytes += bytes;
+            if bytes != item.size {
+                self.object_bytes.insert(item.digest.as_bytes(), bytes)?;
+            }
         }
         self.objects.insert(item.digest.as_bytes(), references + 1)?;
         Ok(())
@@ -238,7 +246,8 @@ impl<'a> Writer<'a> {
         if references > 1 {
             self.objects.insert(item.digest.as_bytes(), references - 1)?;
         } else if self.objects.remove(item.digest.as_bytes())?.is_some() {
-            self.summary.stored_bytes = self.summary.stored_bytes.saturating_sub(item.size);
+            let bytes = self.object_bytes.remove(item.digest.as_bytes())?.map_or(item.size, |bytes| bytes.value());
+            self.summary.stored_bytes = self.summary.stored_bytes.saturating_sub(bytes);
         }
         Ok(())
     }

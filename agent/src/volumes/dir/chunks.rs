@@ -3,6 +3,7 @@
 use std::{collections::HashSet, path::Path, sync::Arc};
 
 use bytes::Bytes;
+use drover_blocks::{Block, Compression};
 use drover_proto::{Algorithm, Code, Digest, Fault, Result, units::Time};
 use parking_lot::Mutex;
 
@@ -15,7 +16,9 @@ use crate::{
 const GUID: [u8; 16] = *b"drover snapshots";
 /// What is written and synced together, and so the most that a kill loses of a transfer.
 pub const BATCH_BYTES: usize = 4 << 20;
-const BATCH_CHUNKS: usize = 4096;
+/// A snapshot has a batch in memory both plain and compressed, so it also ends at so many plain bytes.
+const BATCH_PLAIN_BYTES: usize = 16 << 20;
+pub const BATCH_CHUNKS: usize = 4096;
 const SWEPT_AT_A_TIME: usize = 20_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, prost::Message)]
@@ -33,12 +36,26 @@ pub struct Chunks {
     bad: Mutex<HashSet<Digest>>,
 }
 
-/// Gathers new chunks into batches.
+/// A chunk with its bytes, which have yet to be verified.
+pub struct Arrived {
+    pub chunk: Chunk,
+    /// As [`Block::join`] makes them.
+    pub joined: Bytes,
+}
+
+/// New chunks that are yet to be stored.
+#[derive(Default)]
+struct Waiting {
+    chunks: Vec<Chunk>,
+    blocks: Vec<Vec<Block>>,
+    digests: HashSet<Digest>,
+    plain_bytes: usize,
+}
+
+/// Gathers new chunks into batches. Several threads may add to it, and the one that fills a batch stores it.
 pub struct ChunkWriter<'a> {
     chunks: &'a Chunks,
-    waiting: Vec<(Chunk, Bytes)>,
-    digests: HashSet<Digest>,
-    bytes: usize,
+    waiting: Mutex<Waiting>,
 }
 
 impl Chunks {
@@ -82,22 +99,35 @@ impl Chunks {
         self.store.look_ahead(&digests, open_pack)
     }
 
+    /// Takes a failure to read a chunk for that chunk's damage, if it can be.
+    fn condemn(&self, chunk: &Chunk, fault: Fault) -> Fault {
+        if !matches!(fault.code, Code::NotFound | Code::DataLoss) {
+            return fault;
+        }
+        if let Err(away) = self.store.check_present() {
+            return away;
+        }
+        self.bad.lock().insert(chunk.digest);
+        Fault::corrupt("a stored chunk of the snapshot is damaged")
+    }
+
+    /// The chunk as it is stored, for [`Block::split`]. It is not verified.
+    pub fn read_joined(&self, chunk: &Chunk, open_pack: &mut OpenPack) -> Result<Bytes> {
+        let item = Item { id: 0, digest: chunk.digest, size: chunk.size.into() };
+        let joined = self.store.content(&item, open_pack).and_then(|content| content.joined());
+        joined.map_err(|fault| self.condemn(chunk, fault))
+    }
+
     /// Verified bytes, or DATA_LOSS.
     pub fn read(&self, chunk: &Chunk, open_pack: &mut OpenPack) -> Result<Bytes> {
-        let item = Item { id: 0, digest: chunk.digest, size: chunk.size.into() };
-        match self.store.content(&item, open_pack).and_then(|mut content| content.next_bytes(usize::MAX)) {
+        match Block::split(self.read_joined(chunk, open_pack)?, chunk.size.into()).map(|all| Block::join_plain(&all)) {
             Ok(bytes) if chunk.digest.matches(&bytes) => Ok(bytes),
-            Err(fault) if !matches!(fault.code, Code::NotFound | Code::DataLoss) => Err(fault),
-            _ => {
-                self.store.check_present()?;
-                self.bad.lock().insert(chunk.digest);
-                Err(Fault::corrupt("a stored chunk of the snapshot is damaged"))
-            }
+            _ => Err(self.condemn(chunk, Fault::corrupt("it fails its digest"))),
         }
     }
 
     pub fn writer(&self) -> ChunkWriter<'_> {
-        ChunkWriter { chunks: self, waiting: Vec::new(), digests: HashSet::new(), bytes: 0 }
+        ChunkWriter { chunks: self, waiting: Mutex::default() }
     }
 
     /// Returns the first of `count` ids that no chunk has had, also before a restart.
@@ -108,29 +138,35 @@ impl Chunks {
         first
     }
 
-    /// Verifies chunks and makes them durable.
-    pub fn store(&self, chunks: Vec<(Chunk, Bytes)>) -> Result<()> {
+    /// Verifies chunks and makes them durable. Returns false if any was left out because it is wrong.
+    pub fn store(&self, arrived: Vec<Arrived>) -> Result<bool> {
+        let chunks: Vec<_> = arrived.iter().map(|arrived| arrived.chunk).collect();
+        let split = |Arrived { chunk, joined }| Block::split(joined, chunk.size.into()).unwrap_or_default();
+        self.store_blocks(&chunks, arrived.into_iter().map(split))
+    }
+
+    fn store_blocks(&self, chunks: &[Chunk], blocks: impl Iterator<Item = Vec<Block>>) -> Result<bool> {
         if chunks.is_empty() {
-            return Ok(());
+            return Ok(true);
         }
         let first = self.take_ids(chunks.len() as u64);
         let items: Vec<_> = (first..)
-            .zip(&chunks)
-            .map(|(id, (chunk, _))| Item { id, digest: chunk.digest, size: chunk.size.into() })
+            .zip(chunks)
+            .map(|(id, chunk)| Item { id, digest: chunk.digest, size: chunk.size.into() })
             .collect();
         if items.iter().any(|item| item.size >= MOST_PACKED_BYTES) {
             return Err(Fault::invalid("a chunk is larger than any that Drover makes"));
         }
         let mut batch = self.store.begin(&items, Progress::default())?;
         batch.check_room()?;
-        for (index, (_, bytes)) in chunks.iter().enumerate() {
-            batch.write(index, bytes)?;
+        for (index, blocks) in blocks.enumerate() {
+            for block in blocks {
+                batch.write(index, block)?;
+            }
         }
-        for result in batch.commit()? {
-            result.unwrap_or_else(|| Err(Fault::unavailable("a chunk fails its digest")))?;
-        }
-        self.bad.lock().retain(|digest| !items.iter().any(|item| item.digest == *digest));
-        Ok(())
+        let stored: Vec<_> = batch.commit()?.into_iter().flatten().collect::<Result<_>>()?;
+        self.bad.lock().retain(|digest| !stored.iter().any(|item| item.digest == *digest));
+        Ok(stored.len() == items.len())
     }
 
     /// Deletes every chunk that is not `live`. Nothing may be adding chunks meanwhile.
@@ -152,21 +188,33 @@ impl Chunks {
 }
 
 impl ChunkWriter<'_> {
-    pub fn add(&mut self, bytes: Bytes) -> Result<Chunk> {
+    pub fn add(&self, bytes: Bytes) -> Result<Chunk> {
         let chunk = Chunk { digest: Digest::of(Algorithm::Blake3, &bytes), size: bytes.len() as u32 };
-        if !self.chunks.has_all(&[chunk])? && self.digests.insert(chunk.digest) {
-            self.bytes += bytes.len();
-            self.waiting.push((chunk, bytes));
-            if self.bytes >= BATCH_BYTES * 3 / 2 || self.waiting.len() == BATCH_CHUNKS {
-                self.flush()?;
-            }
+        if self.chunks.has_all(&[chunk])? || !self.waiting.lock().digests.insert(chunk.digest) {
+            return Ok(chunk);
+        }
+        let blocks = Block::all_of(&bytes).map(|block| block.compressed(Compression::IfShorter)).collect();
+        let mut waiting = self.waiting.lock();
+        waiting.chunks.push(chunk);
+        waiting.blocks.push(blocks);
+        waiting.plain_bytes += bytes.len();
+        if waiting.plain_bytes >= BATCH_PLAIN_BYTES || waiting.chunks.len() == BATCH_CHUNKS {
+            let full = std::mem::take(&mut *waiting);
+            drop(waiting);
+            self.store(full)?;
         }
         Ok(chunk)
     }
 
-    pub fn flush(&mut self) -> Result<()> {
-        self.digests.clear();
-        self.bytes = 0;
-        self.chunks.store(std::mem::take(&mut self.waiting))
+    /// No other thread may be adding meanwhile.
+    pub fn flush(&self) -> Result<()> {
+        self.store(std::mem::take(&mut self.waiting.lock()))
+    }
+
+    fn store(&self, batch: Waiting) -> Result<()> {
+        if self.chunks.store_blocks(&batch.chunks, batch.blocks.into_iter())? {
+            return Ok(());
+        }
+        Err(Fault::unavailable("a chunk fails its digest"))
     }
 }

@@ -119,7 +119,7 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn add(&mut self, mut node: Node, chunk_writer: &mut ChunkWriter) -> Result<()> {
+    pub fn add(&mut self, mut node: Node, chunk_writer: &ChunkWriter) -> Result<()> {
         let all = std::mem::take(&mut node.chunks);
         let rows = split_into_rows(&all);
         for (nth, row) in rows.iter().enumerate() {
@@ -135,7 +135,7 @@ impl Writer {
         Ok(())
     }
 
-    pub fn finish(mut self, chunk_writer: &mut ChunkWriter) -> Result<Vec<Chunk>> {
+    pub fn finish(mut self, chunk_writer: &ChunkWriter) -> Result<Vec<Chunk>> {
         self.pages.push(chunk_writer.add(self.page.into())?);
         chunk_writer.flush()?;
         Ok(self.pages)

@@ -1,8 +1,9 @@
 //! Makes a target path hold a snapshot as ordinary files, unless somebody has changed what is there. A path that
 //! cannot be written is noted, and the others go on. It blocks.
 
-use std::{collections::BTreeMap, io::Write, path::Path};
+use std::{collections::BTreeMap, path::Path};
 
+use drover_blocks::{Block, write_block};
 use drover_crashpoint::crash_point;
 use drover_proto::{
     Code, Fault, Result,
@@ -152,9 +153,13 @@ impl Writer<'_> {
             let target = chunk.map(|chunk| self.chunks.read(chunk, open_pack)).transpose()?;
             destination.symlink(&node.path, &target.unwrap_or_default(), &node.attributes())?;
         } else {
-            let mut draft = destination.draft(&node.path, false)?;
+            let draft = destination.draft(&node.path, false)?;
+            let mut offset = 0;
             for chunk in &node.chunks {
-                draft.file.write_all(&self.chunks.read(chunk, open_pack)?)?;
+                for block in Block::all_of(&self.chunks.read(chunk, open_pack)?) {
+                    write_block(&draft.file, offset, &block)?;
+                    offset += block.length() as u64;
+                }
                 self.progress.add(chunk.size.into());
             }
             draft.finish(&node.attributes())?;

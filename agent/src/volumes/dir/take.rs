@@ -1,13 +1,14 @@
 //! Takes a snapshot of a directory. Each file is as it was at one moment, and the tree as a whole is not. It blocks.
 
-use std::{ffi::OsStr, io::Read, os::unix::ffi::OsStrExt, path::Path};
+use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, path::Path};
 
+use drover_blocks::PlainFile;
 use drover_proto::{
     Algorithm, Fault, Result,
     v1::{FileKind, SnapshotResult},
 };
 use drover_text::Escaped;
-use drover_tree::{Body, Entry, Scan, Source, steady};
+use drover_tree::{Body, Entry, Scan, Source, side_by_side, steady};
 use fastcdc::v2020::StreamCDC;
 use tonic::Code;
 
@@ -22,6 +23,9 @@ use crate::meter::Progress;
 const LEAST_CHUNK_BYTES: usize = 128 << 10;
 const USUAL_CHUNK_BYTES: usize = 512 << 10;
 const MOST_CHUNK_BYTES: usize = 2 << 20;
+
+/// The entries whose files are read side by side.
+const ENTRIES_AT_A_TIME: usize = 4096;
 
 /// What a snapshot builds on.
 #[derive(Default)]
@@ -46,6 +50,14 @@ enum Reading {
     Unreadable(Fault),
 }
 
+/// One path of the new manifest, before its file has been read.
+struct Planned<'a> {
+    /// `None` if the scan lacks the path.
+    entry: Option<&'a Entry>,
+    /// Its node in the last manifest, if that is of any use.
+    old: Option<Node>,
+}
+
 struct Taker<'a> {
     root: &'a Path,
     scan: &'a Scan,
@@ -58,11 +70,11 @@ struct Taker<'a> {
     result: SnapshotResult,
 }
 
-impl Taker<'_> {
+impl<'a> Taker<'a> {
     fn add(&mut self, node: Node) -> Result<()> {
         self.result.bytes += node.size();
         self.progress.add(1);
-        self.manifest.add(node, &mut self.chunk_writer)
+        self.manifest.add(node, &self.chunk_writer)
     }
 
     fn note_skipped(&mut self, path: &[u8], why: &Fault) {
@@ -74,10 +86,10 @@ impl Taker<'_> {
 
     /// Goes through the last manifest up to `end`, or to its end. The scan lacks these paths, and those that it could
     /// not look at are kept.
-    fn carry_over_unseen(&mut self, end: Option<&[u8]>) -> Result<()> {
+    fn plan_unseen(&mut self, end: Option<&[u8]>, planned: &mut Vec<Planned<'a>>) -> Result<()> {
         while let Some(old) = self.previous.next_if(|path| end.is_none_or(|end| path < end))? {
             if self.scan.is_unknown(&old.path) && self.chunks.has_all(&old.chunks)? {
-                self.add(old)?;
+                planned.push(Planned { entry: None, old: Some(old) });
             } else if self.basis.absent_disks.iter().any(|disk| old.path.starts_with(disk)) {
                 // A snapshot without it would have the targets delete theirs.
                 return Err(Fault::corrupt(format!(
@@ -89,29 +101,61 @@ impl Taker<'_> {
         Ok(())
     }
 
-    /// The node that the new manifest has for an entry, if any.
-    fn node_for(&mut self, entry: &Entry) -> Result<Option<Node>> {
-        let old = match self.previous.next_if(|path| *path == *entry.path)? {
-            Some(old) if self.chunks.has_all(&old.chunks)? => Some(old),
-            _ => None,
-        };
-        let is_unchanged = !self.basis.rehash && old.as_ref().is_some_and(|old| old.stamp == entry.stamp);
-        // A directory that cannot be listed keeps the mode that its files were last seen under.
-        if is_unchanged || (old.is_some() && self.scan.is_unknown(&entry.path)) {
-            return Ok(old);
+    /// Pairs entries with their old nodes. A node whose chunks are not all there is of no use.
+    fn plan(&mut self, entries: &'a [Entry]) -> Result<Vec<Planned<'a>>> {
+        let mut planned = Vec::with_capacity(entries.len());
+        for entry in entries {
+            self.plan_unseen(Some(&entry.path), &mut planned)?;
+            planned.push(Planned { entry: Some(entry), old: self.previous.next_if(|path| *path == *entry.path)? });
         }
-        match self.read(entry)? {
-            Reading::Read(node) => Ok(Some(node)),
-            Reading::Unreadable(fault) if entry.path.is_empty() => Err(fault),
-            Reading::Unreadable(fault) if fault.code == Code::NotFound && entry.kind != FileKind::Directory => Ok(None),
-            Reading::Unreadable(fault) => {
-                self.note_skipped(&entry.path, &fault);
-                Ok(old)
+        let old_chunks: Vec<_> =
+            planned.iter().flat_map(|path| &path.old).flat_map(|old| &old.chunks).copied().collect();
+        let mut are_stored = self.chunks.has_each(&old_chunks)?.into_iter();
+        for path in &mut planned {
+            let count = path.old.as_ref().map_or(0, |old| old.chunks.len());
+            let missing = are_stored.by_ref().take(count).filter(|is_stored| !is_stored).count();
+            if missing > 0 && path.entry.is_some() {
+                path.old = None;
             }
         }
+        Ok(planned)
     }
 
-    fn read(&mut self, entry: &Entry) -> Result<Reading> {
+    /// The entry, unless its old node will do.
+    fn entry_to_read(&self, Planned { entry, old }: &Planned<'a>) -> Option<&'a Entry> {
+        let entry = (*entry)?;
+        let is_unchanged = !self.basis.rehash && old.as_ref().is_some_and(|old| old.stamp == entry.stamp);
+        // A directory that cannot be listed keeps the mode that its files were last seen under.
+        let keeps_old = is_unchanged || (old.is_some() && self.scan.is_unknown(&entry.path));
+        (!keeps_old).then_some(entry)
+    }
+
+    /// Reads what has changed, and adds every path to the manifest.
+    fn add_all(&mut self, planned: Vec<Planned<'a>>) -> Result<()> {
+        let to_read: Vec<_> = planned.iter().filter_map(|path| self.entry_to_read(path)).collect();
+        let mut readings = side_by_side(to_read.len(), |nth| self.read(to_read[nth]))?.into_iter();
+        for path in planned {
+            let reading = self.entry_to_read(&path).and_then(|entry| Some((entry, readings.next()?)));
+            let node = match reading {
+                None => path.old,
+                Some((_, Reading::Read(node))) => Some(node),
+                Some((entry, Reading::Unreadable(fault))) if entry.path.is_empty() => return Err(fault),
+                Some((entry, Reading::Unreadable(fault))) => {
+                    if fault.code == Code::NotFound && entry.kind != FileKind::Directory {
+                        continue;
+                    }
+                    self.note_skipped(&entry.path, &fault);
+                    path.old
+                }
+            };
+            if let Some(node) = node {
+                self.add(node)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read(&self, entry: &Entry) -> Result<Reading> {
         let path = self.root.join(OsStr::from_bytes(entry.path.strip_suffix(b"/").unwrap_or(&entry.path)));
         if entry.size < LEAST_CHUNK_BYTES as u64 {
             match Source::read(&path, entry.kind, Algorithm::Blake3, LEAST_CHUNK_BYTES as u64) {
@@ -128,14 +172,18 @@ impl Taker<'_> {
         self.read_in_chunks(entry, &path)
     }
 
-    fn read_in_chunks(&mut self, entry: &Entry, path: &Path) -> Result<Reading> {
+    fn read_in_chunks(&self, entry: &Entry, path: &Path) -> Result<Reading> {
         let mut store_failure = None;
         let read = steady(path, |file, size| {
-            let content = self.progress.reading((&**file).take(size + 1));
+            let content = self.progress.reading(PlainFile::new(file.clone(), size)?.into_reader());
             let mut chunks = Vec::new();
             let mut length = 0;
             for chunk in StreamCDC::new(content, LEAST_CHUNK_BYTES, USUAL_CHUNK_BYTES, MOST_CHUNK_BYTES) {
-                let chunk = chunk.map_err(std::io::Error::from)?;
+                let chunk = match chunk.map_err(io::Error::from) {
+                    // It has shrunk, which its length will show.
+                    Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
+                    other => other?,
+                };
                 length += chunk.length as u64;
                 match self.chunk_writer.add(chunk.data.into()) {
                     Ok(stored) => chunks.push(stored),
@@ -175,13 +223,13 @@ pub fn take(root: &Path, scan: &Scan, chunks: &Chunks, basis: Basis, progress: &
     for (path, why) in &scan.skipped {
         taker.note_skipped(path, why);
     }
-    for entry in &scan.entries {
-        taker.carry_over_unseen(Some(&entry.path))?;
-        if let Some(node) = taker.node_for(entry)? {
-            taker.add(node)?;
-        }
+    for entries in scan.entries.chunks(ENTRIES_AT_A_TIME) {
+        let planned = taker.plan(entries)?;
+        taker.add_all(planned)?;
     }
-    taker.carry_over_unseen(None)?;
-    let pages = taker.manifest.finish(&mut taker.chunk_writer)?;
+    let mut rest = Vec::new();
+    taker.plan_unseen(None, &mut rest)?;
+    taker.add_all(rest)?;
+    let pages = taker.manifest.finish(&taker.chunk_writer)?;
     Ok(Taken { pages, result: taker.result })
 }

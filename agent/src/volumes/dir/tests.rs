@@ -13,13 +13,10 @@ use drover_proto::{
     Result,
     v1::{FileKind, ReceiveStepMessage, receive_step_message::Part},
 };
+use futures::StreamExt;
 use rand::{Rng, RngExt, SeedableRng, rngs::StdRng};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{
-    Streaming,
-    codec::{Codec, EncodeBody},
-};
 
 use super::{
     chunks::Chunks,
@@ -165,16 +162,16 @@ fn a_cut_step_goes_on_although_the_agent_may_not_read_a_file_that_it_wrote() {
         }
         let site = Site::new();
         let progress = Progress::default();
-        let mut chunk_writer = site.chunks.writer();
+        let chunk_writer = site.chunks.writer();
         let mut manifest = Writer::default();
         let content = vec![chunk_writer.add("secret".into()).unwrap()];
         for (path, kind, mode, chunks) in
             [("", FileKind::Directory, 0o755, Vec::new()), ("shut", FileKind::Regular, 0, content)]
         {
             let attributes = drover_tree::Attributes { mode, ..Default::default() };
-            manifest.add(Node::new(path.as_bytes(), kind, attributes, 1, chunks), &mut chunk_writer).unwrap();
+            manifest.add(Node::new(path.as_bytes(), kind, attributes, 1, chunks), &chunk_writer).unwrap();
         }
-        let root = Root { guid: 1, pages: manifest.finish(&mut chunk_writer).unwrap(), ..Root::default() };
+        let root = Root { guid: 1, pages: manifest.finish(&chunk_writer).unwrap(), ..Root::default() };
         site.ledger.update(Some(&root), |history| history.receiving = Some(1)).unwrap();
         site.materialize(&root, &progress).unwrap();
         assert!(File::open(site.target.join("shut")).is_err());
@@ -184,11 +181,7 @@ fn a_cut_step_goes_on_although_the_agent_may_not_read_a_file_that_it_wrote() {
 }
 
 fn stream(outgoing: mpsc::Sender<ReceiveStepMessage>, incoming: mpsc::Receiver<ReceiveStepMessage>) -> Stream {
-    let mut codec = tonic_prost::ProstCodec::<ReceiveStepMessage, ReceiveStepMessage>::new();
-    let body =
-        EncodeBody::new_client(codec.encoder(), futures::StreamExt::map(ReceiverStream::new(incoming), Ok), None, None);
-
-    let incoming = Streaming::new_request(codec.decoder(), body, None, None);
+    let incoming = ReceiverStream::new(incoming).map(Ok).boxed();
     Stream::new(outgoing, incoming, Bandwidth::default(), Progress::default())
 }
 

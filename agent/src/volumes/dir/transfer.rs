@@ -2,6 +2,9 @@
 //! its store lacks. So nothing travels that any of its snapshots has, and a step that was cut needs no bookkeeping.
 //!
 //! The receiver asks by position in the manifest and never by digest, so it can get nothing outside the snapshot.
+//!
+//! Chunks travel as they are stored, compressed and unchecked. If the receiver finds one wrong it asks for it again,
+//! plain. The sender checks those, and so learns of damage to its own store.
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -12,11 +15,12 @@ use std::{
 
 use bytes::Bytes;
 use drover_net::blocking;
-use drover_proto::{Result, limits::FRAME_BYTES};
+use drover_proto::{Fault, Result, limits::FRAME_BYTES};
 use prost::Message;
+use tokio::task::JoinHandle;
 
 use super::{
-    chunks::{BATCH_BYTES, Chunk, Chunks},
+    chunks::{Arrived, BATCH_BYTES, BATCH_CHUNKS, Chunk, Chunks},
     manifest::{self, Root},
 };
 use crate::{
@@ -26,6 +30,8 @@ use crate::{
 
 /// Requests that may be unanswered, which is what keeps a long link busy.
 const REQUESTS_AHEAD: usize = 4;
+/// Batches that are verified and synced while more arrives.
+const BATCHES_AT_ONCE: usize = 2;
 const MOST_CHUNKS_IN_A_REQUEST: usize = 2048;
 
 /// An empty one ends the transfer.
@@ -33,6 +39,9 @@ const MOST_CHUNKS_IN_A_REQUEST: usize = 2048;
 struct Request {
     #[prost(message, repeated, tag = "1")]
     positions: Vec<Position>,
+    /// The chunks may be sent as they are stored. Release 1 neither sets nor heeds it.
+    #[prost(bool, tag = "2")]
+    as_stored: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -64,6 +73,7 @@ struct Server {
     chunks: Arc<Chunks>,
     root: Root,
     requested: VecDeque<Position>,
+    as_stored: bool,
     last_page: Option<DecodedPage>,
     open_pack: OpenPack,
 }
@@ -85,7 +95,7 @@ impl Server {
     fn next_answer(&mut self) -> Result<Bytes> {
         let mut wanted = Vec::new();
         let mut bytes = 0;
-        while bytes < FRAME_BYTES / 2
+        while bytes < FRAME_BYTES
             && let Some(position) = self.requested.pop_front()
         {
             let chunk = self.chunk_at(position)?;
@@ -93,17 +103,26 @@ impl Server {
             wanted.push(chunk);
         }
         self.chunks.look_ahead(&wanted, &mut self.open_pack)?;
-        let chunks = wanted.iter().map(|chunk| self.chunks.read(chunk, &mut self.open_pack));
+        let read = if self.as_stored { Chunks::read_joined } else { Chunks::read };
+        let chunks = wanted.iter().map(|chunk| read(&self.chunks, chunk, &mut self.open_pack));
         Ok(Answer { chunks: chunks.collect::<Result<_>>()? }.encode_to_vec().into())
     }
 }
 
 pub async fn serve(chunks: Arc<Chunks>, root: Root, stream: &mut Stream) -> Result<()> {
     stream.send_data(root.encode_to_vec().into()).await?;
-    let mut server =
-        Server { chunks, root, requested: VecDeque::new(), last_page: None, open_pack: OpenPack::default() };
+    let mut server = Server {
+        chunks,
+        root,
+        requested: VecDeque::new(),
+        as_stored: false,
+        last_page: None,
+        open_pack: OpenPack::default(),
+    };
     loop {
-        server.requested = receive_message::<Request>(stream).await?.positions.into();
+        let request: Request = receive_message(stream).await?;
+        server.requested = request.positions.into();
+        server.as_stored = request.as_stored;
         if server.requested.is_empty() {
             return Ok(());
         }
@@ -186,8 +205,13 @@ impl Finder {
 
 /// Gets all of a snapshot into the store.
 pub async fn fetch(chunks: &Arc<Chunks>, root: &Root, stream: &mut Stream) -> Result<()> {
-    fetch_missing(Pass::Pages, chunks, root, stream).await?;
-    fetch_missing(Pass::Contents, chunks, root, stream).await?;
+    for pass in [Pass::Pages, Pass::Contents] {
+        let has_all = fetch_missing(pass, true, chunks, root, stream).await?
+            || fetch_missing(pass, false, chunks, root, stream).await?;
+        if !has_all {
+            return Err(Fault::unavailable("a chunk fails its digest"));
+        }
+    }
     stream.send_data(Request::default().encode_to_vec().into()).await?;
     match stream.receive_data().await? {
         None => Ok(()),
@@ -195,9 +219,81 @@ pub async fn fetch(chunks: &Arc<Chunks>, root: &Root, stream: &mut Stream) -> Re
     }
 }
 
-async fn fetch_missing(pass: Pass, chunks: &Arc<Chunks>, root: &Root, stream: &mut Stream) -> Result<()> {
+/// Stores what arrives in batches, in the background.
+struct Storing {
+    chunks: Arc<Chunks>,
+    arrived: Vec<Arrived>,
+    arrived_bytes: usize,
+    /// Each batch's chunks, and whether all of them were right.
+    under_way: VecDeque<(Vec<Chunk>, JoinHandle<Result<bool>>)>,
+    all_were_right: bool,
+}
+
+impl Storing {
+    fn is_full(&self) -> bool {
+        self.arrived_bytes >= BATCH_BYTES || self.arrived.len() >= BATCH_CHUNKS
+    }
+
+    async fn receive(&mut self, wanted: &[Chunk], stream: &mut Stream) -> Result<()> {
+        let mut wanted = wanted.iter();
+        while wanted.len() > 0 {
+            for (joined, chunk) in receive_message::<Answer>(stream).await?.chunks.into_iter().zip(wanted.by_ref()) {
+                self.arrived_bytes += joined.len();
+                self.arrived.push(Arrived { chunk: *chunk, joined });
+            }
+        }
+        Ok(())
+    }
+
+    fn begin_batch(&mut self) {
+        let arrived = std::mem::take(&mut self.arrived);
+        self.arrived_bytes = 0;
+        let batch = arrived.iter().map(|arrived| arrived.chunk).collect();
+        let chunks = self.chunks.clone();
+        self.under_way.push_back((batch, tokio::task::spawn_blocking(move || chunks.store(arrived))));
+    }
+
+    /// Waits for the oldest batch, and returns its chunks.
+    async fn end_batch(&mut self) -> Result<Vec<Chunk>> {
+        let Some((batch, storing)) = self.under_way.pop_front() else { return Ok(Vec::new()) };
+        self.all_were_right &= storing.await.map_err(|error| Fault::internal(error.to_string()))??;
+        Ok(batch)
+    }
+
+    /// Stores all that has come, and waits for every batch even if one fails.
+    async fn finish(mut self) -> Result<bool> {
+        self.begin_batch();
+        let mut outcome = Ok(());
+        while !self.under_way.is_empty() {
+            outcome = outcome.and(self.end_batch().await.map(drop));
+        }
+        outcome.map(|()| self.all_were_right)
+    }
+}
+
+/// Returns false if a chunk that came was wrong. What has come is stored even if the rest does not.
+async fn fetch_missing(
+    pass: Pass,
+    as_stored: bool,
+    chunks: &Arc<Chunks>,
+    root: &Root,
+    stream: &mut Stream,
+) -> Result<bool> {
     let pages = root.pages.clone().into_iter().enumerate();
-    let mut finder = Finder { chunks: chunks.clone(), pass, pages, found: VecDeque::new(), coming: HashSet::new() };
+    let finder = Finder { chunks: chunks.clone(), pass, pages, found: VecDeque::new(), coming: HashSet::new() };
+    let mut storing = Storing {
+        chunks: chunks.clone(),
+        arrived: Vec::new(),
+        arrived_bytes: 0,
+        under_way: VecDeque::new(),
+        all_were_right: true,
+    };
+    let requested = request_all(finder, as_stored, &mut storing, stream).await;
+    let all_were_right = storing.finish().await?;
+    requested.map(|()| all_were_right)
+}
+
+async fn request_all(mut finder: Finder, as_stored: bool, storing: &mut Storing, stream: &mut Stream) -> Result<()> {
     let mut unanswered: VecDeque<Vec<Chunk>> = VecDeque::new();
     let mut has_found_all = false;
     loop {
@@ -207,29 +303,19 @@ async fn fetch_missing(pass: Pass, chunks: &Arc<Chunks>, root: &Root, stream: &m
             let missing = missing?;
             has_found_all = missing.is_empty();
             if !has_found_all {
-                let request = Request { positions: missing.iter().map(|missing| missing.position).collect() };
+                let request =
+                    Request { positions: missing.iter().map(|missing| missing.position).collect(), as_stored };
                 stream.send_request(request.encode_to_vec().into()).await;
                 unanswered.push_back(missing.iter().map(|missing| missing.chunk).collect());
             }
         }
         let Some(wanted) = unanswered.pop_front() else { return Ok(()) };
-        store_answers(chunks, &wanted, stream).await?;
-        finder.note_stored(&wanted);
-    }
-}
-
-/// What has come is stored even if the rest does not.
-async fn store_answers(chunks: &Arc<Chunks>, wanted: &[Chunk], stream: &mut Stream) -> Result<()> {
-    let mut arrived = Vec::new();
-    let mut outcome = Ok(());
-    while arrived.len() < wanted.len() && outcome.is_ok() {
-        match receive_message::<Answer>(stream).await {
-            Ok(answer) => arrived.extend(answer.chunks),
-            Err(fault) => outcome = Err(fault),
+        storing.receive(&wanted, stream).await?;
+        if storing.is_full() {
+            if storing.under_way.len() == BATCHES_AT_ONCE {
+                finder.note_stored(&storing.end_batch().await?);
+            }
+            storing.begin_batch();
         }
     }
-    let chunks = chunks.clone();
-    let contents = wanted.iter().copied().zip(arrived).collect();
-    blocking(move || chunks.store(contents)).await?;
-    outcome
 }

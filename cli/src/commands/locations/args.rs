@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, builder::BoolishValueParser};
 use drover_proto::{units::Size, v1::*};
 
 use crate::args::{DryRun, pair};
@@ -134,6 +134,9 @@ pub struct Properties {
     /// It takes them again below this; the default is 70% of its capacity, or of its disk
     #[arg(long, value_name = "SIZE")]
     low_mark: Option<Size>,
+    /// Keep new copies compressed; the default is on for a disk and off for S3
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    compression: Option<bool>,
 }
 
 impl Properties {
@@ -149,6 +152,7 @@ impl Properties {
             read_cost: self.read_cost,
             high_mark_bytes: self.high_mark.map(|size| size.0),
             low_mark_bytes: self.low_mark.map(|size| size.0),
+            compression: self.compression,
             ..Default::default()
         }
     }
@@ -174,6 +178,7 @@ impl Add {
             read_cost: self.properties.read_cost,
             high_mark_bytes: self.properties.high_mark.map_or(0, |size| size.0),
             low_mark_bytes: self.properties.low_mark.map_or(0, |size| size.0),
+            compression: self.properties.compression,
         }
     }
 }

@@ -26,6 +26,7 @@ fn scrub_json(scrub: &ScrubInfo) -> Value {
 pub fn location_json(location: &LocationInfo) -> Value {
     let spec = location.spec.clone().unwrap_or_default();
     let limit = |bytes: u64| (bytes > 0).then_some(bytes);
+    let compression = spec.compression();
     let backend = spec.backend.and_then(|backend| backend.kind);
     let (kind, place) = match &backend {
         Some(backend::Kind::S3(bucket)) => ("s3", bucket.url.as_str()),
@@ -52,6 +53,7 @@ pub fn location_json(location: &LocationInfo) -> Value {
         "stored_bytes": location.stored_bytes,
         "high_mark_bytes": limit(spec.high_mark_bytes),
         "low_mark_bytes": limit(spec.low_mark_bytes),
+        "compression": compression,
         "copies": location.copies,
         "history_bytes": location.history_bytes,
         "history_copies": location.history_copies,
@@ -97,7 +99,8 @@ pub const FIELDS: &[Column] = &[
     Column::bytes("used by live files", "/used_bytes"),
     Column::bytes("used by history", "/history_bytes"),
     Column::bytes("of which gives way", "/reclaimable_bytes"),
-    Column::bytes("after dedup", "/stored_bytes"),
+    Column::bytes("on disk", "/stored_bytes"),
+    Column::text("compression", "/compression"),
     Column::bytes("capacity", "/capacity_bytes"),
     Column::bytes("high mark", "/high_mark_bytes"),
     Column::bytes("low mark", "/low_mark_bytes"),

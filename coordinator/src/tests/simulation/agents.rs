@@ -51,8 +51,11 @@ impl World {
 
     pub fn send_heartbeat(&mut self, name: String) {
         let agent = self.agent(&name);
-        let progress =
-            |(task, held): (&u64, &HeldTask)| TaskProgress { task: *task, attempt: held.attempt, done_bytes: 0 };
+        let progress = |(task, held): (&u64, &HeldTask)| TaskProgress {
+            task: *task,
+            attempt: held.attempt,
+            ..TaskProgress::default()
+        };
         let healthy = calls::heartbeat_of(agent.location, agent.tasks.iter().map(progress).collect());
         let request = HeartbeatRequest { term: agent.term, incarnation: agent.incarnation, ..healthy };
         self.send(Message::ToLeader(Call::Heartbeat { agent: name.clone(), request }));

@@ -184,7 +184,7 @@ impl Simulated {
     /// Reports at once that a task has succeeded.
     fn run(self: Arc<Self>, order: Option<Order>) {
         let Order { task, attempt, .. } = order.unwrap();
-        self.tasks.lock().push(TaskProgress { task, attempt, done_bytes: 0 });
+        self.tasks.lock().push(TaskProgress { other_work: 0, task, attempt, done_bytes: 0 });
         tokio::spawn(async move {
             let outcome = Some(report_request::Outcome::Copies(CopiesResult::default()));
             let _ = call!(self.leader, FleetClient, report, ReportRequest { task, attempt, outcome }).await;

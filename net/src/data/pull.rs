@@ -3,12 +3,16 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
+use drover_blocks::Reblocker;
 use drover_proto::{
     Fault, Result,
-    v1::{DownloadRequest, Piece, Source, Want, data_client::DataClient},
+    v1::{DownloadRequest, DownloadResponse, Piece, Signature, Source, Want},
 };
+use drover_trust::TicketKey;
+use futures::StreamExt;
 use tonic::Code;
 
+use super::{DataCall, Messages};
 use crate::Dialer;
 
 /// A source that sends nothing for this long is given up.
@@ -17,12 +21,74 @@ const IDLE_LIMIT: Duration = Duration::from_secs(120);
 /// Where pulled bytes go. Items are numbered by their position in the batch.
 #[async_trait]
 pub trait Sink: Send {
-    /// The offset from which the item is still wanted, or `None` if it is done with.
+    /// The offset of the block from which the item is still wanted, or `None` if it is done with.
     fn wants(&self, index: usize) -> Option<u64>;
 
-    /// Takes each piece at its item's wanted offset, and returns the items whose last byte came and whose digest
-    /// then failed. Those are wanted from 0 again. An error is the sink's own and ends the pull.
+    /// What it has of an earlier version of the item, if it would take a delta.
+    fn signature(&self, _index: usize) -> Option<Signature> {
+        None
+    }
+
+    /// Takes each piece as its item's next block. Returns the items of which a block could not be decoded, or whose
+    /// digest has failed. Those are wanted from 0 again, and have no signature. An error is the sink's own and ends the
+    /// pull.
     async fn take(&mut self, pieces: Vec<Piece>) -> Result<Vec<usize>>;
+}
+
+/// One download of blocks from one source. Its pieces are numbered as in the source's ticket.
+pub struct Downloading {
+    responses: Messages<DownloadResponse>,
+    /// For an agent of release 1.
+    reblocker: Option<Reblocker>,
+}
+
+impl Downloading {
+    pub async fn start(dialer: &Dialer, source: &Source, items: Vec<Want>) -> Result<Self> {
+        Self::request(dialer, source, DownloadRequest { items, blocks: true, ..DownloadRequest::default() }).await
+    }
+
+    /// Asks for the hashes of an item's blocks. An agent that [has no blocks](Self::has_blocks) sends its content.
+    pub async fn start_hashes(dialer: &Dialer, source: &Source, index: u32) -> Result<Self> {
+        let items = vec![Want { index, ..Want::default() }];
+        Self::request(dialer, source, DownloadRequest { items, block_hashes: true, ..DownloadRequest::default() }).await
+    }
+
+    async fn request(dialer: &Dialer, source: &Source, request: DownloadRequest) -> Result<Self> {
+        let request = DownloadRequest { ticket: source.ticket.clone(), caller_verifies: true, ..request };
+        let offsets: Vec<_> = request.items.iter().map(|want| (want.index, want.offset)).collect();
+        let endpoint = source.endpoint.clone().unwrap_or_default();
+        let DataCall { responses, has_blocks, .. } = within_idle_limit(dialer.download(&endpoint, request)).await?;
+        if has_blocks {
+            return Ok(Self { responses, reblocker: None });
+        }
+        let copies = TicketKey::peek(&source.ticket)?.copies;
+        let mut reblocker = Reblocker::default();
+        for (index, offset) in offsets {
+            reblocker.expect(index, copies.get(index as usize).map_or(0, |copy| copy.size.saturating_sub(offset)));
+        }
+        Ok(Self { responses, reblocker: Some(reblocker) })
+    }
+
+    /// False for an agent of release 1, which sends each item up to its end whatever was asked for.
+    pub fn has_blocks(&self) -> bool {
+        self.reblocker.is_none()
+    }
+
+    /// Gives `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Vec<Piece>>> {
+        let Some(frame) = within_idle_limit(async { self.responses.next().await.transpose() }).await? else {
+            return Ok(None);
+        };
+        match &mut self.reblocker {
+            Some(reblocker) => reblocker.take(frame.pieces).map(Some),
+            None => Ok(Some(frame.pieces)),
+        }
+    }
+}
+
+/// Whether a source's failure suggests that its copy is bad or archived, as opposed to out of reach.
+pub fn is_about_the_copy(fault: &Fault) -> bool {
+    matches!(fault.code, Code::DataLoss | Code::NotFound | Code::FailedPrecondition)
 }
 
 #[derive(Default)]
@@ -34,10 +100,9 @@ pub struct Pulled {
 }
 
 impl Pulled {
-    /// The failures which suggest that the source's copy is bad or archived, as opposed to out of reach.
+    /// The failures that [are about the copy](is_about_the_copy).
     pub fn suspects(&self) -> impl Iterator<Item = (usize, &str)> {
-        let is_about_the_copy = |code| matches!(code, Code::DataLoss | Code::NotFound | Code::FailedPrecondition);
-        let bad = self.failures.iter().filter(move |(_, _, fault)| is_about_the_copy(fault.code));
+        let bad = self.failures.iter().filter(|(_, _, fault)| is_about_the_copy(fault));
         bad.map(|(index, location, _)| (*index, &**location))
     }
 
@@ -60,14 +125,14 @@ pub async fn pull(dialer: &Dialer, sources: &[Source], sink: &mut dyn Sink) -> R
     let mut pulled = Pulled::default();
     for source in sources {
         let all_slots = (0..source.indexes.len()).collect();
-        // When a resumed item fails its digest, the bytes from before may be at fault. It gets one try from its start.
+        // When a resumed item or a delta fails its digest, the sink's own bytes may be at fault. It gets one try whole.
         let to_restart = pull_from(dialer, source, all_slots, sink, &mut pulled).await?;
         pull_from(dialer, source, to_restart, sink, &mut pulled).await?;
     }
     Ok(pulled)
 }
 
-/// Pulls some `slots` of one source's ticket. Returns those that were resumed and then failed their digest.
+/// Pulls some `slots` of one source's ticket. Returns those that built on bytes of the sink, and then failed.
 async fn pull_from(
     dialer: &Dialer,
     source: &Source,
@@ -84,7 +149,8 @@ async fn pull_from(
     };
     for slot in slots {
         if let Some(offset) = sink.wants(download.item(slot)) {
-            download.wants.push(Want { index: slot as u32, offset });
+            let signature = sink.signature(download.item(slot));
+            download.wants.push(Want { index: slot as u32, offset, length: 0, signature });
             download.is_open[slot] = true;
         }
     }
@@ -125,20 +191,13 @@ impl Download<'_> {
     /// Passes pieces to the sink until the stream ends. `Ok` has the fault for any item that is unfinished by then, and
     /// `Err` is the sink's own error.
     async fn run(&mut self, dialer: &Dialer, sink: &mut dyn Sink) -> Result<Fault> {
-        let request =
-            DownloadRequest { ticket: self.source.ticket.clone(), items: self.wants.clone(), caller_verifies: true };
-        let endpoint = self.source.endpoint.clone().unwrap_or_default();
-        let start = async {
-            let channel = dialer.source(&endpoint).await?;
-            Ok(crate::sized!(DataClient::new(channel)).download(request).await?.into_inner())
-        };
-        let mut stream = match within_idle_limit(start).await {
+        let mut stream = match Downloading::start(dialer, self.source, self.wants.clone()).await {
             Ok(stream) => stream,
             Err(fault) => return Ok(fault),
         };
         loop {
-            let pieces = match within_idle_limit(async { Ok(stream.message().await?) }).await {
-                Ok(Some(frame)) => self.accept(frame.pieces),
+            let pieces = match stream.next().await {
+                Ok(Some(pieces)) => self.accept(pieces),
                 Ok(None) => return Ok(Fault::unavailable("the stream ended early")),
                 Err(fault) => return Ok(fault),
             };
@@ -168,7 +227,7 @@ impl Download<'_> {
     fn note_wrong_digest(&mut self, item: usize) {
         let Some(want) = self.wants.iter().find(|want| self.item(want.index as usize) == item) else { return };
         let slot = want.index as usize;
-        if want.offset > 0 {
+        if want.offset > 0 || want.signature.is_some() {
             self.is_open[slot] = false;
             self.to_restart.push(slot);
         } else {

@@ -1,30 +1,24 @@
-//! Gets a file for a pipe or a device. Those cannot take bytes back, so none is passed on before all are verified.
+//! Gets a file into a pipe, a device, or a temporary file.
 
-use std::{
-    fs::File,
-    io::{self, Seek},
-    path::Path,
-    sync::Arc,
-};
+use std::{fs::File, io::Seek, path::Path, sync::Arc};
 
 use drover_net::blocking;
-use drover_proto::{Context, Fault, Name, Result};
+use drover_proto::{Context, Name, Result};
 use drover_text::Escaped;
 
-use super::{
-    job::Job,
+use super::{file::Target, job::Job, output::Output};
+use crate::{
+    client::Client,
     options::{GetOptions, GetReport},
-    output::Output,
-    subject::Subject,
-    writer::Target,
+    subject::{Pinning, Subject},
 };
-use crate::client::Client;
 
 /// Whether a path is to be written into, and not replaced: a pipe, a device, or an open descriptor such as
 /// `/dev/stdout`, whatever that is open on.
 pub async fn is_stream(path: &Path) -> bool {
     let path = path.to_owned();
-    blocking(move || path.metadata().is_ok_and(|meta| !meta.is_file() || leads_through_proc(&path))).await
+    blocking(move || path.metadata().is_ok_and(|meta| !meta.is_dir() && (!meta.is_file() || leads_through_proc(&path))))
+        .await
 }
 
 /// The path must lead somewhere, so that its symlinks have no loop.
@@ -51,16 +45,14 @@ impl Client {
     ///
     /// Fails if `name` is not a file, no copy can be read, or the file does not fit in `TMPDIR`.
     pub async fn get_to_temporary(&self, name: &Name, options: &GetOptions) -> Result<(File, GetReport)> {
-        let subject = Subject::find(self, name, options).await?;
+        let subject = Subject::find(self, name, options, Pinning::NoFiles).await?;
         let spooled = self.spool(&subject, options).await;
         subject.close().await;
         spooled
     }
 
     async fn spool(&self, subject: &Subject, options: &GetOptions) -> Result<(File, GetReport)> {
-        let Some(spec) = &subject.description.file else {
-            return Err(Fault::invalid(format!("{} is not a file, so it cannot go to stdout or a pipe", subject.name)));
-        };
+        let spec = subject.file()?;
         let dir = std::env::temp_dir();
         let spool = blocking(tempfile::tempfile).await;
         let mut spool = spool.about(format_args!("cannot make a file in {}, which is TMPDIR", Escaped::path(&dir)))?;
@@ -73,19 +65,18 @@ impl Client {
     }
 }
 
-pub async fn get_into_stream(
-    client: &Client,
-    subject: &Subject,
-    path: &Path,
-    options: &GetOptions,
-) -> Result<GetReport> {
-    let (mut spool, report) = client.spool(subject, options).await?;
-    let stream_path = path.to_owned();
-    let copy_to_stream = move || {
-        let mut stream = File::options().write(true).truncate(true).open(stream_path)?;
-        io::copy(&mut spool, &mut stream)?;
-        drover_durable::finish_stream(stream)
+/// A stream cannot take bytes back, so each block is verified before it is written.
+pub async fn get_into_stream(client: &Client, name: &Name, path: &Path, options: &GetOptions) -> Result<GetReport> {
+    let file = client.open(name, options).await?;
+    let shown_path = Escaped::path(path).to_string();
+    let path = path.to_owned();
+    let write = async {
+        let stream =
+            blocking(move || File::options().write(true).truncate(true).open(path)).await.about(&shown_path)?;
+        file.write_to(.., stream, &shown_path).await
     };
-    blocking(copy_to_stream).await.about(Escaped::path(path))?;
-    Ok(report)
+    let written = write.await;
+    let report = GetReport { files: 1, bytes: file.size(), bytes_received: file.bytes_received(), skipped: Vec::new() };
+    file.close().await;
+    written.map(|()| report)
 }

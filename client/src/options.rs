@@ -29,21 +29,21 @@ pub struct GetReport {
     pub files: u64,
     /// The size of those files.
     pub bytes: u64,
-    /// The bytes that crossed the network. Files that were in place already did not.
+    /// The bytes that crossed the network. They are counted after compression, and without what was in place already.
     pub bytes_received: u64,
     /// What could not be read or written, in the order of the names.
     pub skipped: Vec<Skipped>,
 }
 
 impl GetReport {
-    pub(super) fn add(&mut self, batch: Self) {
+    pub(crate) fn add(&mut self, batch: Self) {
         self.files += batch.files;
         self.bytes += batch.bytes;
         self.bytes_received += batch.bytes_received;
         self.skipped.extend(batch.skipped);
     }
 
-    pub(super) fn skip(&mut self, name: &Name, why: Fault) {
+    pub(crate) fn skip(&mut self, name: &Name, why: Fault) {
         self.skipped.push(Skipped { name: name.as_bytes().into(), why });
     }
 }
