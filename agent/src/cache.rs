@@ -15,15 +15,18 @@ use std::{
     },
 };
 
-use drover_blocks::{Block, Extent, start_write_back, write_block};
+use drover_blocks::{BLOCK_BYTES, Block, Extent, can_share_extents, start_write_back, write_block};
 use parking_lot::Mutex;
 use rustix::fs::{Advice, fadvise};
+
+use crate::direct::DirectWriter;
 
 /// Advice is given each time a file has been read or written this much further.
 const STRIDE: u64 = 8 << 20;
 /// It reaches back this far, to pages that were still on their way to the disk last time.
 const TRAIL: u64 = 8 * STRIDE;
-const MOST_KEPT_BYTES: u64 = 256 << 20;
+/// A larger content is never kept, and a plain one goes past the cache where that is possible.
+pub const MOST_KEPT_BYTES: u64 = 256 << 20;
 const SMALL_DOWNLOAD_BYTES: u64 = 1 << 20;
 const RECENT_DOWNLOADS: usize = 4096;
 
@@ -50,12 +53,19 @@ pub struct Appender {
     cache: Cache,
     length: u64,
     advised: u64,
+    direct: Option<Box<DirectWriter>>,
 }
 
 impl Appender {
     /// The file has `length` bytes.
     pub fn new(file: File, length: u64, cache: Cache) -> Self {
-        Self { file, cache, length, advised: length }
+        Self { file, cache, length, advised: length, direct: None }
+    }
+
+    /// For a plain content of `size` bytes.
+    pub fn for_plain(file: File, length: u64, cache: Cache, size: u64) -> Self {
+        let direct = if size > MOST_KEPT_BYTES { DirectWriter::new(&file).map(Box::new) } else { None };
+        Self { direct, ..Self::new(file, length, cache) }
     }
 
     pub fn length(&self) -> u64 {
@@ -70,6 +80,17 @@ impl Appender {
 
     /// Appends a block's plain bytes, with its holes as holes.
     pub fn append_plain(&mut self, block: &Block) -> io::Result<()> {
+        let may_be_shared = || block.extent.is_some() && can_share_extents(&self.file);
+        if let Some(direct) = &mut self.direct {
+            if block.length() == BLOCK_BYTES && !block.has_page_of_zeros() && !may_be_shared() {
+                direct.write(self.length, block.plain().clone())?;
+                self.length += BLOCK_BYTES as u64;
+                self.advised = self.length;
+                return Ok(());
+            }
+            // Otherwise a kill could leave the file long, with a gap before this block.
+            direct.flush()?;
+        }
         write_block(&self.file, self.length, block)?;
         self.grow(block.length());
         Ok(())
@@ -99,7 +120,10 @@ impl Appender {
 
     /// Makes all that was appended durable, and closes the file. After an error its content cannot be trusted, even
     /// if it reads back right: the page cache may hold what the disk never took.
-    pub fn finish(self) -> io::Result<()> {
+    pub fn finish(mut self) -> io::Result<()> {
+        if let Some(mut direct) = self.direct.take() {
+            direct.flush()?;
+        }
         self.file.sync_all()?;
         if self.cache == Cache::Pass {
             let _ = fadvise(&self.file, 0, None, Advice::DontNeed);

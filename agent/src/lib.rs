@@ -19,6 +19,7 @@ mod backend;
 mod backup;
 mod cache;
 mod copies;
+mod direct;
 mod disk;
 pub mod dump;
 mod enrolment;

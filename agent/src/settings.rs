@@ -22,7 +22,7 @@ drover_settings::settings! {
         /// Prunings at once on this agent
         prune_slots: usize = "slots.prune", "4";
         /// Dump tasks at once on this agent
-        dump_slots: usize = "slots.dump", "1";
+        dump_slots: usize = "slots.dump", "2";
         /// Load tasks at once on this agent
         load_slots: usize = "slots.load", "2";
         /// Uploads at once on this agent
@@ -30,7 +30,7 @@ drover_settings::settings! {
         /// Downloads at once from this agent
         download_slots: usize = "slots.download", "32";
         /// Files smaller than this are packed, up to 4MiB; 0 turns packing off
-        pack_threshold: Size = "store.pack_threshold", "128KiB";
+        pack_threshold: Size = "store.pack_threshold", "1MiB";
         /// Where the contents of directory snapshots are kept; the default is in the agent's directory
         mirror_dir: String = "mirror.dir", "";
         /// The bearer token that opens this agent's /metrics; without one they are closed

@@ -16,7 +16,7 @@ use drover_proto::{
 use crate::{BLOCK_BYTES, BLOCK_SIZE, block_length, block_offsets, codec};
 
 /// A file system keeps no smaller hole.
-pub(crate) const PAGE_BYTES: usize = 4096;
+pub const PAGE_BYTES: usize = 4096;
 /// A large content is probed in one place for each so many bytes.
 const BYTES_FOR_A_SAMPLE: u64 = 4 << 20;
 const LEAST_SAMPLES: u64 = 8;
@@ -167,6 +167,11 @@ impl Block {
         self.plain.slice(position(range.start)..position(range.end))
     }
 
+    /// Whether a plain file would have a hole in it.
+    pub fn has_page_of_zeros(&self) -> bool {
+        self.plain.chunks_exact(PAGE_BYTES).any(is_all_zero)
+    }
+
     /// Whether it is nothing but zeros.
     pub fn is_hole(&self) -> bool {
         self.is_hole
@@ -198,7 +203,11 @@ impl Block {
         self
     }
 
-    pub fn into_piece(self, index: u32) -> Piece {
+    /// A block that is partly a hole travels compressed in any case, so that its zeros are not sent.
+    pub fn into_piece(mut self, index: u32) -> Piece {
+        if self.frame.is_none() && !self.is_hole && self.has_page_of_zeros() {
+            self.frame = codec::compress(&self.plain);
+        }
         let length = self.length() as u32;
         match self.frame {
             _ if self.is_hole => Piece { index, length, encoding: BlockEncoding::Hole.into(), ..Piece::default() },

@@ -63,11 +63,21 @@ impl PlainFile {
         self.read_range(offset, block_length(self.size, offset))
     }
 
-    pub fn read_range(&self, offset: u64, length: usize) -> io::Result<Block> {
+    fn read_range(&self, offset: u64, length: usize) -> io::Result<Block> {
+        self.range_with(offset, length, || read_at(&self.file, offset, length))
+    }
+
+    /// A range as a block. Unless it is a hole, `read` gives its bytes.
+    pub fn range_with(
+        &self,
+        offset: u64,
+        length: usize,
+        read: impl FnOnce() -> io::Result<Bytes>,
+    ) -> io::Result<Block> {
         if self.may_have_holes && length > 0 && self.is_hole(offset, offset + length as u64)? {
             return Ok(Block::hole(length));
         }
-        let mut block = Block::new(read_at(&self.file, offset, length)?);
+        let mut block = Block::new(read()?);
         block.extent = Some(Extent { file: self.file.clone(), offset, is_frame: false });
         Ok(block)
     }

@@ -20,7 +20,7 @@ mod reblock;
 #[cfg(test)]
 mod tests;
 
-pub use block::{Base, Block, Compression, Extent, plain_bytes};
+pub use block::{Base, Block, Compression, Extent, PAGE_BYTES, plain_bytes};
 pub use delta::{Encoder, is_worth_a_delta, signature_of};
 pub use files::{PlainFile, can_share_extents, read_at, start_write_back, write_block};
 pub use hashes::{BlockHasher, BlockHashes, merge_hashes};

@@ -143,7 +143,9 @@ impl Source {
         let ((digest, body), meta, stamp) = steady_with(open, |file, size| {
             if size >= memory_bytes {
                 let plain = PlainFile::new(file.clone(), size)?;
-                let is_pending = can_wait(&file.metadata()?);
+                let meta = file.metadata()?;
+                // Where a stamp may miss a change, only a second reading shows that the file has stood still.
+                let is_pending = can_wait(&meta) && is_stamp_reliable(file, &meta);
                 let digest =
                     if is_pending { Some(Digest::pending(algorithm)) } else { hash_file(plain.clone(), algorithm)? };
                 let length = if digest.is_some() { size } else { 0 };

@@ -11,7 +11,7 @@ use drover_crashpoint::crash_point;
 use drover_net::blocking;
 use drover_proto::{Algorithm, Fault, Hasher, Result, v1::Piece};
 use parking_lot::Mutex;
-use tokio::task::JoinHandle;
+use tokio::{sync::OwnedSemaphorePermit, task::JoinHandle};
 
 use super::{
     Shared,
@@ -31,6 +31,8 @@ const MULTIPART_BYTES: u64 = 16 << 20;
 const LEAST_PART_BYTES: u64 = 8 << 20;
 /// For a content of unknown size, which can so have 640 GiB.
 const UNSIZED_PART_BYTES: u64 = 64 << 20;
+/// Each of those fills such a part in memory.
+pub const MOST_UNSIZED: usize = 3;
 const MOST_UNFINISHED: usize = 4;
 /// So many requests that fail in a row are the bucket's failure, and not that of a few objects.
 const MOST_FAILURES: usize = REQUESTS;
@@ -89,6 +91,7 @@ pub struct S3Intake {
     /// Requests run to their end even if the batch is dropped, and keep the claim meanwhile. So a deletion comes
     /// after them, and no object turns up late.
     claim: Arc<Claim>,
+    _unsized: OwnedSemaphorePermit,
     progress: Progress,
     /// Items of which a part has come, and so takes memory.
     unfinished: usize,
@@ -104,6 +107,9 @@ impl S3Intake {
         progress: Progress,
     ) -> Result<Self> {
         let ids: Vec<_> = copies.iter().map(|copy| copy.item.id).collect();
+        let unsized_count = copies.iter().filter(|copy| copy.item.has_unknown_size()).count();
+        let busy = |_| Fault::unavailable(format!("a bucket takes at most {MOST_UNSIZED} pipes at a time"));
+        let permit = shared.unsized_slots.clone().try_acquire_many_owned(unsized_count as u32).map_err(busy)?;
         let location = shared.clone();
         let fence = move || -> Result<_> {
             let claim = location.claims.take_all(&ids)?;
@@ -126,6 +132,7 @@ impl S3Intake {
             slots,
             compresses,
             claim: Arc::new(claim),
+            _unsized: permit,
             progress,
             unfinished: 0,
             failures: Arc::default(),
@@ -246,6 +253,9 @@ impl S3Intake {
                 (verified, hashes)
             }
         };
+        if item.digest.is_pending() {
+            self.shared.on_ledger(move |ledger| ledger.settle_digest(&verified)).await?;
+        }
         if !hashes.list().is_empty() {
             // They are made again if they are needed and not there.
             let _ = self.shared.on_ledger(move |ledger| ledger.save_block_hashes(verified.id, &hashes)).await;

@@ -5,7 +5,7 @@ use std::{ops::RangeInclusive, path::Path};
 
 use drover_blocks::BlockHashes;
 use drover_localdb::{LocalDb, decode};
-use drover_proto::{Digest, Result};
+use drover_proto::{Digest, Fault, Result};
 use prost::Message;
 use redb::{ReadableTable, TableDefinition};
 
@@ -18,6 +18,9 @@ const PARTS: TableDefinition<(u64, u32), &[u8]> = TableDefinition::new("parts");
 
 /// By copy id. Each is sealed, and can be made again from the object.
 const HASHES: TableDefinition<u64, &[u8]> = TableDefinition::new("block_hashes");
+
+/// By copy id: what a copy whose digest was pending has turned out to be.
+const DIGESTS: TableDefinition<u64, &[u8]> = TableDefinition::new("digests");
 
 /// It is written before the upload is created, so that even one whose id was never learnt can be found and aborted.
 #[derive(Clone, PartialEq, Message)]
@@ -56,6 +59,7 @@ impl Ledger {
             transaction.open_table(UPLOADS)?;
             transaction.open_table(PARTS)?;
             transaction.open_table(HASHES)?;
+            transaction.open_table(DIGESTS)?;
             fence::prune_tombstones(transaction)
         })?;
         Ok(Self(db))
@@ -78,6 +82,19 @@ impl Ledger {
             .write(|transaction| Ok(transaction.open_table(HASHES)?.insert(copy, &*hashes.seal()).map(drop)?))?)
     }
 
+    /// Binds a copy whose digest was pending to its content, so that its ticket cannot replace the object later.
+    pub fn settle_digest(&self, item: &Item) -> Result<()> {
+        let is_same = self.0.write(|transaction| {
+            let mut digests = transaction.open_table(DIGESTS)?;
+            if let Some(earlier) = digests.get(item.id)? {
+                return Ok(earlier.value() == item.digest.as_bytes());
+            }
+            digests.insert(item.id, item.digest.as_bytes())?;
+            Ok(true)
+        })?;
+        if is_same { Ok(()) } else { Err(Fault::aborted("its upload has stored other bytes")) }
+    }
+
     pub fn have_tombstones(&self, ids: &[u64]) -> Result<Vec<bool>> {
         Ok(self.0.read(|transaction| fence::have_tombstones(transaction, ids))?)
     }
@@ -86,8 +103,10 @@ impl Ledger {
     pub fn add_tombstones(&self, ids: &[u64]) -> Result<Vec<Multipart>> {
         self.0.write(|transaction| {
             let mut hashes = transaction.open_table(HASHES)?;
+            let mut digests = transaction.open_table(DIGESTS)?;
             for id in ids {
                 hashes.remove(id)?;
+                digests.remove(id)?;
             }
             fence::add_tombstones(transaction, ids)
         })?;

@@ -61,6 +61,8 @@ struct Shared {
     claims: Arc<Claims>,
     /// Kibibytes that may be waiting to be sent.
     memory: Arc<Semaphore>,
+    /// For uploads of unknown size.
+    unsized_slots: Arc<Semaphore>,
     answered_at: Mutex<Option<Instant>>,
     permissions: Mutex<Permissions>,
 }
@@ -135,6 +137,7 @@ impl S3 {
             ledger: Ledger::open(database)?,
             claims: Arc::default(),
             memory: Arc::new(Semaphore::new(intake::MEMORY_KIB as usize)),
+            unsized_slots: Arc::new(Semaphore::new(intake::MOST_UNSIZED)),
             answered_at: Mutex::new(None),
             permissions: Mutex::default(),
         })))

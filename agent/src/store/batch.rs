@@ -19,8 +19,9 @@ use super::{
     index::{CopyState, Link, Origin, Pins, Place, Record, Update},
     lookup::passes,
     object_writer::{ObjectWriter, Written},
-    objects::{DirtyDirs, Form, Published, content_bytes},
+    objects::{DirtyDirs, Form, content_bytes},
     pack_writer::PackWriter,
+    publishing::Use,
     slot::{Arrival, Held, Keeping, Slot, Stage},
 };
 use crate::{
@@ -33,6 +34,8 @@ use crate::{
 pub const RESUMABLE_BYTES: u64 = 8 << 20;
 /// Objects that a batch keeps open while they wait for their sync.
 const MOST_UNSYNCED: usize = 256;
+/// Items of which a part may wait in memory to be packed. Beyond that they are wanted from their start again.
+const MOST_GATHERING: usize = 4;
 /// A content of unknown size must find room for so many bytes, each time that it has grown by as many.
 const ROOM_AHEAD: u64 = 4 << 20;
 
@@ -126,22 +129,6 @@ impl Store {
             _ => Stage::Wanted,
         }
     }
-
-    /// Gives a sealed object its lasting name. An equal one that is there already is trusted only once it is read.
-    pub(super) fn publish(&self, item: &Item, dirty: &mut DirtyDirs, progress: &Progress) -> Result<Place> {
-        match self.objects.publish(item, dirty)? {
-            Published::Renamed => Ok(Place::Hashed),
-            Published::Kept => Ok(Place::Own),
-            Published::Linked => {
-                if !self.is_intact(item, Place::Hashed, progress) && self.objects.heal(item, dirty).is_err() {
-                    self.objects.keep_own_name(item.id, dirty);
-                    return Ok(Place::Own);
-                }
-                self.objects.discard(item.id, dirty)?;
-                Ok(Place::Hashed)
-            }
-        }
-    }
 }
 
 impl Batch {
@@ -169,7 +156,11 @@ impl Batch {
     /// Lets an item's blocks be deltas against a content of this store. One that cannot be opened is no base.
     pub fn set_base(&mut self, index: usize, base: &Item, open_pack: &mut OpenPack) {
         if let Some(slot) = self.slots.get_mut(index) {
-            slot.base = self.store.content(base, open_pack).ok().map(Box::new);
+            let base = match Cache::Keep.for_size(base.size) {
+                Cache::Keep => self.store.content(base, open_pack),
+                Cache::Pass => self.store.content(base, &mut OpenPack::new(Cache::Pass)),
+            };
+            slot.base = base.ok().map(Box::new);
         }
     }
 
@@ -215,7 +206,12 @@ impl Batch {
                 }
                 None => continue,
             };
-            if content.is_some_and(|content| passes(&content, &item, hasher, expected, &self.progress)) {
+            let Some(content) = content else { continue };
+            // A slice does not state its size. With a wrong one, a proof could be of its frames and not of its content.
+            let has_its_size = place != Place::Packed
+                || expected == item.digest
+                || passes(&content, &item, Hasher::new(item.digest.algorithm()), item.digest, &self.progress);
+            if has_its_size && passes(&content, &item, hasher, expected, &self.progress) {
                 slot.stage = Stage::Linked(place);
             }
         }
@@ -274,7 +270,12 @@ impl Batch {
     fn follow(&mut self, index: usize, arrival: Arrival) -> Result<bool> {
         let slot = &mut self.slots[index];
         match arrival {
-            Arrival::Unfinished => return Ok(true),
+            Arrival::Unfinished => {
+                if slot.goes_in_pack {
+                    self.limit_gathering(index);
+                }
+                return Ok(true);
+            }
             Arrival::AsRecorded => slot.stage = Stage::Done(Ok(())),
             Arrival::ToPack(bytes) => {
                 let origin = if slot.held.is_some() { Origin::Replacement } else { Origin::New };
@@ -307,6 +308,14 @@ impl Batch {
             self.commit_pack(Update::default())?;
         }
         Ok(true)
+    }
+
+    fn limit_gathering(&mut self, newest: usize) {
+        let is_other =
+            |(index, slot): &(usize, &mut Slot)| *index != newest && matches!(slot.stage, Stage::Gathering(_));
+        for (_, slot) in self.slots.iter_mut().enumerate().filter(is_other).skip(MOST_GATHERING - 1) {
+            slot.stage = Stage::Wanted;
+        }
     }
 
     /// Makes the objects that have come whole durable under their S-names.
@@ -357,7 +366,7 @@ impl Batch {
                 }
                 (Stage::Linked(Place::Own), _) => update.objects.push(Record { item, place: Place::Own }),
                 (Stage::Built, _) => {
-                    let place = self.store.publish(&item, &mut self.dirty, &self.progress)?;
+                    let place = self.store.publish(&item, Use::Copy, &mut self.dirty, &self.progress)?;
                     update.objects.push(Record { item, place });
                 }
                 _ => continue,

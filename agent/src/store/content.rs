@@ -11,11 +11,13 @@ use drover_proto::{
     Digest, Fault, Hasher, Result,
     v1::{BlockEncoding, Piece},
 };
+use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::objects::{Form, OpenObject};
 use crate::{
-    cache::{Cache, Reading},
+    cache::{Cache, MOST_KEPT_BYTES, Reading},
+    direct::DirectReader,
     meter::Progress,
 };
 
@@ -36,6 +38,7 @@ pub struct Content {
     layout: Layout,
     /// The offset of the block that was last expanded for a part of it, and that block.
     expanded: Option<(u64, Block)>,
+    direct: Option<Mutex<DirectReader>>,
 }
 
 /// A content that cannot be opened or read is a bad copy, unless it is the process that has run out of something.
@@ -67,7 +70,9 @@ impl Content {
                 (trailer.size, Layout::Framed(trailer))
             }
         };
-        Ok(Self { open, size, layout, expanded: None })
+        let passes_cache = form == Form::Plain && cache == Cache::Pass && size > MOST_KEPT_BYTES;
+        let direct = if passes_cache { DirectReader::new(&open.file).map(Mutex::new) } else { None };
+        Ok(Self { open, size, layout, expanded: None, direct })
     }
 
     pub(super) fn of_slice(pack: Arc<Reading>, start: u32, length: u32, size: u64) -> Self {
@@ -76,6 +81,7 @@ impl Content {
             size,
             layout: Layout::Slice { start: start.into(), length: length as usize },
             expanded: None,
+            direct: None,
         }
     }
 
@@ -142,9 +148,20 @@ impl Content {
     /// The block that begins at `offset`, expanded.
     pub fn block_at(&self, offset: u64) -> Result<Block> {
         let Layout::Plain(file) = &self.layout else { return Block::from_piece(self.piece_at(offset)?, None) };
-        let block = file.block_at(offset).map_err(unreadable)?;
-        self.open.note_read(offset..offset + block.length() as u64);
-        Ok(block)
+        self.read_plain(file, offset, block_length(self.size, offset))
+    }
+
+    fn read_plain(&self, file: &PlainFile, offset: u64, length: usize) -> Result<Block> {
+        let read_direct = |direct: &Mutex<DirectReader>| direct.lock().read(offset, length).ok();
+        let read = || match self.direct.as_ref().and_then(read_direct) {
+            Some(bytes) => Ok(bytes),
+            None => {
+                let bytes = drover_blocks::read_at(&self.open.file, offset, length);
+                self.open.note_read(offset..offset + length as u64);
+                bytes
+            }
+        };
+        file.range_with(offset, length, read).map_err(unreadable)
     }
 
     pub fn blocks(&self) -> impl Iterator<Item = Result<Block>> {
@@ -190,7 +207,7 @@ impl Base for Content {
 
     fn read(&mut self, offset: u64, length: usize) -> Result<Block> {
         if let Layout::Plain(file) = &self.layout {
-            return file.read_range(offset, length).map_err(unreadable);
+            return self.read_plain(file, offset, length);
         }
         if offset == block_start(offset) && length == block_length(self.size, offset) {
             let mut block = self.block_at(offset)?;

@@ -22,6 +22,7 @@ mod object_writer;
 mod objects;
 mod pack_writer;
 mod packs;
+mod publishing;
 mod rebuild;
 mod root;
 mod salvage;

@@ -3,6 +3,8 @@
 //! The first block decides the form. If it is compressed or a hole, every block is kept as a frame. Otherwise the
 //! content is kept plain.
 
+use std::fs::File;
+
 use drover_blocks::{
     BLOCK_BYTES, BLOCK_SIZE, Block, BlockHasher, BlockHashes, Compression, PlainFile, can_share_extents,
     framed::{self, FrameReader, Places},
@@ -43,6 +45,13 @@ pub struct Written {
     pub hashes: BlockHashes,
 }
 
+fn appender(file: File, length: u64, item: &Item, form: Form, cache: Cache) -> Appender {
+    match form {
+        Form::Plain => Appender::for_plain(file, length, cache, item.size),
+        Form::Framed => Appender::new(file, length, cache),
+    }
+}
+
 impl ObjectWriter {
     /// Starts from nothing, whatever is under the S-name.
     pub fn start(objects: &Objects, item: &Item, form: Form, cache: Cache) -> Result<Self> {
@@ -52,7 +61,8 @@ impl ObjectWriter {
         }
         let frames =
             (form == Form::Framed).then(|| Frames { places: Places::default(), are_padded: can_share_extents(&file) });
-        Ok(Self { file: Appender::new(file, 0, cache), hasher: BlockHasher::new(item.digest.algorithm()), frames })
+        let file = appender(file, 0, item, form, cache);
+        Ok(Self { file, hasher: BlockHasher::new(item.digest.algorithm()), frames })
     }
 
     /// Goes on from the whole blocks that an earlier transfer has left, if there are any. They are hashed again, so a
@@ -87,7 +97,7 @@ impl ObjectWriter {
         }
         let file = objects.build(item.id, form)?;
         file.set_len(stored_bytes)?;
-        Ok(Some(Self { file: Appender::new(file, stored_bytes, cache), hasher, frames }))
+        Ok(Some(Self { file: appender(file, stored_bytes, item, form, cache), hasher, frames }))
     }
 
     /// Of the content so far.

@@ -15,6 +15,7 @@ use super::{
     index::{NewPack, NewSlice, Origin, PACK_IDS, PackId, Place, Record, Update},
     objects::{DirtyDirs, Form},
     packs::{self, Entry, PACK_BYTES},
+    publishing::Use,
 };
 use crate::{
     cache::{Appender, Cache},
@@ -122,7 +123,7 @@ impl Object {
             Place::Own
         } else {
             self.store.objects.seal(item.id)?;
-            self.store.publish(item, &mut dirty, &Progress::default())?
+            self.store.publish(item, Use::Pack, &mut dirty, &Progress::default())?
         };
         dirty.sync()?;
         Ok(place)

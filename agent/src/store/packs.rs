@@ -12,7 +12,7 @@ use drover_proto::Digest;
 /// The largest content that may be packed.
 pub const MOST_PACKED_BYTES: u64 = 4 << 20;
 pub const PACK_BYTES: usize = 8 << 20;
-const MAGIC: &[u8; 8] = b"DRVPACK1";
+pub const MAGIC: &[u8; 8] = b"DRVPACK1";
 pub const ENTRY_BYTES: usize = Digest::BYTES + 4;
 const FOOTER_BYTES: usize = 4 + MAGIC.len();
 

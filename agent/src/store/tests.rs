@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use drover_proto::Algorithm;
+use drover_proto::{Algorithm, Hasher};
 
 use super::*;
 use crate::meter::Progress;
@@ -105,4 +105,85 @@ fn a_survey_counts_the_small_packs_of_another_server() {
     let other = Store::open(&root, &[2; 16], &dir.path().join("other"), 1000).unwrap();
     let shares = other.survey().unwrap().other_servers;
     assert_eq!(shares.iter().map(|share| share.bytes).collect::<Vec<_>>(), [store.stored_bytes()]);
+}
+
+fn item_of(id: u64, bytes: &[u8]) -> Item {
+    Item { id, digest: Digest::of(Algorithm::Blake3, bytes), size: bytes.len() as u64 }
+}
+
+fn put_contents(store: &Arc<Store>, first_id: u64, contents: &[Bytes]) {
+    let items: Vec<_> = (first_id..).zip(contents).map(|(id, bytes)| item_of(id, bytes)).collect();
+    let mut batch = store.begin(&items, Progress::default()).unwrap();
+    for (index, bytes) in contents.iter().enumerate() {
+        for block in Block::all_of(bytes) {
+            assert!(batch.write(index, block).unwrap());
+        }
+    }
+    assert!(batch.commit().unwrap().into_iter().all(|outcome| outcome.unwrap().is_ok()));
+}
+
+fn read_all(store: &Store, id: u64, bytes: &[u8]) -> Bytes {
+    let content = store.content(&item_of(id, bytes), &mut OpenPack::default()).unwrap();
+    Block::join_plain(&content.blocks().collect::<Result<Vec<_>>>().unwrap())
+}
+
+#[test]
+fn a_file_that_has_the_bytes_of_a_pack_never_makes_that_pack_a_compressed_one() {
+    // None compresses by itself, and together they do.
+    let shared: Vec<u8> = (0..28u8).flat_map(|seed| *blake3::hash(&[seed]).as_bytes()).collect();
+    let small: Vec<Bytes> = (0..400u32).map(|number| [&shared[..], &number.to_le_bytes()].concat().into()).collect();
+    let pack_of = |store: &Store| {
+        let pack = store.index.locate(&[item_of(0, &small[0]).digest]).unwrap().remove(0).unwrap().pack;
+        store.objects.dir(&pack.item(), pack.place()).join("content")
+    };
+    let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let pack_first = open(dirs[0].path());
+    put_contents(&pack_first, 1, &small);
+    let pack = Bytes::from(std::fs::read(pack_of(&pack_first)).unwrap());
+
+    let file_first = open(dirs[1].path());
+    put_contents(&file_first, 1000, std::slice::from_ref(&pack));
+    assert!(file_first.content(&item_of(1000, &pack), &mut OpenPack::default()).unwrap().is_framed());
+    put_contents(&file_first, 1, &small);
+
+    let mut rotten = pack.to_vec();
+    rotten[0] ^= 1;
+    std::fs::write(pack_of(&pack_first), rotten).unwrap();
+    put_contents(&pack_first, 1000, std::slice::from_ref(&pack));
+    for store in [pack_first, file_first] {
+        assert_eq!(read_all(&store, 400, &small[399]), small[399]);
+        assert!(read_all(&store, 1000, &pack) == pack);
+    }
+}
+
+#[test]
+fn few_items_can_wait_half_arrived_in_memory() {
+    let dir = tempfile::tempdir().unwrap();
+    let root = dir.path().join("store");
+    prepare(&root, &GUID).unwrap();
+    let store = Store::open(&root, &GUID, &dir.path().join("index"), MOST_PACKED_BYTES).unwrap();
+    let items: Vec<_> = (0..50).map(|id| Item { size: 3 << 20, ..item(id) }).collect();
+    let mut batch = store.begin(&items, Progress::default()).unwrap();
+    let block = Block::new(vec![1; 1 << 20].into());
+    for index in 0..items.len() {
+        assert!(batch.write(index, block.clone()).unwrap());
+        assert_eq!(batch.wants(index), Some(1 << 20));
+    }
+    assert_eq!((0..items.len()).filter(|index| batch.wants(*index) != Some(0)).count(), 4);
+}
+
+#[test]
+fn a_proof_of_a_packed_contents_frames_links_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path());
+    let content = Bytes::from("text ".repeat(150));
+    put_contents(&store, 1, std::slice::from_ref(&content));
+    let frames = store.content(&item_of(1, &content), &mut OpenPack::default()).unwrap().joined().unwrap();
+    let claimed = Item { size: frames.len() as u64, ..item_of(2, &content) };
+    let mut proof = Hasher::keyed(&[7; 32]);
+    proof.update(&frames);
+    let mut batch = store.begin(&[claimed], Progress::default()).unwrap();
+    assert_eq!(batch.held(), [0]);
+    batch.link([(0, Hasher::keyed(&[7; 32]), proof.finish())]);
+    assert_eq!(batch.wants(0), Some(0));
 }

@@ -64,6 +64,12 @@ async fn read_all(job: &Job, mut files: Vec<LocalFile>, report: &mut PutReport) 
         job.progress.add_total(more_bytes);
         local.origin = Origin::Open(file.into());
     }
+    // Only a file that is planned by itself can have a pending digest, and one of a batch may have grown large.
+    if files.len() > 1 {
+        for local in &mut files {
+            local.care = local.care.max(Care::HashFirst);
+        }
+    }
     let algorithm = job.algorithm;
     let read = move || files.into_iter().map(|local| (local.read(algorithm), local)).collect::<Vec<_>>();
     let mut hashed = Vec::new();

@@ -49,5 +49,7 @@ pub fn relays(
 /// The most that a content of unknown size may come to at a location.
 pub fn most_bytes(base: &Base, id: LocationId) -> u64 {
     let Some(location) = base.locations.get(id) else { return 0 };
-    base.room_left(location).min(base.locations.marks(location).map_or(u64::MAX, |marks| marks.high))
+    let staying = base.occupied(id).saturating_sub(base.reclaimable(id));
+    let below_mark = base.locations.marks(location).map_or(u64::MAX, |marks| marks.high.saturating_sub(staying));
+    base.room_left(location).min(below_mark)
 }

@@ -1,9 +1,12 @@
 //! The calling side of an upload. A put, a load and a relay all use it.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
-use drover_blocks::{Block, Compression, Encoder, plain_bytes};
+use drover_blocks::{Block, Compression, Encoder, block_start, plain_bytes};
 use drover_proto::{
     Fault, Result,
     limits::FRAME_BYTES,
@@ -29,6 +32,8 @@ fn ended_early() -> Fault {
 pub struct Push {
     call: DataCall<UploadRequest, UploadResponse>,
     keeps_plain: bool,
+    /// By item, what the agent has of the first block to be sent. Release 1 goes on from the middle of a block.
+    surplus: HashMap<u32, usize>,
     frame: Vec<Piece>,
     frame_bytes: usize,
     frame_plain_bytes: u64,
@@ -53,6 +58,7 @@ impl Push {
         Ok(Self {
             call,
             keeps_plain: false,
+            surplus: HashMap::new(),
             frame: Vec::new(),
             frame_bytes: 0,
             frame_plain_bytes: 0,
@@ -73,8 +79,12 @@ impl Push {
     pub async fn prove(&mut self, proofs: Vec<Proof>) -> Result<Vec<Want>> {
         // If the call has ended, the reason is among the responses.
         let _ = self.call.requests.send(UploadRequest { step: Some(Request::Proofs(Proofs { proofs })) }).await;
-        let Response::Wanted(wanted) = self.receive().await? else { return Err(ended_early()) };
+        let Response::Wanted(mut wanted) = self.receive().await? else { return Err(ended_early()) };
         self.keeps_plain = wanted.keeps_plain;
+        for want in wanted.items.iter_mut().filter(|want| want.offset > block_start(want.offset)) {
+            self.surplus.insert(want.index, (want.offset - block_start(want.offset)) as usize);
+            want.offset = block_start(want.offset);
+        }
         Ok(wanted.items)
     }
 
@@ -98,7 +108,9 @@ impl Push {
         for mut piece in pieces {
             if !self.call.has_blocks {
                 let index = piece.index;
-                piece = Piece { index, data: Block::from_piece(piece, None)?.plain().clone(), ..Piece::default() };
+                let block = Block::from_piece(piece, None)?;
+                let surplus = self.surplus.remove(&index).unwrap_or_default().min(block.length());
+                piece = Piece { index, data: block.plain().slice(surplus..), ..Piece::default() };
             }
             self.frame_bytes += piece.data.len();
             self.frame_plain_bytes += plain_bytes(&piece);

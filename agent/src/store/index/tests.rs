@@ -220,7 +220,7 @@ fn a_rebuild_that_is_cut_starts_again() {
         for number in (0..20).rev() {
             let entries = (0..6).map(|nth| entry(nth, digest(5 * number + nth as u64))).collect();
             rebuild.add_pack(pack_object(number, 6), entries)?;
-            rebuild.add_object(Record { item: item(number, 999), place: Place::Hashed }, 999)?;
+            rebuild.add_object(Record { item: item(number, 999), place: Place::Hashed }, LENGTH.into())?;
         }
         Ok(())
     };

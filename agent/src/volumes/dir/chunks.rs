@@ -189,7 +189,11 @@ impl Chunks {
 
 impl ChunkWriter<'_> {
     pub fn add(&self, bytes: Bytes) -> Result<Chunk> {
-        let chunk = Chunk { digest: Digest::of(Algorithm::Blake3, &bytes), size: bytes.len() as u32 };
+        self.add_hashed(Digest::of(Algorithm::Blake3, &bytes), bytes)
+    }
+
+    pub fn add_hashed(&self, digest: Digest, bytes: Bytes) -> Result<Chunk> {
+        let chunk = Chunk { digest, size: bytes.len() as u32 };
         if self.chunks.has_all(&[chunk])? || !self.waiting.lock().digests.insert(chunk.digest) {
             return Ok(chunk);
         }

@@ -159,9 +159,10 @@ impl<'a> Taker<'a> {
         let path = self.root.join(OsStr::from_bytes(entry.path.strip_suffix(b"/").unwrap_or(&entry.path)));
         if entry.size < LEAST_CHUNK_BYTES as u64 {
             match Source::read(&path, entry.kind, Algorithm::Blake3, LEAST_CHUNK_BYTES as u64) {
-                Ok(Source { attributes, stamp, body: Body::Memory(bytes), .. }) => {
+                Ok(Source { digest, attributes, stamp, body: Body::Memory(bytes), .. }) => {
                     self.progress.add(bytes.len() as u64);
-                    let chunks = if bytes.is_empty() { Vec::new() } else { vec![self.chunk_writer.add(bytes)?] };
+                    let chunks =
+                        if bytes.is_empty() { Vec::new() } else { vec![self.chunk_writer.add_hashed(digest, bytes)?] };
                     return Ok(Reading::Read(Node::new(&entry.path, entry.kind, attributes, stamp, chunks)));
                 }
                 // It has grown since the scan.
