@@ -27,6 +27,9 @@ const QUICK: [&str; 6] = [
     "leader.lease=3s",
 ];
 
+/// Lower than the default, so that the small trees of tests have objects as well as packs.
+const PACK_THRESHOLD: &str = "store.pack_threshold=128KiB";
+
 pub struct Builder {
     pub binary: PathBuf,
     pub agents: usize,
@@ -57,7 +60,8 @@ impl Builder {
     }
 
     /// Leaves every setting as it is shipped.
-    pub fn as_shipped(self) -> Self {
+    pub fn as_shipped(mut self) -> Self {
+        self.agent_settings.retain(|setting| setting != PACK_THRESHOLD);
         Self { settings: Vec::new(), ..self }
     }
 
@@ -155,7 +159,7 @@ impl Cluster {
             coordinators: 1,
             etcd: None,
             settings: QUICK.map(String::from).into(),
-            agent_settings: keys.map(String::from).into(),
+            agent_settings: keys.into_iter().chain([PACK_THRESHOLD]).map(String::from).collect(),
         }
     }
 
