@@ -52,6 +52,11 @@ impl Disk {
         Self::formatted("mkfs.exfat -c 4K", megabytes).mounted("mount.exfat-fuse")
     }
 
+    /// Its files can share extents.
+    pub fn xfs(megabytes: u64) -> Self {
+        Self::formatted("mkfs.xfs -q -m reflink=1", megabytes).mounted("mount")
+    }
+
     /// An ext4 that writes nothing to its device unless it is asked to.
     pub fn ext4(megabytes: u64) -> Self {
         Self::formatted("mkfs.ext4 -q -E lazy_itable_init=0,lazy_journal_init=0", megabytes)

@@ -100,10 +100,11 @@ fn an_error_about_space_names_the_directory_that_is_full() {
     let cluster = Cluster::of(1).start();
     cluster.write("large", noise("large", 2 << 20));
     cluster.ok("put large t:large");
-    for words in ["put - t:f", "get t:large -", &format!("get t:large {full}")] {
+    cluster.fails(&format!("get t:large {full}"), 1, &full);
+    // Pipes need no room there.
+    for words in ["put - t:f", "get t:large -"] {
         let input = File::open(cluster.path("large")).unwrap();
         let ran = Ran::of(cluster.command(words).env("TMPDIR", &disk.path).stdin(input));
-        assert_eq!(ran.code, Some(1), "{words}: {ran:?}");
-        assert!(ran.stderr.contains(&*full), "{words}: {ran:?}");
+        assert_eq!(ran.code, Some(0), "{words}: {}", ran.stderr);
     }
 }

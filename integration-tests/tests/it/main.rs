@@ -10,6 +10,7 @@ mod bucket_access;
 mod buckets;
 mod certificates;
 mod clock_jumps;
+mod data_path;
 mod destinations;
 mod dumps;
 mod etcd_trouble;

@@ -95,7 +95,7 @@ pub fn a_step_converges_whoever_is_killed_at_whichever_phase_beside_a_pruner_and
             done.store(true, SeqCst);
             codes.ok()
         });
-        assert_eq!(codes, Some([Some(0); 2]), "{interruption:?}");
+        assert_eq!(codes, Some([Some(0); 2]), "{interruption:?}: {:?}", runs.each_ref().map(|run| run.output()));
         for name in ["dst", "twin"] {
             site.assert_mirrored(name);
         }
