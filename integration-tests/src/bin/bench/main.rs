@@ -5,22 +5,30 @@
 mod catalogue;
 mod fleet;
 mod history;
+mod large;
+mod links;
 mod measure;
 mod peers;
 mod scale;
 mod simulated;
 mod small_puts;
-mod transfers;
+mod tree;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
+
+/// The source tree in `DATA`.
+const TREE: &str = "linux-source-6.1";
+/// The 2 GiB of random bytes in `DATA`.
+const LARGE: &str = "big.bin";
 
 type Part = (&'static str, fn(&Path));
 
-const PARTS: [Part; 9] = [
-    ("tree", transfers::tree),
-    ("large", transfers::large),
-    ("small", transfers::small),
-    ("link", transfers::link),
+const PARTS: [Part; 10] = [
+    ("tree", tree::run),
+    ("large", large::run),
+    ("small", small_puts::one_file),
+    ("gigabit", links::gigabit),
+    ("link", links::long),
     ("scale", scale::run),
     ("puts", scale::puts),
     ("history", history::run),
@@ -30,7 +38,7 @@ const PARTS: [Part; 9] = [
 
 fn main() {
     let mut words = std::env::args().skip(1);
-    let data = PathBuf::from(words.next().expect("usage: bench DATA [PART]..."));
+    let data = std::path::absolute(words.next().expect("usage: bench DATA [PART]...")).unwrap();
     let wanted: Vec<_> = words.collect();
     let names = PARTS.map(|(name, _)| name);
     assert!(wanted.iter().all(|word| names.contains(&&**word)), "the parts are {names:?}");

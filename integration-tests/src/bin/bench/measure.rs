@@ -2,6 +2,7 @@
 
 use std::{
     cell::Cell,
+    fs, io,
     time::{Duration, Instant},
 };
 
@@ -10,6 +11,9 @@ use drover_integration_tests::{
     cluster::binary,
     process::{Process, clean, output_of},
 };
+
+/// The unit of the times in `/proc/stat`.
+const TICKS_A_SECOND: f64 = 100.0;
 
 pub fn number_from_environment(name: &str) -> Option<usize> {
     std::env::var(name).ok().map(|text| text.parse().unwrap())
@@ -30,13 +34,46 @@ pub fn clock<T>(work: impl FnOnce() -> T) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
-/// Seconds, from a moment with nothing unwritten to the end of a final `sync`.
-pub fn synced<T>(work: impl FnOnce() -> T) -> f64 {
+/// What a piece of work took, in seconds.
+#[derive(Clone, Copy)]
+pub struct Took {
+    pub wall: f64,
+    /// Of the whole machine, so that the kernel's own threads count too.
+    pub processor: f64,
+}
+
+/// How long all processors together have been busy since the machine started.
+fn busy_seconds() -> f64 {
+    let text = fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> = text.split_whitespace().skip(1).take(7).map(|word| word.parse().unwrap()).collect();
+    let [user, nice, system, _idle, _waiting, interrupts, soft_interrupts] = ticks[..] else {
+        panic!("/proc/stat has an unknown form");
+    };
+    (user + nice + system + interrupts + soft_interrupts) / TICKS_A_SECOND
+}
+
+/// From a moment with nothing unwritten to the end of a final `sync`.
+pub fn synced<T>(work: impl FnOnce() -> T) -> Took {
     rustix::fs::sync();
-    clock(|| {
+    let busy_before = busy_seconds();
+    let wall = clock(|| {
         work();
         rustix::fs::sync();
-    })
+    });
+    Took { wall, processor: busy_seconds() - busy_before }
+}
+
+/// Has the kernel forget all that it has read from disk. Only root may.
+pub fn drop_caches() -> io::Result<()> {
+    rustix::fs::sync();
+    fs::write("/proc/sys/vm/drop_caches", "3")
+}
+
+/// All that has crossed loopback, between any two processes, with its headers.
+pub fn loopback_bytes() -> u64 {
+    let text = fs::read_to_string("/proc/net/dev").unwrap();
+    let counts = text.lines().find_map(|line| line.trim_start().strip_prefix("lo:")).unwrap();
+    counts.split_whitespace().next().unwrap().parse().unwrap()
 }
 
 pub fn median(mut values: Vec<f64>) -> f64 {
@@ -46,7 +83,7 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 
 /// The rounds of one piece of work by one program.
 struct Figures {
-    row: &'static str,
+    row: String,
     who: &'static str,
     values: Vec<f64>,
 }
@@ -56,11 +93,17 @@ struct Figures {
 pub struct Table(Vec<Figures>);
 
 impl Table {
-    pub fn add(&mut self, row: &'static str, who: &'static str, value: f64) {
+    pub fn add(&mut self, row: &str, who: &'static str, value: f64) {
         match self.0.iter_mut().find(|figures| figures.row == row && figures.who == who) {
             Some(figures) => figures.values.push(value),
-            None => self.0.push(Figures { row, who, values: vec![value] }),
+            None => self.0.push(Figures { row: row.into(), who, values: vec![value] }),
         }
+    }
+
+    /// Adds two rows: wall time, and processor time.
+    pub fn add_time(&mut self, work: &str, who: &'static str, took: Took) {
+        self.add(&format!("seconds {work}"), who, took.wall);
+        self.add(&format!("  processor seconds {work}"), who, took.processor);
     }
 
     pub fn print(mut self) {
@@ -96,7 +139,7 @@ impl Subject {
         command.current_dir(self.cluster.path("")).env("HOME", self.cluster.path(""));
         let output =
             output_of(command.args(["-f", "%M", "-o"]).arg(&report).arg(binary()).args(words.split_whitespace()));
-        let peak: u64 = std::fs::read_to_string(report).unwrap().trim().parse().unwrap();
+        let peak: u64 = fs::read_to_string(report).unwrap().trim().parse().unwrap();
         self.client_kibibytes.set(self.client_kibibytes.get().max(peak));
         output
     }

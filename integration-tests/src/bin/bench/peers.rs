@@ -1,6 +1,10 @@
-//! rsync through its daemon, and rclone from directory to directory.
+//! The programs that Drover is compared with.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use drover_integration_tests::{
     loopback,
@@ -9,55 +13,118 @@ use drover_integration_tests::{
 };
 use tempfile::TempDir;
 
-pub struct Peer {
-    pub name: &'static str,
-    /// Its address and process.
-    daemon: Option<(String, Process)>,
-    dir: TempDir,
+/// The names of a peer's two copies.
+pub const BOTH: [&str; 2] = ["one", "two"];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Program {
+    /// Through its daemon, in the clear.
+    Rsync,
+    RsyncWithZstd,
+    /// From directory to directory.
+    Rclone,
+    /// To repositories in directories, with its default compression.
+    Restic,
 }
 
-impl Peer {
-    pub fn rsync() -> Self {
-        let dir = tempfile::tempdir().unwrap();
+impl Program {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rsync => "rsync",
+            Self::RsyncWithZstd => "rsync-zstd",
+            Self::Rclone => "rclone",
+            Self::Restic => "restic",
+        }
+    }
+
+    /// Whether `BENCH_PEERS` names it, or is not set.
+    fn is_wanted(self) -> bool {
+        std::env::var("BENCH_PEERS").map_or(true, |names| names.split(',').any(|name| name == self.name()))
+    }
+}
+
+/// An rsync daemon.
+struct Daemon {
+    address: String,
+    _process: Process,
+}
+
+impl Daemon {
+    fn start(dir: &Path) -> Self {
         let host = loopback();
         let owner = if rustix::process::geteuid().is_root() { "uid = 0\ngid = 0\n" } else { "" };
         let settings = format!(
             "{owner}use chroot = no\nmunge symlinks = no\nreverse lookup = no\n[m]\npath = {}\nread only = no\n",
-            dir.path().display()
+            dir.display()
         );
-        std::fs::write(dir.path().join("rsyncd.conf"), settings).unwrap();
+        fs::write(dir.join("rsyncd.conf"), settings).unwrap();
         let mut command = clean("rsync");
-        command.current_dir(dir.path()).args([
-            "--daemon",
-            "--no-detach",
-            "--config=rsyncd.conf",
-            "--port=12873",
-            "--address",
-            &host,
-        ]);
-        let process = Process::started(command, dir.path().join("log"));
+        command.current_dir(dir).args(["--daemon", "--no-detach", "--config=rsyncd.conf", "--port=12873"]);
+        command.args(["--address", &host]);
+        let process = Process::started(command, dir.join(format!("{host}.log")));
         let address = format!("{host}:12873");
         until("rsync listens", || std::net::TcpStream::connect(&address).is_ok());
-        Self { name: "rsync", daemon: Some((address, process)), dir }
+        Self { address, _process: process }
+    }
+}
+
+pub struct Peer {
+    pub program: Program,
+    /// For rsync, one for each of the two copies. The first also takes any other copy.
+    daemons: Vec<Daemon>,
+    dir: TempDir,
+}
+
+impl Peer {
+    /// Those of these programs that are wanted.
+    pub fn start_all(programs: &[Program]) -> Vec<Self> {
+        programs.iter().filter(|program| program.is_wanted()).map(|program| Self::start(*program)).collect()
     }
 
-    pub fn rclone() -> Self {
-        Self { name: "rclone", daemon: None, dir: tempfile::tempdir().unwrap() }
+    fn start(program: Program) -> Self {
+        let mut peer = Self { program, daemons: Vec::new(), dir: tempfile::tempdir().unwrap() };
+        for copy in BOTH {
+            match program {
+                Program::Rsync | Program::RsyncWithZstd => peer.daemons.push(Daemon::start(peer.dir.path())),
+                Program::Restic => drop(output_of(peer.restic(copy).arg("init"))),
+                Program::Rclone => {}
+            }
+        }
+        peer
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.program.name()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
 
+    pub fn addresses(&self) -> impl Iterator<Item = &str> {
+        self.daemons.iter().map(|daemon| daemon.address.as_str())
+    }
+
+    fn restic(&self, copy: &str) -> Command {
+        let mut command = clean("restic");
+        command.env("RESTIC_PASSWORD", "bench").env("RESTIC_CACHE_DIR", self.path("cache"));
+        command.arg("--quiet").arg("--repo").arg(self.path(copy));
+        command
+    }
+
     fn remote(&self, copy: &str) -> String {
-        self.daemon
-            .as_ref()
-            .map_or(self.path(copy).display().to_string(), |(address, _)| format!("rsync://{address}/m/{copy}/"))
+        match self.daemons.get(usize::from(copy == BOTH[1])) {
+            Some(daemon) => format!("rsync://{}/m/{copy}/", daemon.address),
+            None => self.path(copy).display().to_string(),
+        }
     }
 
     fn copy(&self, from: &str, to: &str) {
-        let words: &[&str] =
-            if self.daemon.is_some() { &["rsync", "-a"] } else { &["rclone", "copy", "--links", "--config="] };
+        let words: &[&str] = match self.program {
+            Program::Rclone => &["rclone", "copy", "--links", "--config="],
+            Program::RsyncWithZstd => &["rsync", "-a", "--compress", "--compress-choice=zstd"],
+            _ => &["rsync", "-a"],
+        };
         output_of(clean(words[0]).args(&words[1..]).args([from, to]));
     }
 
@@ -66,12 +133,20 @@ impl Peer {
         let from = format!("{}{}", source.display(), if source.is_dir() { "/" } else { "" });
         std::thread::scope(|scope| {
             for copy in copies {
-                scope.spawn(|| self.copy(&from, &self.remote(copy)));
+                scope.spawn(|| match self.program {
+                    Program::Restic => drop(output_of(self.restic(copy).arg("backup").arg(source))),
+                    _ => self.copy(&from, &self.remote(copy)),
+                });
             }
         });
     }
 
-    pub fn get(&self, copy: &str) {
-        self.copy(&self.remote(copy), self.path("back").to_str().unwrap());
+    /// Reads the first copy back.
+    pub fn get(&self) {
+        let back = self.path("back");
+        match self.program {
+            Program::Restic => drop(output_of(self.restic(BOTH[0]).args(["restore", "latest", "--target"]).arg(back))),
+            _ => self.copy(&self.remote(BOTH[0]), back.to_str().unwrap()),
+        }
     }
 }

@@ -37,17 +37,17 @@ fn measure(data: &Path, files: usize, who: &'static str, table: &mut Table) {
     let root = data.join(format!("files-{files}"));
     let mut drover = Subject::start(2, 2);
     make(&root, files);
-    table.add("seconds to put", who, synced(|| drover.run(&format!("put {} s:many", root.display()))));
+    table.add_time("to put", who, synced(|| drover.run(&format!("put {} s:many", root.display()))));
     let cluster = &drover.cluster;
     let puts = SmallPuts { cluster, files };
     let mut id = String::new();
     let mut slowest = 0.0;
     let replicate =
         || slowest = puts.beside(|| id = cluster.field("rule add s:many --copies 2 --wait", "/id")).slowest();
-    table.add("seconds until a rule of 2 copies is OK", who, synced(replicate));
+    table.add_time("until a rule of 2 copies is OK", who, synced(replicate));
     table.add("seconds of the slowest small put meanwhile", who, slowest);
     table.add("seconds to list", who, clock(|| assert!(drover.run("ls s:many").lines().count() > files)));
-    table.add("seconds to dump", who, synced(|| drover.run("dump start --scope s dumps --wait")));
+    table.add_time("to dump", who, synced(|| drover.run("dump start --scope s dumps --wait")));
     table.add("bytes a file in etcd", who, drover.compacted_etcd_bytes() as f64 / files as f64);
     drover.note_memory(table, who);
 

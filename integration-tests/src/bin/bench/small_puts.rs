@@ -2,6 +2,7 @@
 
 use std::{
     io::Write,
+    path::Path,
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     time::{Duration, Instant},
 };
@@ -11,7 +12,7 @@ use drover_coordinator::metadata::layout::Checkpoint;
 use drover_integration_tests::{Cluster, block_on, trees};
 use futures::future::join_all;
 
-use crate::measure::clock;
+use crate::measure::{Subject, clock, median};
 
 pub const DATASET: &str = "s:many";
 pub const FILES_IN_A_DIRECTORY: usize = 1000;
@@ -139,4 +140,15 @@ impl SmallPuts<'_> {
         seconds.sort_by(f64::total_cmp);
         Latencies(seconds)
     }
+}
+
+/// The time of the whole command, for one file in an idle cluster.
+pub fn one_file(_: &Path) {
+    let cluster = Subject::start(2, 1).cluster;
+    let put = |number: usize| {
+        cluster.write("file", trees::noise(&number.to_string(), 4096));
+        std::thread::sleep(Duration::from_millis(100));
+        clock(|| cluster.ok(&format!("put file s:{number} --copies 2 --wait")))
+    };
+    println!("ms to two copies, median of 21: {:.0}", median((0..21).map(put).collect()) * 1000.0);
 }
