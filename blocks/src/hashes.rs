@@ -114,7 +114,7 @@ impl BlockHashes {
     }
 }
 
-fn checksum(digest: &Digest, list: &[u8]) -> blake3::Hash {
+pub(crate) fn checksum(digest: &Digest, list: &[u8]) -> blake3::Hash {
     blake3::Hasher::new().update(digest.as_bytes()).update(list).finalize()
 }
 

@@ -21,7 +21,7 @@ mod reblock;
 mod tests;
 
 pub use block::{Base, Block, Compression, Extent, PAGE_BYTES, plain_bytes};
-pub use delta::{Encoder, is_worth_a_delta, signature_of};
+pub use delta::{Encoder, Signer, is_worth_a_delta, seal_signature, signature_of, unseal_signature};
 pub use files::{PlainFile, can_share_extents, read_at, start_write_back, write_block};
 pub use hashes::{BlockHasher, BlockHashes, merge_hashes};
 pub use reblock::Reblocker;

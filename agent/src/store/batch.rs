@@ -25,7 +25,7 @@ use super::{
     slot::{Arrival, Held, Keeping, Slot, Stage},
 };
 use crate::{
-    cache::Cache,
+    cache::{Cache, MOST_KEPT_BYTES},
     fence::{self, Claim},
     meter::Progress,
 };
@@ -82,7 +82,7 @@ impl Store {
             };
             let held = if goes_in_pack { location.map(Box::new).map(Held::Slice) } else { None };
             let stage = self.first_stage(item, state, &progress);
-            slots.push(Slot { item: *item, goes_in_pack, held, base: None, stage });
+            slots.push(Slot { item: *item, goes_in_pack, held, base: None, signed_base: None, stage });
         }
         let intents: Vec<_> = slots.iter().filter(|slot| slot.is_wanted_object()).map(|slot| slot.item).collect();
         let intended = ids_of(&intents);
@@ -156,6 +156,8 @@ impl Batch {
     /// Lets an item's blocks be deltas against a content of this store. One that cannot be opened is no base.
     pub fn set_base(&mut self, index: usize, base: &Item, open_pack: &mut OpenPack) {
         if let Some(slot) = self.slots.get_mut(index) {
+            // A stored signature does not show rot, which costs a second try. A pipe has only one.
+            slot.signed_base = (base.size > MOST_KEPT_BYTES && !slot.item.has_unknown_size()).then_some(*base);
             let base = match Cache::Keep.for_size(base.size) {
                 Cache::Keep => self.store.content(base, open_pack),
                 Cache::Pass => self.store.content(base, &mut OpenPack::new(Cache::Pass)),
@@ -172,13 +174,14 @@ impl Batch {
     pub fn signatures(&mut self, mut most_bytes: usize) -> HashMap<usize, Signature> {
         let mut signatures = HashMap::new();
         for (index, slot) in self.slots.iter_mut().enumerate().filter(|(_, slot)| slot.wants().is_some()) {
-            if let Some(base) = slot.base.as_deref_mut()
-                && let Ok(signature) = signature_of(base, || self.progress.note_other_work())
-            {
-                let Some(left) = most_bytes.checked_sub(signature.entries.len()) else { break };
-                most_bytes = left;
-                signatures.insert(index, signature);
-            }
+            let Some(base) = slot.base.as_deref_mut() else { continue };
+            let stored = slot.signed_base.and_then(|base| self.store.objects.read_signature(&base, Place::Hashed));
+            let Some(signature) = stored.or_else(|| signature_of(base, || self.progress.note_other_work()).ok()) else {
+                continue;
+            };
+            let Some(left) = most_bytes.checked_sub(signature.entries.len()) else { break };
+            most_bytes = left;
+            signatures.insert(index, signature);
         }
         signatures
     }
@@ -282,7 +285,11 @@ impl Batch {
                 self.pack.add(slot.item.digest, &bytes, origin)?;
                 slot.stage = Stage::Packed;
             }
-            Arrival::Object(Written { file, form, hashes }) => {
+            Arrival::Object(written) => {
+                let Written { file, form, hashes, signature } = *written;
+                if let Some(signature) = signature {
+                    self.store.objects.write_signature(&slot.item, Place::Own, &signature);
+                }
                 if form == Form::Plain {
                     self.store.objects.write_hashes(&slot.item, Place::Own, &hashes);
                 }

@@ -6,11 +6,11 @@
 use std::fs::File;
 
 use drover_blocks::{
-    BLOCK_BYTES, BLOCK_SIZE, Block, BlockHasher, BlockHashes, Compression, PlainFile, can_share_extents,
+    BLOCK_BYTES, BLOCK_SIZE, Block, BlockHasher, BlockHashes, Compression, PlainFile, Signer, can_share_extents,
     framed::{self, FrameReader, Places},
-    resume_offset,
+    is_worth_a_delta, resume_offset,
 };
-use drover_proto::{Fault, Result};
+use drover_proto::{Fault, Result, v1::Signature};
 
 use super::{
     Item,
@@ -18,7 +18,7 @@ use super::{
     objects::{Form, Objects, OpenObject},
 };
 use crate::{
-    cache::{Appender, Cache},
+    cache::{Appender, Cache, MOST_KEPT_BYTES},
     meter::Progress,
 };
 
@@ -36,6 +36,8 @@ pub struct ObjectWriter {
     hasher: BlockHasher,
     /// `None` for a plain content.
     frames: Option<Frames>,
+    /// For a content so large that the next version would have to wait for the disk to get its signature.
+    signer: Option<Signer>,
 }
 
 /// A content that has all been written, and is not durable yet.
@@ -43,6 +45,7 @@ pub struct Written {
     pub file: Appender,
     pub form: Form,
     pub hashes: BlockHashes,
+    pub signature: Option<Signature>,
 }
 
 fn appender(file: File, length: u64, item: &Item, form: Form, cache: Cache) -> Appender {
@@ -62,7 +65,9 @@ impl ObjectWriter {
         let frames =
             (form == Form::Framed).then(|| Frames { places: Places::default(), are_padded: can_share_extents(&file) });
         let file = appender(file, 0, item, form, cache);
-        Ok(Self { file, hasher: BlockHasher::new(item.digest.algorithm()), frames })
+        let signer =
+            (item.size > MOST_KEPT_BYTES && is_worth_a_delta(item.size, item.size)).then(|| Signer::new(item.size));
+        Ok(Self { file, hasher: BlockHasher::new(item.digest.algorithm()), frames, signer })
     }
 
     /// Goes on from the whole blocks that an earlier transfer has left, if there are any. They are hashed again, so a
@@ -97,7 +102,7 @@ impl ObjectWriter {
         }
         let file = objects.build(item.id, form)?;
         file.set_len(stored_bytes)?;
-        Ok(Some(Self { file: appender(file, stored_bytes, item, form, cache), hasher, frames }))
+        Ok(Some(Self { file: appender(file, stored_bytes, item, form, cache), hasher, frames, signer: None }))
     }
 
     /// Of the content so far.
@@ -112,6 +117,9 @@ impl ObjectWriter {
 
     pub fn append(&mut self, block: Block) -> Result<()> {
         self.hasher.add(&block)?;
+        if let Some(signer) = &mut self.signer {
+            signer.add(&block);
+        }
         let Some(frames) = &mut self.frames else { return Ok(self.file.append_plain(&block)?) };
         if self.hasher.length() > framed::MOST_BYTES {
             return Err(Fault::invalid("a content of unknown size can have at most 64 TiB"));
@@ -140,7 +148,7 @@ impl ObjectWriter {
             self.file.append(&frames.places.into_trailer(self.file.length(), &hashes))?;
         }
         self.file.start_write_back();
-        Ok(Written { file: self.file, form, hashes })
+        Ok(Written { file: self.file, form, hashes, signature: self.signer.map(Signer::finish) })
     }
 
     /// Gives up on the content, and returns what has been written of it.

@@ -21,10 +21,10 @@ use std::{
 };
 
 use drover_background::Backoff;
-use drover_blocks::BlockHashes;
+use drover_blocks::{BlockHashes, seal_signature, unseal_signature};
 use drover_crashpoint::crash_point;
 use drover_durable::sync_dir;
-use drover_proto::{Algorithm, Digest};
+use drover_proto::{Algorithm, Digest, v1::Signature};
 use rustix::{
     fs::{AtFlags, unlinkat},
     io::Errno,
@@ -34,8 +34,10 @@ use super::{Item, index::Place};
 
 /// Beside a plain content: the hashes of its blocks. It can be made again, so it is never synced.
 const HASHES: &str = "blocks";
+/// Beside a very large content: its signature, for the delta of the next version. It is only a help too.
+const SIGNATURE: &str = "signature";
 /// Every file that an object can have.
-const FILES: [&str; 3] = [HASHES, Form::Framed.file_name(), Form::Plain.file_name()];
+const FILES: [&str; 4] = [HASHES, SIGNATURE, Form::Framed.file_name(), Form::Plain.file_name()];
 pub const HOLDERS: &str = "holders";
 /// Tries at the H-name before an object keeps its S-name for good.
 const PUBLISH_TRIES: u32 = 3;
@@ -200,6 +202,14 @@ fn remove_files(dir: &Path) -> io::Result<()> {
     FILES.iter().try_for_each(|name| if_present(fs::remove_file(dir.join(name))))
 }
 
+/// For a file that is made again if it is missing or torn, so a failure is only logged.
+fn write_if_possible(path: &Path, bytes: &[u8]) {
+    let write = |mut file: File| file.write_all(bytes).and_then(|()| drover_durable::close(file));
+    if let Err(error) = File::create(path).and_then(write) {
+        tracing::debug!("a list of a content's hashes was not kept: {error}");
+    }
+}
+
 /// Makes a directory, unless it is there.
 fn ensure_dir(dir: &Path) -> io::Result<()> {
     match fs::create_dir(dir) {
@@ -253,15 +263,18 @@ impl Objects {
         fs::read(self.dir(item, place).join(HASHES)).ok()
     }
 
-    /// A list that is missing or torn is made again when it is needed, so a failure is only logged.
     pub fn write_hashes(&self, item: &Item, place: Place, hashes: &BlockHashes) {
-        if hashes.list().is_empty() {
-            return;
+        if !hashes.list().is_empty() {
+            write_if_possible(&self.dir(item, place).join(HASHES), &hashes.seal());
         }
-        let write = |mut file: File| file.write_all(&hashes.seal()).and_then(|()| drover_durable::close(file));
-        if let Err(error) = File::create(self.dir(item, place).join(HASHES)).and_then(write) {
-            tracing::debug!("the hashes of a content's blocks were not kept: {error}");
-        }
+    }
+
+    pub fn read_signature(&self, item: &Item, place: Place) -> Option<Signature> {
+        unseal_signature(&fs::read(self.dir(item, place).join(SIGNATURE)).ok()?, &item.digest, item.size)
+    }
+
+    pub fn write_signature(&self, item: &Item, place: Place, signature: &Signature) {
+        write_if_possible(&self.dir(item, place).join(SIGNATURE), &seal_signature(signature, &item.digest));
     }
 
     pub fn is_held(&self, item: &Item, place: Place) -> bool {

@@ -50,7 +50,7 @@ pub enum Arrival {
     /// It is whole and right, and these bytes are to be packed.
     ToPack(Bytes),
     /// It is whole and right, as an object.
-    Object(Written),
+    Object(Box<Written>),
     /// It is what an earlier attempt has stored.
     AsRecorded,
     Wrong,
@@ -62,6 +62,8 @@ pub struct Slot {
     pub held: Option<Held>,
     /// What its blocks may be deltas against.
     pub base: Option<Box<Content>>,
+    /// That content, if its stored signature may be used.
+    pub signed_base: Option<Item>,
     pub stage: Stage,
 }
 
@@ -104,7 +106,7 @@ impl Slot {
             return Ok(Arrival::Unfinished);
         }
         let written = writer.finish()?;
-        Ok(if written.hashes.digest() == self.item.digest { Arrival::Object(written) } else { Arrival::Wrong })
+        Ok(if written.hashes.digest() == self.item.digest { Arrival::Object(written.into()) } else { Arrival::Wrong })
     }
 
     /// Ends an item whose digest was pending. If the digest is right, the item gets it, and its size.
@@ -122,7 +124,7 @@ impl Slot {
                 let written = writer.finish()?;
                 let Some(item) = self.item.ended_as(&written.hashes, digest) else { return Ok(Arrival::Wrong) };
                 self.item = item;
-                Ok(Arrival::Object(written))
+                Ok(Arrival::Object(written.into()))
             }
             _ => Ok(Arrival::Wrong),
         }

@@ -9,7 +9,7 @@ mod signature;
 
 use drover_proto::v1::{BaseRun, Piece, Signature};
 use matcher::{Matched, Matcher};
-pub use signature::signature_of;
+pub use signature::{Signer, seal_signature, signature_of, unseal_signature};
 
 use crate::{Block, Compression};
 

@@ -1,8 +1,8 @@
 //! What the receiver of a delta says of its base: for each chunk, an anchor to find it by and a hash to be sure of it.
 
-use drover_proto::{Result, v1::Signature};
+use drover_proto::{Digest, Result, v1::Signature};
 
-use crate::{BLOCK_BYTES, Base, block_length, block_offsets};
+use crate::{BLOCK_BYTES, Base, Block, block_length, block_offsets, hashes::checksum};
 
 pub const LEAST_CHUNK_BYTES: usize = 2 << 10;
 /// An anchor is a rolling hash of so many bytes at the start of a chunk. Each byte leaves it after 64 shifts.
@@ -56,22 +56,56 @@ fn chunk_bytes_for(size: u64) -> usize {
     (size.isqrt() as usize * 2).next_power_of_two().clamp(LEAST_CHUNK_BYTES, BLOCK_BYTES)
 }
 
-/// Reads all of a base. `on_block` is called after each of its blocks.
-pub fn signature_of(base: &mut dyn Base, mut on_block: impl FnMut()) -> Result<Signature> {
-    let base_size = base.size();
-    let chunk_bytes = chunk_bytes_for(base_size);
-    let entry_of_zeros = entry_of(&vec![0; chunk_bytes]);
-    let mut entries = Vec::with_capacity(base_size.div_ceil(chunk_bytes as u64) as usize * ENTRY_BYTES);
-    for offset in block_offsets(base_size) {
-        let block = base.read(offset, block_length(base_size, offset))?;
-        for chunk in block.plain().chunks(chunk_bytes) {
-            if block.is_hole() && chunk.len() == chunk_bytes {
-                entries.extend_from_slice(&entry_of_zeros);
+/// Makes the signature of a content from its blocks, in order.
+pub struct Signer {
+    base_size: u64,
+    chunk_bytes: usize,
+    entry_of_zeros: Vec<u8>,
+    entries: Vec<u8>,
+}
+
+impl Signer {
+    pub fn new(base_size: u64) -> Self {
+        let chunk_bytes = chunk_bytes_for(base_size);
+        Self { base_size, chunk_bytes, entry_of_zeros: entry_of(&vec![0; chunk_bytes]), entries: Vec::new() }
+    }
+
+    pub fn add(&mut self, block: &Block) {
+        for chunk in block.plain().chunks(self.chunk_bytes) {
+            if block.is_hole() && chunk.len() == self.chunk_bytes {
+                self.entries.extend_from_slice(&self.entry_of_zeros);
             } else {
-                entries.extend(entry_of(chunk));
+                self.entries.extend(entry_of(chunk));
             }
         }
+    }
+
+    pub fn finish(self) -> Signature {
+        Signature { base_size: self.base_size, chunk_bytes: self.chunk_bytes as u32, entries: self.entries.into() }
+    }
+}
+
+/// Reads all of a base. `on_block` is called after each of its blocks.
+pub fn signature_of(base: &mut dyn Base, mut on_block: impl FnMut()) -> Result<Signature> {
+    let size = base.size();
+    let mut signer = Signer::new(size);
+    for offset in block_offsets(size) {
+        signer.add(&base.read(offset, block_length(size, offset))?);
         on_block();
     }
-    Ok(Signature { base_size, chunk_bytes: chunk_bytes as u32, entries: entries.into() })
+    Ok(signer.finish())
+}
+
+/// The entries of a content's signature with a checksum, for a file of their own.
+pub fn seal_signature(signature: &Signature, digest: &Digest) -> Vec<u8> {
+    [&signature.entries[..], checksum(digest, &signature.entries).as_bytes()].concat()
+}
+
+/// Undoes [`seal_signature`]. Gives `None` for anything but this content's signature.
+pub fn unseal_signature(sealed: &[u8], digest: &Digest, base_size: u64) -> Option<Signature> {
+    let (entries, stored) = sealed.split_last_chunk::<32>()?;
+    let chunk_bytes = chunk_bytes_for(base_size);
+    let has_all_entries = entries.len() as u64 == base_size.div_ceil(chunk_bytes as u64) * ENTRY_BYTES as u64;
+    let signature = Signature { base_size, chunk_bytes: chunk_bytes as u32, entries: entries.to_vec().into() };
+    (has_all_entries && checksum(digest, entries) == *stored).then_some(signature)
 }

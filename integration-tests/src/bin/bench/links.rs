@@ -13,6 +13,10 @@ use crate::{
 /// Set for a benchmark that has started itself again in a network namespace of its own.
 const IN_NAMESPACE: &str = "BENCH_IN_NAMESPACE";
 
+pub fn is_in_namespace() -> bool {
+    std::env::var_os(IN_NAMESPACE).is_some()
+}
+
 /// The kernel's limits on loopback. They hold for as long as the namespace lasts.
 struct Shaper {
     classes: u32,
@@ -42,7 +46,7 @@ impl Shaper {
 
 /// The tree to two copies, with the link of each storage host held to 1 Gbit/s.
 pub fn gigabit(data: &Path) {
-    if std::env::var_os(IN_NAMESPACE).is_some() {
+    if is_in_namespace() {
         gigabit_in_namespace(data);
     } else if has_root("the links of 1 Gbit/s") {
         let mut command = Command::new("unshare");

@@ -44,7 +44,9 @@ fn main() {
     assert!(wanted.iter().all(|word| names.contains(&&**word)), "the parts are {names:?}");
     for (name, run) in PARTS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
     {
-        println!("## {name}");
+        if !links::is_in_namespace() {
+            println!("## {name}");
+        }
         run(&data);
     }
 }

@@ -150,8 +150,17 @@ fn a_very_large_file_is_resumed_changed_and_read_back() {
     assert_eq!(put.exit_code(), Some(0));
     assert!(links[0].bytes() < 290 * MIB as u64);
 
-    change(&mut content, "change");
-    cluster.write("file", &content);
-    assert!(cluster.number("put file s:file", "/bytes_sent") < MIB as u64);
+    // The first change finds no stored signature, since that upload was resumed. The second finds one.
+    let signatures =
+        || trees::walk(&cluster.store("a1")).iter().filter(|(path, _)| path.ends_with("signature")).count();
+    assert_eq!(signatures(), 0);
+    for seed in ["first", "second"] {
+        change(&mut content, seed);
+        cluster.write("file", &content);
+        assert!(cluster.number("put file s:file", "/bytes_sent") < MIB as u64);
+        assert!(signatures() > 0);
+    }
     cluster.assert_reads("s:file", "file");
+    cluster.ok("rm s:file --purge");
+    trees::wait_until_empty(&cluster.store("a1"));
 }
