@@ -92,13 +92,12 @@ impl Holdings {
         }
         let before = || old.into_iter().flat_map(holdings_of);
         let after = || new.into_iter().flat_map(holdings_of);
-        if before().eq(after()) {
-            return;
-        }
-        for holding in before() {
+        // Most changes add a replica after those that are there, or touch none.
+        let unchanged = before().zip(after()).take_while(|(old, new)| old == new).count();
+        for holding in before().skip(unchanged) {
             self.remove(holding);
         }
-        for holding in after() {
+        for holding in after().skip(unchanged) {
             self.add(holding);
         }
     }

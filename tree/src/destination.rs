@@ -235,7 +235,9 @@ impl Destination {
 
     /// Makes all that has been written durable.
     pub fn sync(&self) -> Result<()> {
-        for dir in self.devices.lock().values() {
+        // Others may go on writing meanwhile, and they need the lock.
+        let dirs: Vec<_> = self.devices.lock().values().cloned().collect();
+        for dir in dirs {
             fs::syncfs(dir).map_err(to_fault)?;
         }
         Ok(())

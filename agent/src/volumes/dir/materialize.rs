@@ -1,7 +1,11 @@
 //! Makes a target path hold a snapshot as ordinary files, unless somebody has changed what is there. A path that
 //! cannot be written is noted, and the others go on. It blocks.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{
+    collections::BTreeMap,
+    path::Path,
+    thread::{self, JoinHandle},
+};
 
 use drover_blocks::{Block, write_block};
 use drover_crashpoint::crash_point;
@@ -80,6 +84,8 @@ struct Writer<'a> {
     written: Vec<Entry>,
     failures: BTreeMap<Vec<u8>, Fault>,
     ignores_modes: bool,
+    /// The sync of what was written earlier.
+    syncing: Option<JoinHandle<Result<()>>>,
 }
 
 fn without_slash(path: &[u8]) -> &[u8] {
@@ -194,6 +200,22 @@ impl Writer<'_> {
         Ok(())
     }
 
+    /// Has the disk work while more files are written, so that the final sync has little left to do.
+    fn sync_meanwhile(&mut self) -> Result<()> {
+        if self.syncing.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.wait_for_sync()?;
+            let destination = self.destination.clone();
+            self.syncing = Some(thread::Builder::new().spawn(move || destination.sync())?);
+        }
+        Ok(())
+    }
+
+    /// A failure is reported to one sync only, so none may be passed over.
+    fn wait_for_sync(&mut self) -> Result<()> {
+        let Some(syncing) = self.syncing.take() else { return Ok(()) };
+        syncing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
     fn finish_directory(&mut self, node: &Node) {
         let finished = self.destination.finish_directory(&node.path, &node.attributes());
         match finished.and_then(|()| Entry::at(self.root, &node.path)) {
@@ -242,6 +264,7 @@ pub fn materialize(
         written: Vec::new(),
         failures: BTreeMap::new(),
         ignores_modes: false,
+        syncing: None,
     };
     let mut unfinished = writer.remove_what_is_gone(&before, Reader::new(chunks, snapshot.pages.clone()))?;
 
@@ -276,6 +299,7 @@ pub fn materialize(
         }
         if files.len() == FILES_AT_A_TIME {
             writer.write_files(std::mem::take(&mut files))?;
+            writer.sync_meanwhile()?;
         }
     }
     writer.write_files(files)?;
@@ -284,6 +308,7 @@ pub fn materialize(
         writer.finish_directory(node);
     }
 
+    writer.wait_for_sync()?;
     writer.destination.sync()?;
     before.amend(&writer.removed, writer.written);
     let mount_points = before.entries.iter().filter(|entry| entry.is_mount_point).map(|entry| entry.path.to_vec());
