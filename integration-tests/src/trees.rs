@@ -14,6 +14,15 @@ pub fn noise(seed: &str, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// Text that compresses to about a quarter, the same for the same seed.
+pub fn prose(seed: &str, length: usize) -> Vec<u8> {
+    const WORDS: [&str; 8] = ["the ", "drover ", "keeps ", "every ", "herd ", "where ", "it ", "belongs.\n"];
+    let words = noise(seed, length / 3 + 1).into_iter().map(|byte| WORDS[usize::from(byte) % WORDS.len()]);
+    let mut text = words.collect::<String>().into_bytes();
+    text.truncate(length);
+    text
+}
+
 pub fn write(path: &Path, content: impl AsRef<[u8]>) {
     fs::create_dir_all(path.parent().unwrap()).unwrap();
     fs::write(path, content).unwrap();

@@ -6,12 +6,8 @@ use std::fs;
 use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
 use serde_json::Value;
 
-use super::users::{RULE, User, acknowledged};
-use crate::{
-    Cluster,
-    trees::{self, noise},
-    until,
-};
+use super::users::{RULE, User, acknowledged, content_for};
+use crate::{Cluster, trees, until};
 
 const DATASET: &str = "past:d";
 
@@ -53,7 +49,7 @@ impl Historian {
 
     fn put(&mut self, cluster: &Cluster, rng: &mut StdRng) -> bool {
         let name = random_name(rng);
-        let content = noise(&rng.random::<u64>().to_string(), *[300, 40_000, 300_000].choose(rng).unwrap());
+        let content = content_for(rng.random(), *[300, 40_000, 300_000].choose(rng).unwrap());
         cluster.write("past", &content);
         let done = acknowledged(cluster, rng, 400, &format!("put past {name} --to a1")).is_some();
         if done {

@@ -177,7 +177,8 @@ impl<'a> Nemesis<'a> {
                 let mut rng = StdRng::seed_from_u64(seed);
                 let cause = if failing == Operation::Close { Errno::DQUOT } else { Errno::IO };
                 self.site.faulty.fail_when(move |operation, path| {
-                    (operation == failing && path.ends_with("content") && rng.random_ratio(1, 3)).then_some(cause)
+                    let is_content = path.ends_with("content") || path.ends_with("content.zst");
+                    (operation == failing && is_content && rng.random_ratio(1, 3)).then_some(cause)
                 });
             }
             Fault::SpoilS3(seed) => self.site.s3_proxy.misbehave(seed),

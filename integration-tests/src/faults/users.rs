@@ -11,7 +11,7 @@ use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
 
 use crate::{
     Cluster,
-    trees::{self, noise},
+    trees::{self, noise, prose},
     until,
 };
 
@@ -102,8 +102,8 @@ impl User for Writer {
             choice => {
                 // Some contents recur, so that they are linked and unlinked by several names at once.
                 let seed = if choice < 6 { rng.random_range(0..3) } else { rng.random::<u32>() };
-                let size = *[0, 300, 300, 40_000, 40_000, 300_000, 300_000, 2_000_000].choose(rng).unwrap();
-                let content = noise(&seed.to_string(), size);
+                let size = *[0, 300, 300, 40_000, 40_000, 300_000, 300_000, 2_000_000, 9_000_000].choose(rng).unwrap();
+                let content = content_for(seed.into(), size);
                 cluster.write(self.dataset, &content);
                 let put = format!("put {} {name} --to a{}", self.dataset, rng.random_range(1..=2));
                 (put, Some(blake3::hash(&content)))
@@ -289,4 +289,11 @@ impl User for Keeper {
         cluster.ok("mirror run kept --wait --timeout 80s");
         trees::assert_same(&self.source, &cluster.path("kept"));
     }
+}
+
+/// Half of the contents compress. Two of one kind have all but their start in common, so an overwrite may be a delta.
+pub fn content_for(seed: u64, size: usize) -> Vec<u8> {
+    let make = if seed.is_multiple_of(2) { noise } else { prose };
+    let own_bytes = size.min(20_000);
+    [make(&seed.to_string(), own_bytes), make("common", size - own_bytes)].concat()
 }

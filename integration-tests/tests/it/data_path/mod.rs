@@ -15,19 +15,10 @@ use drover_integration_tests::{
     cluster::Builder,
     process::{clean, output_of},
     proxy::Proxy,
-    trees::noise,
+    trees::prose,
 };
 
 const MIB: usize = 1 << 20;
-
-/// Text that compresses to about a quarter, the same for the same seed.
-fn prose(seed: &str, length: usize) -> Vec<u8> {
-    const WORDS: [&str; 8] = ["the ", "drover ", "keeps ", "every ", "herd ", "where ", "it ", "belongs.\n"];
-    let words = noise(seed, length / 3 + 1).into_iter().map(|byte| WORDS[usize::from(byte) % WORDS.len()]);
-    let mut text = words.collect::<String>().into_bytes();
-    text.truncate(length);
-    text
-}
 
 /// An old version stays, as it does by default. Other tests have it deleted at once.
 fn keeping_history(agents: usize) -> Builder {
