@@ -173,7 +173,8 @@ fn throttle(cluster: &Cluster, rate: &str) {
 #[test]
 fn a_dump_outlives_an_agent_the_leader_and_s3_while_writes_go_on() {
     let s3 = S3::start();
-    let mut cluster = Cluster::of(3).etcd(1).coordinators(2).set("dump.batch=1MB").set("dump.parallelism=2").start();
+    let builder = Cluster::of(3).etcd(1).coordinators(2).set_on_agents("slots.dump=1");
+    let mut cluster = builder.set("dump.batch=1MB").set("dump.parallelism=2").start();
     cluster.make_tree("tree", 2500);
     cluster.ok("put tree s:tree --copies 3 --wait");
     throttle(&cluster, "1MB");

@@ -24,7 +24,7 @@ use drover_integration_tests::{
 };
 use drover_proto::v1::{CommitUploadRequest, FileSpec, StatRequest, stat_response::Entry};
 
-use crate::support::rows;
+use crate::support::{content_bytes, rows};
 
 #[test]
 fn odd_names_come_back_exactly_and_are_shown_escaped() {
@@ -182,17 +182,14 @@ fn a_full_disk_says_so_names_nothing_broken_and_can_still_be_emptied() {
     trees::write(&home.path().join("large"), noise("large", 40 << 20));
     output_of(&mut command("put tree s:tree"));
     output_of(&mut command("agent set a1 --bandwidth 5MB"));
+    let bytes_of_tree = content_bytes(&store);
     let mut put = Process::started(command("put large s:large"), home.path().join("put.log"));
-    let largest_size = || {
-        let (_, size) = trees::contents(&store)[0];
-        size
-    };
-    until("the write has begun", || largest_size() > 1 << 20);
+    until("the write has begun", || content_bytes(&store) > bytes_of_tree + (1 << 20));
     disk.fill();
     assert_eq!(put.exit_code(), Some(1), "{}", put.output());
     assert!(put.output().contains("the disk is full"), "{}", put.output());
     assert!(!output_of(&mut command("ls s:")).contains("large"));
-    assert!(largest_size() < 1 << 20);
+    assert_eq!(content_bytes(&store), bytes_of_tree);
 
     disk.fill();
     output_of(&mut command("check --deep"));
