@@ -76,7 +76,8 @@ fn generate() -> Result<()> {
     let rpcs = read_rpcs(&descriptors)?;
     fs::write(out_dir.join("methods.rs"), method_table(&rpcs))?;
     fs::write(out_dir.join("client_macros.rs"), client_macros(&rpcs))?;
-    tonic_prost_build::configure().bytes(".drover.v1").btree_map(".drover.v1").compile_fds(descriptors)?;
+    let builder = tonic_prost_build::configure().bytes(".drover.v1").btree_map(".drover.v1");
+    builder.boxed(".drover.v1.FileSpec.posix").compile_fds(descriptors)?;
     Ok(())
 }
 

@@ -278,6 +278,12 @@ impl File {
         self.content.as_ref()
     }
 
+    /// The same file in another group of hard links.
+    pub fn in_link_group(mut self, link_group: u64) -> Self {
+        self.version.attributes.link_group = link_group;
+        self
+    }
+
     /// The name under which its content is kept.
     pub fn origin(&self) -> &Name {
         self.version.link().map_or(&self.name, Link::origin)

@@ -109,7 +109,8 @@ pub fn read_shard(value: Bytes, owner: impl Fn(RuleId) -> AccountId) -> Result<V
 fn to_entry(name: Name, file: File, owner: &impl Fn(RuleId) -> AccountId) -> Entry {
     let File { kind, mode, mtime_seconds, mtime_nanos, size, digest, unmet, triggers, primary, .. } = file;
     let id = ContentId(file.version);
-    let mut version = Version::new(Moment::default(), "", Attributes { kind, mode, mtime_seconds, mtime_nanos }, id);
+    let attributes = Attributes { kind, mode, mtime_seconds, mtime_nanos, ..Attributes::default() };
+    let mut version = Version::new(Moment::default(), "", attributes, id);
     version.set_datasets(file.parents);
     version.set_writer_notes(file.stamp, file.mounted_in);
 

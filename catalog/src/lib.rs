@@ -51,4 +51,4 @@ pub use shard::{SHARD_PREFIX, ShardRange, shard_key};
 pub use table::{Direction, Key, Record, StoredTable, Table};
 pub use txn::{Loader, Logged, apply, export, transact};
 
-pub use version::{Attributes, Ending, Kind, Link, Version};
+pub use version::{Attributes, Author, Ending, Kind, Link, Version};

@@ -1,5 +1,6 @@
 //! One state of a name: what describes it, which content it has, and from which commit to which it was the current one.
 
+use bytes::Bytes;
 use drover_values::{Digest, Name};
 
 use crate::{
@@ -15,6 +16,11 @@ pub enum Kind {
     Symlink = 2,
     /// Its name ends in a slash, and it has no content.
     Directory = 3,
+    /// This and the next three have an empty content.
+    Pipe = 4,
+    Socket = 5,
+    CharacterDevice = 6,
+    BlockDevice = 7,
 }
 
 /// What a reader gets back beside the bytes. A change to any of it makes a new version.
@@ -28,6 +34,28 @@ pub struct Attributes {
     pub mtime_seconds: i64,
     #[prost(uint32, tag = "4")]
     pub mtime_nanos: u32,
+    /// Its owners, extended attributes, ACLs and device numbers. They stay encoded, since the catalogue only compares
+    /// them. It is empty if the writer recorded none.
+    #[prost(bytes = "bytes", tag = "5")]
+    pub posix: Bytes,
+    /// The same for the hard links of one file. 0 is none.
+    #[prost(fixed64, tag = "6")]
+    pub link_group: u64,
+}
+
+impl Attributes {
+    /// What a writer of release 1 would have said of the same file.
+    pub fn without_posix(&self) -> Self {
+        Self { posix: Bytes::new(), link_group: 0, ..*self }
+    }
+}
+
+/// The account that a version's content and attributes came from. A reader decides by it how far to trust them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Author<'a> {
+    pub account: &'a str,
+    /// Whether it was an admin then.
+    pub is_admin: bool,
 }
 
 /// Why a version is no longer the current one.
@@ -94,6 +122,11 @@ pub struct Version {
     /// When the first of the earlier versions began that have been purged.
     #[prost(message, optional, boxed, tag = "12")]
     pub(crate) purged_since: Option<Box<Moment>>,
+    /// Its author, unless that is `account`.
+    #[prost(string, optional, tag = "13")]
+    pub(crate) other_author: Option<String>,
+    #[prost(bool, tag = "14")]
+    pub(crate) author_is_admin: bool,
 }
 
 impl Version {
@@ -138,6 +171,16 @@ impl Version {
     /// Who made it. It is empty for a version that was migrated from format 1.
     pub fn account(&self) -> &str {
         &self.account
+    }
+
+    pub fn author(&self) -> Author<'_> {
+        Author { account: self.other_author.as_deref().unwrap_or(&self.account), is_admin: self.author_is_admin }
+    }
+
+    /// For a version that is not stored yet.
+    pub fn set_author(&mut self, author: Author<'_>) {
+        self.other_author = (author.account != self.account).then(|| author.account.into());
+        self.author_is_admin = author.is_admin;
     }
 
     pub fn attributes(&self) -> &Attributes {

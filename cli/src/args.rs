@@ -1,6 +1,10 @@
 //! The arguments and the kinds of value that several commands take.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::PathBuf};
+use std::{
+    ffi::OsStr,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
 
 use clap::{
     Args,
@@ -8,7 +12,9 @@ use clap::{
 };
 use drover_proto::{Fault, Name, Result, units::Span, v1::When};
 
-#[derive(Args)]
+use crate::output;
+
+#[derive(Args, Default)]
 #[command(next_help_heading = "Options of every command")]
 pub struct Global {
     /// The settings file; for a client, DROVER_CONFIG or else the one that `up` or `init` wrote
@@ -35,6 +41,35 @@ pub struct DryRun {
     pub dry_run: bool,
 }
 
+#[derive(Args, Clone, Copy)]
+pub struct Quiet {
+    /// Print only warnings, unless the command fails; for cron
+    #[arg(short, long)]
+    quiet: bool,
+}
+
+impl Quiet {
+    pub fn apply(self) {
+        if self.quiet {
+            output::hold_lines();
+        }
+    }
+}
+
+/// How much of a file comes back.
+#[derive(Args)]
+pub struct Restoring {
+    /// Also restore owners, hard links, ACLs, extended attributes, set-ID bits, pipes and devices
+    #[arg(short, long)]
+    pub archive: bool,
+    /// Restore owners by their numbers, and not by their names
+    #[arg(long, requires = "archive")]
+    pub numeric_ids: bool,
+    /// Restore set-ID bits, capabilities and devices also for files that this account has put; it may gain root by them
+    #[arg(long, value_name = "ACCOUNT", requires = "archive")]
+    pub trust: Vec<String>,
+}
+
 #[derive(Args, Clone)]
 pub struct At {
     /// As it was then: a snapshot's label, a time such as '2026-03-01 14:00', or an age such as 3d
@@ -51,4 +86,9 @@ pub fn name() -> impl TypedValueParser<Value = Name> {
 pub fn pair(text: &str) -> Result<(String, String)> {
     let (key, value) = text.split_once('=').ok_or_else(|| Fault::invalid("write it as KEY=VALUE"))?;
     Ok((key.trim().into(), value.trim().into()))
+}
+
+/// `-` stands for stdin or stdout.
+pub fn is_dash(path: &Path) -> bool {
+    path.as_os_str() == "-"
 }

@@ -9,6 +9,7 @@ use drover_proto::Fault;
 use crate::{
     args::Global,
     commands::{self, AgentCommand},
+    completion::{self, Complete},
     config,
     exit::{Exit, Outcome},
     offline, output,
@@ -33,10 +34,15 @@ pub struct CommandLine {
 enum Command {
     #[command(flatten)]
     Client(commands::Command),
-    /// Print the completions for a shell
+    /// Print the completions for a shell; in bash, zsh and fish they offer scopes, names and locations too
     ///
     /// Example: drover completions bash > /etc/bash_completion.d/drover
     Completions { shell: clap_complete::Shell },
+    /// Complete a command line; the shells' completions run this
+    ///
+    /// Example: drover complete -- drover
+    #[command(hide = true)]
+    Complete(Complete),
     /// Write the manual pages into a directory
     ///
     /// Example: drover man /usr/local/share/man/man1
@@ -85,11 +91,8 @@ impl CommandLine {
             Command::Agent { manage: Some(command), .. } => {
                 return run_client_command(commands::Command::Agent(command), global).await;
             }
-            Command::Completions { shell } => {
-                let mut script = Vec::new();
-                clap_complete::generate(shell, &mut definition(), "drover", &mut script);
-                std::io::stdout().write_all(&script)?;
-            }
+            Command::Completions { shell } => std::io::stdout().write_all(&completion::script(shell, definition()))?,
+            Command::Complete(complete) => complete.run(global, definition())?,
             Command::Man { dir } => {
                 std::fs::create_dir_all(&dir)?;
                 clap_mangen::generate_to(definition(), dir)?;

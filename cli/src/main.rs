@@ -2,13 +2,16 @@
 //!
 //! `command_line` lists the commands and starts the chosen one. Those in `commands` are thin calls of the API,
 //! those in `serve` run a cluster's processes, and those in `offline` need no cluster. The other modules serve them all:
-//! `args` has the arguments that they share, `config` reads settings, `session` connects, `sources` reads backups,
-//! `output` prints, and `exit` has the exit codes.
+//! `args` and `choosing` have the arguments that they share, `config` reads settings, `session` connects, `sources`
+//! reads backups, `output` and `changes` print, `completion` serves the shells, and `exit` has the exit codes.
 
 mod allocator;
 mod args;
+mod changes;
+mod choosing;
 mod command_line;
 mod commands;
+mod completion;
 mod config;
 mod exit;
 mod offline;
@@ -42,5 +45,9 @@ fn main() -> ExitCode {
     allocator::return_memory_soon();
     let command_line = command_line::parse();
     raise_open_file_limit();
-    run(command_line).unwrap_or_else(|error| Exit::after_reporting(&error)).into()
+    let outcome = run(command_line);
+    if !matches!(outcome, Ok(Exit::Done)) {
+        output::release_held_lines();
+    }
+    outcome.unwrap_or_else(|error| Exit::after_reporting(&error)).into()
 }

@@ -11,10 +11,26 @@ use drover_proto::{
 };
 use drover_text::{Escaped, printable};
 use futures::{Stream, StreamExt};
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 /// Rows that are aligned with each other. A long list is printed as it comes.
 const ROWS_AT_ONCE: usize = 10_000;
+
+/// With `-q`, what a person would have been shown. It is printed after all if the command fails.
+static HELD_LINES: Mutex<Option<Vec<u8>>> = Mutex::new(None);
+
+pub fn hold_lines() {
+    HELD_LINES.lock().get_or_insert_default();
+}
+
+pub fn is_quiet() -> bool {
+    HELD_LINES.lock().is_some()
+}
+
+pub fn release_held_lines() {
+    let _ = io::stdout().write_all(&HELD_LINES.lock().take().unwrap_or_default());
+}
 
 /// Says something on stderr. If that is closed there is nobody to tell.
 pub fn note(text: impl Display) {
@@ -155,6 +171,8 @@ fn plain(value: &Value) -> String {
 /// work, and has its own exit code.
 struct Pipe {
     closed: bool,
+    /// `-q` does not hold back a JSON document, since that was asked for.
+    is_for_a_person: bool,
 }
 
 impl Pipe {
@@ -172,6 +190,11 @@ impl Pipe {
 
 impl Write for Pipe {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.is_for_a_person
+            && let Some(held) = &mut *HELD_LINES.lock()
+        {
+            return held.write(bytes);
+        }
         self.unless_closed(|mut stdout| stdout.write_all(bytes)).map(|()| bytes.len())
     }
 
@@ -187,7 +210,7 @@ pub struct Output {
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        Self { json, stdout: BufWriter::with_capacity(64 << 10, Pipe { closed: false }) }
+        Self { json, stdout: BufWriter::with_capacity(64 << 10, Pipe { closed: false, is_for_a_person: !json }) }
     }
 
     /// Whether nobody is reading any more.
@@ -200,6 +223,15 @@ impl Output {
         if !self.json {
             writeln!(self.stdout, "{text}")?;
         }
+        self.stdout.flush()
+    }
+
+    /// Bytes for another program, which are neither escaped nor flushed.
+    pub fn raw(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.stdout.write_all(bytes)
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
         self.stdout.flush()
     }
 

@@ -7,6 +7,8 @@ use drover_proto::units::Span;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tokio::time::Instant;
 
+use crate::output;
+
 /// Without `--timeout`, a wait is given up once the work has been stuck this long. Most failures are over sooner.
 pub const STUCK_PATIENCE: Duration = Duration::from_secs(15);
 /// Work that was stuck before the wait began still gets this long to recover.
@@ -33,7 +35,8 @@ fn bar(label: &'static str) -> ProgressBar {
         "{prefix:11} [{bar:14}] {decimal_bytes}/{decimal_total_bytes}, {decimal_bytes_per_sec}, {eta} left {wide_msg}";
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
-    ProgressBar::new(0).with_style(style).with_prefix(label).with_finish(ProgressFinish::AndClear)
+    let bar = if output::is_quiet() { ProgressBar::hidden() } else { ProgressBar::new(0) };
+    bar.with_style(style).with_prefix(label).with_finish(ProgressFinish::AndClear)
 }
 
 /// Shows `progress` while `work` runs.

@@ -1,6 +1,8 @@
 //! Groups files into batches, and runs a few batches at once.
 
 use drover_proto::{Fault, Result};
+use drover_tree::Attributes;
+use prost::Message;
 use tokio::task::JoinSet;
 
 /// A file of this size travels alone, is streamed, and is resumed if its transfer breaks off.
@@ -10,6 +12,11 @@ const BATCH_BYTES: u64 = LARGE_BYTES - (256 << 10);
 const BATCH_FILES: usize = 2048;
 /// Enough to keep a link with 50 ms of round trip busy.
 const BATCHES_IN_FLIGHT: usize = 8;
+
+/// What a file's owners, extended attributes and ACLs take in a message.
+pub fn attribute_bytes(attributes: &Attributes) -> u64 {
+    attributes.posix.as_ref().map_or(0, |posix| posix.encoded_len() as u64)
+}
 
 /// Gathers items into batches. A large item is a batch by itself.
 pub struct Batcher<T> {

@@ -12,7 +12,8 @@ use crate::config::Config;
 /// | To | Use |
 /// |---|---|
 /// | Store a file or a directory | [`put`](Self::put) |
-/// | Read one back | [`get`](Self::get) |
+/// | Read one back, or several | [`get`](Self::get), [`get_all`](Self::get_all) |
+/// | Compare one with a local tree, or with another | [`diff`](Self::diff) |
 /// | Store a stream, or read a range or a stream | [`put_reader`](Self::put_reader), [`open`](Self::open) |
 /// | Keep copies | [`add_rule`](Self::add_rule), then [`wait_rule`](Self::wait_rule) |
 /// | See what is there | [`stat`](Self::stat), [`files`](Self::files), [`collections`](Self::collections) |

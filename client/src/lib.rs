@@ -1,8 +1,8 @@
 //! The Rust client of Drover, which keeps files where their rules say, across storage hosts and S3.
 //!
 //! [`Client::put`] and [`Client::get`] move files and directories, and [`Client::open`] reads a part of a file. The
-//! other methods of [`Client`] are the calls of the [`drover.v1`](v1) API. The client finds the coordinator that leads, and repeats a call safely if its answer is
-//! lost.
+//! other methods of [`Client`] are [`Client::diff`] and the calls of the [`drover.v1`](v1) API. The client finds the
+//! coordinator that leads, and repeats a call safely if its answer is lost.
 //!
 //! # Getting started
 //!
@@ -97,9 +97,12 @@
 
 mod batches;
 mod calls;
+mod changes;
 mod client;
+mod compare;
 mod config;
 mod get;
+mod members;
 mod options;
 mod progress;
 mod put;
@@ -108,9 +111,12 @@ mod skipped;
 mod subject;
 mod view;
 
+pub use changes::{Change, ChangeKind, ChangeLog};
 pub use client::Client;
+pub use compare::{DiffOptions, DiffReport, Side};
 pub use config::Config;
 pub use drover_proto::{Code, Fault, Name, Result, v1};
+pub use drover_tree::{Difference, LeftOut};
 pub use options::{GetOptions, GetReport};
 pub use progress::Progress;
 pub use put::{PutOptions, PutReport};

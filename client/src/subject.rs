@@ -2,16 +2,23 @@
 
 use bytes::Bytes;
 use drover_proto::{Fault, Name, Result, v1::*};
+use drover_tree::Glob;
+use futures::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
 
 use crate::{batches::LARGE_BYTES, client::Client, options::GetOptions, view::View};
 
-/// Which live files are read through a view.
+/// When a single live file is read through a view.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Pinning {
     /// If the file is overwritten meanwhile, the get takes the new version.
-    NoFiles,
-    /// Those that are read in parts, which must all be of one version.
-    LargeFiles,
+    Never,
+    /// A large file is read in parts, which must all be of one version.
+    IfLarge,
+    /// Its attributes are taken from its description, so its content must be that of the same version.
+    Always,
 }
 
 pub struct Subject {
@@ -33,7 +40,7 @@ impl Subject {
                 Some(stat_response::Entry::File(file)) => {
                     let is_large = file.spec.as_ref().is_some_and(|spec| spec.size > LARGE_BYTES);
                     description.file = file.spec;
-                    if pinning == Pinning::NoFiles || !is_large {
+                    if pinning == Pinning::Never || (pinning == Pinning::IfLarge && !is_large) {
                         return Ok(Self { name, description, view: None });
                     }
                 }
@@ -49,6 +56,28 @@ impl Subject {
             }
             Err(fault) => Err(fault),
         }
+    }
+
+    /// The directory or the scope that has all the matches of the pattern `name`.
+    pub async fn around(client: &Client, name: &Name, glob: &Glob, options: &GetOptions) -> Result<Self> {
+        let view = client.view(Bytes::copy_from_slice(glob.start()), options.at.clone()).await?;
+        let description = OpenViewResponse { file: None, bytes: 0, ..view.description().clone() };
+        Ok(Self { name: name.clone(), description, view: Some(view) })
+    }
+
+    /// Its files and directories, in order.
+    pub fn specs(&self, client: &Client) -> BoxStream<'static, Result<FileSpec>> {
+        match self.description.file.clone() {
+            Some(file) => stream::iter([Ok(file)]).boxed(),
+            None => client.specs_in(self.name.to_wire(), self.view()),
+        }
+    }
+
+    /// Why files of its moment may be missing, if they may.
+    pub fn why_incomplete(&self) -> Option<Fault> {
+        let reason = &self.description.incomplete;
+        let is_whole = reason.is_empty() || self.description.file.is_some();
+        (!is_whole).then(|| Fault::not_found(format!("files that have changed since may be missing: {reason}")))
     }
 
     /// Fails if it is not a file.

@@ -49,8 +49,22 @@ impl KeyRange {
         Self { begin: begin.into(), end: end.into() }
     }
 
+    /// The range that has a name and all names below it, or with `scope:` all of a scope. Others lie between them, such
+    /// as `s:a.txt` between `s:a` and `s:a/b`.
+    pub fn around(name: &[u8]) -> Self {
+        match name.strip_suffix(b":").filter(|scope| !scope.contains(&b':')) {
+            // `;` is the byte after `:`, and `0` is the byte after `/`.
+            Some(scope) => Self::new(name.to_vec(), [scope, b";"].concat()),
+            None => Self::new(name.to_vec(), [name, b"0"].concat()),
+        }
+    }
+
     pub fn contains(&self, key: &[u8]) -> bool {
         *self.begin <= *key && *key < *self.end
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.begin < other.end && other.begin < self.end
     }
 
     /// Widens the range so that it has all rows of its last name. A row's key is its name, a NUL byte and more, so an

@@ -6,6 +6,7 @@ mod backup;
 pub mod bucket;
 pub mod dump;
 mod fault;
+mod file;
 pub mod limits;
 pub mod methods;
 mod name;
@@ -13,8 +14,9 @@ mod tls;
 pub mod volume;
 mod when;
 
-pub use drover_values::{Algorithm, Digest, Hasher, units};
+pub use drover_values::{Algorithm, Digest, Hasher, short_hash, units};
 pub use fault::{Context, Fault, Result};
+pub use file::is_privileged_xattr;
 pub use name::{Name, check_label};
 pub use tls::TlsFailure;
 pub use tonic::Code;

@@ -22,13 +22,19 @@ pub const PAGE_ITEMS: usize = 10_000;
 pub const BATCH_ITEMS: usize = 4096;
 /// Bytes in one file: a pebibyte.
 pub const FILE_BYTES: u64 = 1 << 50;
+/// Bytes that one file's owners, extended attributes and ACLs take together.
+pub const POSIX_BYTES: usize = 128 << 10;
+/// The same for all versions of one name.
+pub const POSIX_BYTES_OF_NAME: usize = 16 << 20;
+/// Bytes in the include and exclude rules of a mirror, which every snapshot's task carries.
+pub const MIRROR_RULE_BYTES: usize = 256 << 10;
 /// Copies in one rule.
 pub const COPIES: u32 = 1000;
 /// Versions of one name. Their copies at a location fit one batch.
 pub const VERSIONS: usize = 4000;
 /// Old versions of one name that are kept unasked.
 pub const VERSIONS_IN_GRACE: usize = 1000;
-/// Names that `cp` and `mv` have given one content, with those that only history has.
+/// Names that `cp`, `mv` and hard links have given one content, with those that only history has.
 pub const NAMES_OF_CONTENT: usize = 1000;
 /// Snapshots of one dataset.
 pub const SNAPSHOTS: usize = 10_000;

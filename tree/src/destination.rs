@@ -5,30 +5,31 @@
 
 use std::{
     collections::HashMap,
-    fs::File,
-    hash::{BuildHasher, RandomState},
+    ffi::CString,
+    fs::{File, Metadata},
     io,
-    os::{
-        fd::{AsFd, AsRawFd},
-        unix::fs::MetadataExt,
-    },
+    os::unix::fs::MetadataExt,
     path::Path,
-    sync::{Arc, LazyLock},
+    sync::Arc,
 };
 
-use drover_durable::FileSystem;
-use drover_proto::{Context, Fault, Result};
+use drover_proto::{Context, Fault, Result, v1::FileKind};
 use drover_text::Escaped;
 use parking_lot::Mutex;
 use rustix::{
-    fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid},
+    fs::{self, AtFlags, FileType, Mode, OFlags},
     io::Errno,
 };
 
-use crate::metadata::Attributes;
+use crate::{
+    draft::{Draft, Temporary, to_fault},
+    handle::Settable,
+    left_out::LeftOut,
+    metadata::{Attributes, kind_of},
+    setting::{set_all, set_time},
+};
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
-const SET_ID_BITS: u32 = 0o6000;
 
 /// Paths are relative to the root, and a clone is for another thread.
 #[derive(Clone)]
@@ -39,85 +40,56 @@ pub struct Destination {
     last_path: Vec<u8>,
     /// A directory on each device that has been reached.
     devices: Arc<Mutex<HashMap<u64, Arc<File>>>>,
+    left_out: Arc<Mutex<LeftOut>>,
 }
 
-/// A file under its temporary name. Dropping it removes it.
-pub struct Draft {
-    pub file: File,
-    temporary: Temporary,
-    /// If so, its temporary name is the same in every run, and another process may use that name too.
-    resumable: bool,
-    name: Vec<u8>,
+/// What is at a path of a destination.
+pub struct Present {
+    pub kind: FileKind,
+    pub meta: Metadata,
+    handle: File,
+    /// Otherwise `handle` only names it.
+    is_open: bool,
 }
 
-/// A name that is removed when this is dropped.
-struct Temporary {
-    dir: Arc<File>,
-    name: Option<String>,
-}
-
-fn to_fault(error: Errno) -> Fault {
-    match error {
-        Errno::LOOP | Errno::NOTDIR => Fault::exists("a file or symlink is where a directory should be"),
-        Errno::ISDIR => Fault::exists("a directory is in its place"),
-        Errno::NOTEMPTY => Fault::exists("the directory is not empty"),
-        Errno::NAMETOOLONG | Errno::INVAL | Errno::ILSEQ | Errno::FBIG | Errno::OPNOTSUPP | Errno::NOSYS => {
-            Fault::refused(format!("the file system does not take it: {}", io::Error::from(error)))
+impl Present {
+    fn open(dir: &File, name: &[u8]) -> Result<Self, Errno> {
+        let open = |flags| fs::openat(dir, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty());
+        let with_meta = |handle: File, is_open| {
+            let meta = handle.metadata().map_err(|_| Errno::IO)?;
+            Ok(Self { kind: kind_of(&meta), meta, handle, is_open })
+        };
+        // Opening a device can do anything, so its kind is looked at first.
+        let unopened = with_meta(open(OFlags::PATH)?.into(), false)?;
+        if matches!(unopened.kind, FileKind::Regular | FileKind::Directory)
+            && let Ok(opened) = open(OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY)
+        {
+            return with_meta(opened.into(), true);
         }
-        other => io::Error::from(other).into(),
+        Ok(unopened)
     }
-}
 
-fn times(attributes: &Attributes) -> Timestamps {
-    let (tv_sec, nanos) = attributes.mtime;
-    Timestamps {
-        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-        last_modification: Timespec { tv_sec, tv_nsec: nanos.into() },
+    fn settable(&self) -> Settable<'_> {
+        if self.is_open { Settable::Open(&self.handle) } else { Settable::Unopened(&self.handle) }
     }
-}
 
-struct Owner {
-    user: Uid,
-    group: Gid,
-}
-
-fn owner(attributes: &Attributes) -> Option<Owner> {
-    let (uid, gid) = attributes.owner?;
-    // To `chown`, this number means "leave it as it is".
-    if uid == u32::MAX || gid == u32::MAX {
-        return None;
+    /// All that it has, with numbers and no names.
+    pub fn attributes(&self) -> Attributes {
+        Attributes::read(self.settable().for_reading(), &self.meta).by_recorded_numbers()
     }
-    Some(Owner { user: Uid::from_raw(uid), group: Gid::from_raw(gid) })
-}
 
-/// Sets a file's owner, mode and time. A filesystem that has no modes or times, such as FAT, is no error.
-///
-/// A set-id bit on a file that stays ours would lend it our own rights. So those bits are left out if the owner could
-/// not be set, or if we are root and the owner is unknown.
-fn apply(file: impl AsFd, attributes: &Attributes, is_file: bool) -> Result<()> {
-    let may_set_id = match owner(attributes) {
-        Some(Owner { user, group }) => fs::fchown(&file, Some(user), Some(group)).is_ok(),
-        None => !is_file || attributes.mode & SET_ID_BITS == 0 || !rustix::process::geteuid().is_root(),
-    };
-    let mode = Mode::from_raw_mode(if may_set_id { attributes.mode } else { attributes.mode & !SET_ID_BITS });
-    unless_unsupported(fs::fchmod(&file, mode))?;
-    unless_unsupported(fs::futimens(&file, &times(attributes)))
-}
-
-fn unless_unsupported(result: Result<(), Errno>) -> Result<()> {
-    match result {
-        Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
-        other => other.map_err(to_fault),
+    /// A regular file that can be read.
+    pub fn file(&self) -> Option<File> {
+        if self.kind == FileKind::Regular && self.is_open { self.handle.try_clone().ok() } else { None }
     }
-}
 
-/// The result has a fixed length, so that even a name of 255 bytes gets one. A `resumable` one is the same in every
-/// run. Any other is this process's own.
-fn temporary_name(name: &[u8], resumable: bool) -> String {
-    static SALT: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(0));
-    let salt = if resumable { 0 } else { *SALT };
-    let hash = blake3::Hasher::new().update(&salt.to_le_bytes()).update(name).finalize();
-    format!(".drover-{}", hex::encode(&hash.as_bytes()[..12]))
+    pub fn symlink_target(&self) -> Option<Vec<u8>> {
+        fs::readlinkat(&self.handle, "", Vec::new()).ok().map(CString::into_bytes)
+    }
+
+    pub fn is_same_file(&self, other: &Self) -> bool {
+        self.meta.dev() == other.meta.dev() && self.meta.ino() == other.meta.ino()
+    }
 }
 
 impl Destination {
@@ -125,7 +97,13 @@ impl Destination {
     pub fn open(root: &Path) -> Result<Self> {
         let root = Arc::new(std::fs::create_dir_all(root).and_then(|()| File::open(root)).about(Escaped::path(root))?);
         let devices = HashMap::from([(root.metadata()?.dev(), root.clone())]);
-        Ok(Self { last_dir: root.clone(), last_path: Vec::new(), root, devices: Arc::new(Mutex::new(devices)) })
+        Ok(Self {
+            last_dir: root.clone(),
+            last_path: Vec::new(),
+            root,
+            devices: Arc::new(Mutex::new(devices)),
+            left_out: Arc::default(),
+        })
     }
 
     /// Opens a directory. With `make` it makes those that are missing on the way.
@@ -167,61 +145,103 @@ impl Destination {
             let mode = Mode::from_raw_mode(self.root.metadata()?.mode() | 0o700);
             return Ok(fs::fchmod(&*self.root, mode).map_err(io::Error::from)?);
         }
-        // Opening with O_PATH needs no permission. Such a handle does not work with fchmod, so the mode is set through
-        // its name in /proc, which no symlink can redirect.
+        // Opening with O_PATH needs no permission.
         let (parent, name) = self.split(path, false)?;
         let dir = File::from(fs::openat(&*parent, name, DIRECTORY | OFlags::PATH, Mode::empty()).map_err(to_fault)?);
-        let mode = Mode::from_raw_mode(dir.metadata()?.mode() | 0o700);
-        fs::chmod(format!("/proc/self/fd/{}", dir.as_raw_fd()), mode).map_err(to_fault)
+        Settable::Unopened(&dir).set_mode(dir.metadata()?.mode() | 0o700).map_err(to_fault)
+    }
+
+    /// What the files that have been written so far could not get of their attributes.
+    pub fn left_out(&self) -> LeftOut {
+        *self.left_out.lock()
+    }
+
+    fn apply(&self, file: Settable<'_>, kind: FileKind, attributes: &Attributes) -> Result<()> {
+        let lacked = set_all(file, kind, attributes).map_err(to_fault)?;
+        *self.left_out.lock() += lacked;
+        Ok(())
     }
 
     /// Call it once nothing more will be written there, and for inner directories first.
     pub fn finish_directory(&mut self, path: &[u8], attributes: &Attributes) -> Result<()> {
-        apply(&*self.directory(path, false)?, attributes, false)
+        let dir = self.directory(path, false)?;
+        self.apply(Settable::Open(&dir), FileKind::Directory, attributes)
     }
 
     /// Gives a directory its time, and leaves its mode as it is.
     pub fn set_directory_time(&mut self, path: &[u8], attributes: &Attributes) -> Result<()> {
-        unless_unsupported(fs::futimens(&*self.directory(path, false)?, &times(attributes)))
+        set_time(Settable::Open(&*self.directory(path, false)?), attributes).map_err(to_fault)
+    }
+
+    /// Changes the attributes of a file that is there, and so of all its hard links.
+    pub fn set_attributes(&self, present: &Present, attributes: &Attributes) -> Result<()> {
+        if attributes.posix.is_some() && present.kind == FileKind::Regular && present.meta.mode() & 0o200 == 0 {
+            // Only whoever may write a file may change its extended attributes.
+            let _ = present.settable().set_mode(present.meta.mode() & 0o777 | 0o200);
+        }
+        self.apply(present.settable(), present.kind, attributes)
+    }
+
+    /// Gives a symlink or a special file that has just been made its attributes, and then its name.
+    fn finish_node(
+        &self,
+        dir: &File,
+        mut made: Temporary,
+        name: &[u8],
+        kind: FileKind,
+        attributes: &Attributes,
+    ) -> Result<()> {
+        let node = Present::open(dir, made.name().as_bytes()).map_err(to_fault)?;
+        if node.kind != kind || node.meta.nlink() > 1 {
+            return Err(Fault::aborted("another file has taken its temporary name"));
+        }
+        self.apply(node.settable(), kind, attributes)?;
+        made.rename_to(name)
     }
 
     pub fn symlink(&mut self, path: &[u8], target: &[u8], attributes: &Attributes) -> Result<()> {
         let (dir, name) = self.split(path, true)?;
-        let temporary = temporary_name(name, false);
-        let _ = fs::unlinkat(&*dir, &temporary, AtFlags::empty());
-        fs::symlinkat(target, &*dir, &temporary).map_err(to_fault)?;
-        if let Some(Owner { user, group }) = owner(attributes) {
-            let _ = fs::chownat(&*dir, &temporary, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW);
+        let made = Temporary::make(dir.clone(), name, |dir, temporary| fs::symlinkat(target, dir, temporary));
+        self.finish_node(&dir, made.map_err(to_fault)?, name, FileKind::Symlink, attributes)
+    }
+
+    /// Makes a pipe, a socket or a device. Only root may make a device, and others get PERMISSION_DENIED.
+    pub fn special(&mut self, path: &[u8], kind: FileKind, attributes: &Attributes) -> Result<()> {
+        let file_type = match kind {
+            FileKind::CharacterDevice => FileType::CharacterDevice,
+            FileKind::BlockDevice => FileType::BlockDevice,
+            FileKind::Socket => FileType::Socket,
+            _ => FileType::Fifo,
+        };
+        let device = attributes.posix.as_ref().map_or(0, |posix| fs::makedev(posix.device_major, posix.device_minor));
+        let (dir, name) = self.split(path, true)?;
+        let make = |dir: &File, temporary: &str| fs::mknodat(dir, temporary, file_type, Mode::empty(), device);
+        let made = Temporary::make(dir.clone(), name, make).map_err(to_fault)?;
+        self.finish_node(&dir, made, name, kind, attributes)
+    }
+
+    /// Whether two paths are hard links of one file.
+    pub fn are_linked(&mut self, one: &[u8], other: &[u8]) -> bool {
+        self.present(one).zip(self.present(other)).is_some_and(|(one, other)| one.is_same_file(&other))
+    }
+
+    /// Makes `path` a hard link of the file at `original`, in the place of whatever file it was.
+    pub fn hard_link(&mut self, original: &[u8], path: &[u8]) -> Result<()> {
+        // Renaming one link onto another of the same file would leave both names.
+        if self.are_linked(original, path) {
+            return Ok(());
         }
-        let _ = fs::utimensat(&*dir, &temporary, &times(attributes), AtFlags::SYMLINK_NOFOLLOW);
-        let renamed = fs::renameat(&*dir, &temporary, &*dir, name);
-        if renamed.is_err() {
-            let _ = fs::unlinkat(&*dir, &temporary, AtFlags::empty());
-        }
-        renamed.map_err(to_fault)
+        let (original_dir, original_name) = self.split(original, false)?;
+        let (dir, name) = self.split(path, true)?;
+        let link =
+            |dir: &File, temporary: &str| fs::linkat(&*original_dir, original_name, dir, temporary, AtFlags::empty());
+        Temporary::make(dir, name, link).map_err(to_fault)?.rename_to(name)
     }
 
     /// Starts a file. With `resume` it has what an earlier run left, which the caller must verify.
     pub fn draft(&mut self, path: &[u8], resume: bool) -> Result<Draft> {
         let (dir, name) = self.split(path, true)?;
-        let temporary = temporary_name(name, resume);
-        let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let open = |flags| fs::openat(&*dir, &temporary, flags, Mode::from_raw_mode(0o600)).map(File::from);
-        let create = || open(flags | OFlags::CREATE | OFlags::EXCL);
-        // A hard link under that name would carry the writes to a file elsewhere.
-        let is_plain = |file: &File| file.metadata().is_ok_and(|meta| meta.is_file() && meta.nlink() == 1);
-        let file = match create() {
-            Err(Errno::EXIST) => match open(flags) {
-                Ok(file) if resume && is_plain(&file) => Ok(file),
-                _ => fs::unlinkat(&*dir, &temporary, AtFlags::empty()).and_then(|()| create()),
-            },
-            other => other,
-        };
-        let file = file.map_err(to_fault)?;
-        if resume && matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
-            return Err(Fault::aborted("another process is writing the same file"));
-        }
-        Ok(Draft { file, temporary: Temporary { dir, name: Some(temporary) }, resumable: resume, name: name.into() })
+        Draft::open(dir, name, resume, self.left_out.clone())
     }
 
     /// Removes a file, a symlink, or with a final slash an empty directory. One that is not there is no error.
@@ -251,28 +271,16 @@ impl Destination {
 
     /// Whether anything is at `path`, by the file system's own idea of equal names.
     pub fn has(&mut self, path: &[u8]) -> bool {
-        self.file_type(path).is_some()
+        self.split(path, false).is_ok_and(|(dir, name)| fs::statat(&*dir, name, AtFlags::SYMLINK_NOFOLLOW).is_ok())
     }
 
-    /// Whether a pipe, a socket or a device is at `path`.
-    pub fn is_special(&mut self, path: &[u8]) -> bool {
-        let ordinary = [FileType::RegularFile, FileType::Directory, FileType::Symlink];
-        self.file_type(path).is_some_and(|kind| !ordinary.contains(&kind))
-    }
-
-    fn file_type(&mut self, path: &[u8]) -> Option<FileType> {
-        let (dir, name) = self.split(path, false).ok()?;
-        Some(FileType::from_raw_mode(fs::statat(&*dir, name, AtFlags::SYMLINK_NOFOLLOW).ok()?.st_mode))
-    }
-
-    /// The regular file at `path`, open for reading.
-    pub fn existing(&mut self, path: &[u8]) -> Option<File> {
-        let (dir, name) = self.split(path, false).ok()?;
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        if self.file_type(path)? != FileType::RegularFile {
-            return None;
+    /// What is at `path`, if anything is. The empty path is the root.
+    pub fn present(&mut self, path: &[u8]) -> Option<Present> {
+        if path.is_empty() {
+            return Present::open(&self.root, b".").ok();
         }
-        fs::openat(&*dir, name, flags, Mode::empty()).ok().map(File::from)
+        let (dir, name) = self.split(path, false).ok()?;
+        Present::open(&dir, name).ok()
     }
 }
 
@@ -295,49 +303,5 @@ fn check_part(part: &[u8]) -> Result<()> {
         Err(Fault::invalid("its path has an empty part, or . or .."))
     } else {
         Ok(())
-    }
-}
-
-impl Draft {
-    /// Gives the file its attributes and, if the file system has taken all of it, its name.
-    pub fn finish(self, attributes: &Attributes) -> Result<()> {
-        let Self { file, mut temporary, resumable, name } = self;
-        // A local file system has refused by now what it has no room for. Any other may say so only when it is synced.
-        if FileSystem::of(&file)? == FileSystem::Other {
-            file.sync_all()?;
-        }
-        apply(&file, attributes, true)?;
-        // A second descriptor keeps the lock until the file has its name.
-        let lock = if resumable { Some(file.try_clone()?) } else { None };
-        drover_durable::close(file)?;
-
-        let dir = &*temporary.dir;
-        let temporary_name = temporary.name.as_deref().unwrap_or_default();
-        if let Some(file) = &lock {
-            let now_there = fs::statat(dir, temporary_name, AtFlags::SYMLINK_NOFOLLOW).map(|stat| stat.st_ino);
-            if now_there != Ok(file.metadata()?.ino()) {
-                temporary.name = None;
-                return Err(Fault::aborted("another file has taken its temporary name"));
-            }
-        }
-        fs::renameat(dir, temporary_name, dir, &*name).map_err(to_fault)?;
-        temporary.name = None;
-        Ok(())
-    }
-
-    /// Leaves it for a later run to resume, unless the file system has not taken what was written.
-    pub fn keep(self) {
-        let Self { file, mut temporary, .. } = self;
-        if drover_durable::close(file).is_ok() {
-            temporary.name = None;
-        }
-    }
-}
-
-impl Drop for Temporary {
-    fn drop(&mut self) {
-        if let Some(name) = &self.name {
-            let _ = fs::unlinkat(&*self.dir, name, AtFlags::empty());
-        }
     }
 }

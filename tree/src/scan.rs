@@ -1,7 +1,7 @@
 //! Lists a tree in the order of the catalogue's names.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeSet, HashMap},
     ffi::OsStr,
     fs::{self, Metadata},
     io,
@@ -9,12 +9,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use drover_proto::{Context, Fault, Result, v1::FileKind};
+use drover_proto::{Context, Fault, Result, short_hash, v1::FileKind};
 use drover_text::Escaped;
 
 use crate::{
     absence::{Substance, is_at_or_below, is_mount_point},
-    excludes::Excludes,
+    choice::Choice,
     metadata::{kind_of, stamp_of},
     threads::side_by_side,
 };
@@ -30,6 +30,8 @@ pub struct Entry {
     pub stamp: u64,
     pub mode: u16,
     pub is_mount_point: bool,
+    /// For a file with hard links, a hash of the first of its paths in the scan. Otherwise 0.
+    pub link_group: u64,
 }
 
 #[derive(Default)]
@@ -38,77 +40,100 @@ pub struct Scan {
     pub entries: Vec<Entry>,
     /// What could not be listed or stored, and why.
     pub skipped: Vec<(Vec<u8>, Fault)>,
+    /// The directories on other file systems that were not entered.
+    unentered: BTreeSet<Box<[u8]>>,
+    choice: Choice,
 }
 
-/// `place` is where `path` is on this host.
-fn entry(path: &[u8], meta: &Metadata, place: impl FnOnce() -> PathBuf) -> Result<Entry> {
-    let kind = kind_of(meta).ok_or_else(|| Fault::invalid("it is a socket, pipe or device, which cannot be stored"))?;
+/// What all directories of one scan are listed with.
+struct Lister<'a> {
+    root: &'a Path,
+    root_device: u64,
+    choice: &'a Choice,
+}
+
+/// `place` is where `path` is on this host. Its `link_group` stands for the inode so far.
+fn entry(path: &[u8], meta: &Metadata, place: impl FnOnce() -> PathBuf) -> Entry {
+    let kind = kind_of(meta);
     let is_directory = kind == FileKind::Directory;
     let path = [path, if is_directory && !path.is_empty() { b"/" } else { b"" }].concat();
-    Ok(Entry {
+    let has_links = !is_directory && meta.nlink() > 1;
+    Entry {
         path: path.into(),
         kind,
-        size: if is_directory { 0 } else { meta.len() },
+        size: if is_directory || kind.is_special() { 0 } else { meta.len() },
         stamp: stamp_of(meta),
         mode: (meta.mode() & 0o7777) as u16,
         is_mount_point: is_directory && is_mount_point(&place()),
-    })
-}
-
-fn children(root: &Path, parent: &[u8], excludes: &Excludes) -> io::Result<Scan> {
-    let mut found = Scan::default();
-    for child in fs::read_dir(root.join(OsStr::from_bytes(parent)))? {
-        let child = child?;
-        let path = [parent, child.file_name().as_bytes()].concat();
-        let slash: &[u8] = if child.file_type().is_ok_and(|kind| kind.is_dir()) { b"/" } else { b"" };
-        if excludes.matches(&[&path, slash].concat()) {
-            continue;
-        }
-        let listed = match child.metadata() {
-            Ok(meta) => entry(&path, &meta, || child.path()),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
-            Err(error) => Err(error.into()),
-        };
-        match listed {
-            Ok(entry) => found.entries.push(entry),
-            Err(fault) => found.skipped.push((path, fault)),
-        }
+        link_group: if has_links { short_hash(&[&meta.dev().to_le_bytes(), &meta.ino().to_le_bytes()]) } else { 0 },
     }
-    found.entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-    Ok(found)
 }
 
-/// The entries of a directory below the root. One that cannot be listed is skipped.
-fn children_or_skip(root: &Path, parent: &[u8], excludes: &Excludes) -> Scan {
-    children(root, parent, excludes).unwrap_or_else(|error| Scan {
-        entries: Vec::new(),
-        skipped: vec![(parent.strip_suffix(b"/").unwrap_or_default().into(), error.into())],
-    })
+impl Lister<'_> {
+    fn children(&self, parent: &[u8]) -> io::Result<Scan> {
+        let mut found = Scan::default();
+        for child in fs::read_dir(self.root.join(OsStr::from_bytes(parent)))? {
+            let child = child?;
+            let path = [parent, child.file_name().as_bytes()].concat();
+            let slash: &[u8] = if child.file_type().is_ok_and(|kind| kind.is_dir()) { b"/" } else { b"" };
+            if self.choice.excludes.matches(&[&path, slash].concat()) {
+                continue;
+            }
+            match child.metadata() {
+                Ok(meta) if kind_of(&meta).is_special() && !self.choice.special_files => {
+                    found.skipped.push((path, Fault::invalid("it is a socket, pipe or device, which only -a takes")));
+                }
+                Ok(meta) => {
+                    let entry = entry(&path, &meta, || child.path());
+                    if self.choice.one_file_system && meta.is_dir() && meta.dev() != self.root_device {
+                        found.unentered.insert(entry.path.clone());
+                    }
+                    found.entries.push(entry);
+                }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => found.skipped.push((path, error.into())),
+            }
+        }
+        found.entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        Ok(found)
+    }
+
+    /// The entries of a directory below the root. One that cannot be listed is skipped.
+    fn children_or_skip(&self, parent: &[u8]) -> Scan {
+        self.children(parent).unwrap_or_else(|error| Scan {
+            skipped: vec![(parent.strip_suffix(b"/").unwrap_or_default().into(), error.into())],
+            ..Scan::default()
+        })
+    }
 }
 
 impl Entry {
-    /// What is at `path` now. Only the root, which is the empty path, may be reached through a symlink.
+    /// What is at `path` now, in no group of links. Only the root, which is the empty path, may be reached through a
+    /// symlink.
     pub fn at(root: &Path, path: &[u8]) -> Result<Self> {
-        match path.strip_suffix(b"/").unwrap_or(path) {
+        let found = match path.strip_suffix(b"/").unwrap_or(path) {
             b"" => entry(b"", &fs::metadata(root).about(Escaped::path(root))?, || root.into()),
             bare => {
                 let place = root.join(OsStr::from_bytes(bare));
                 entry(bare, &place.symlink_metadata()?, || place)
             }
-        }
+        };
+        Ok(Self { link_group: 0, ..found })
     }
 }
 
 /// Lists the directory `root`. Symlinks below it are listed and not followed.
-pub fn scan(root: &Path, excludes: &Excludes) -> Result<Scan> {
-    let mut scan = Scan { entries: vec![Entry::at(root, b"")?], skipped: Vec::new() };
+pub fn scan(root: &Path, choice: &Choice) -> Result<Scan> {
+    let mut scan = Scan { entries: vec![Entry::at(root, b"")?], choice: choice.clone(), ..Scan::default() };
+    let lister = Lister { root, root_device: root.metadata().about(Escaped::path(root))?.dev(), choice };
     let mut found = Vec::new();
     if scan.entries[0].kind == FileKind::Directory {
-        found.push(children(root, b"", excludes).about(Escaped::path(root))?);
+        found.push(lister.children(b"").about(Escaped::path(root))?);
     }
     let mut visited = 1;
     while !found.is_empty() {
-        for Scan { entries, skipped } in found {
+        for Scan { entries, skipped, unentered, .. } in found {
+            scan.unentered.extend(unentered);
             scan.entries.extend(entries);
             scan.skipped.extend(skipped);
         }
@@ -117,13 +142,14 @@ pub fn scan(root: &Path, excludes: &Excludes) -> Result<Scan> {
             && let Some(entry) = scan.entries.get(visited)
         {
             visited += 1;
-            if entry.kind == FileKind::Directory {
+            if entry.kind == FileKind::Directory && !scan.unentered.contains(&entry.path) {
                 parents.push(&*entry.path);
             }
         }
-        found = side_by_side(parents.len(), |at| Result::<_>::Ok(children_or_skip(root, parents[at], excludes)))?;
+        found = side_by_side(parents.len(), |at| Result::<_>::Ok(lister.children_or_skip(parents[at])))?;
     }
     scan.sort();
+    scan.name_link_groups();
     scan.skipped.sort_by(|(a, _), (b, _)| a.cmp(b));
 
     let mount_points = scan.entries.iter().filter(|entry| entry.is_mount_point).map(|entry| entry.path.to_vec());
@@ -143,6 +169,51 @@ impl Scan {
     /// The entries come in long runs that are in order, which the stable sort only merges.
     fn sort(&mut self) {
         self.entries.sort_by(|a, b| a.path.cmp(&b.path));
+    }
+
+    /// Inode numbers change when a tree moves to another disk, and paths do not.
+    fn name_link_groups(&mut self) {
+        let mut by_inode = HashMap::new();
+        for entry in self.entries.iter_mut().filter(|entry| entry.link_group != 0) {
+            entry.link_group = *by_inode.entry(entry.link_group).or_insert_with(|| short_hash(&[&entry.path]));
+        }
+    }
+
+    /// Whether a path is, or lies in, a directory of another file system that was not entered.
+    pub fn is_on_other_file_system(&self, path: &[u8]) -> bool {
+        !self.unentered.is_empty()
+            && (0..path.len()).any(|end| path[end] == b'/' && self.unentered.contains(&path[..=end]))
+    }
+
+    /// Whether the choice of files has kept the scan from looking at a path, or into it.
+    pub fn passes_over(&self, path: &[u8]) -> bool {
+        self.is_on_other_file_system(path) || self.choice.excludes.covers(path)
+    }
+
+    /// Whether a copy of a path must stay, although the scan lacks that path.
+    pub fn spares(&self, path: &[u8]) -> bool {
+        self.is_unknown(path)
+            || self.is_on_other_file_system(path)
+            || (!self.choice.delete_excluded && self.choice.excludes.covers(path))
+    }
+
+    /// The same for a copy that needs its directories: an excluded path goes with the directory that it was in, and gives
+    /// way to a file of the other kind.
+    pub fn spares_in_place(&self, path: &[u8]) -> bool {
+        if !self.spares(path) {
+            return false;
+        }
+        let Some(top) = self.choice.excludes.outermost(path) else { return true };
+        let bare = top.strip_suffix(b"/").unwrap_or(top);
+        let parent = &bare[..bare.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1)];
+        let is_replaced = self.has(bare) || self.has(&[bare, b"/"].concat());
+        !is_replaced && (self.has(parent) || self.is_unknown(parent) || self.is_on_other_file_system(parent))
+    }
+
+    /// How many of its names are further hard links of a file.
+    pub fn further_links(&self) -> u64 {
+        let groups = self.entries.iter().map(|entry| entry.link_group).filter(|group| *group != 0);
+        (groups.clone().count() - groups.collect::<BTreeSet<_>>().len()) as u64
     }
 
     /// Applies the caller's own changes to the scan. A new scan would also pick up the changes of others.
@@ -188,7 +259,8 @@ impl Scan {
     /// without a final slash. That is usually `path`. Some systems remove mount points, and then it is the outermost
     /// directory above `path` that is gone too.
     pub fn absent_disk(&self, path: &[u8]) -> Option<Vec<u8>> {
-        if self.is_unknown(path) || self.entry(path).is_some_and(|entry| entry.is_mount_point) {
+        let is_mounted = self.entry(path).is_some_and(|entry| entry.is_mount_point);
+        if is_mounted || self.is_unknown(path) || self.passes_over(path) {
             return None;
         }
         let mut slashes = (0..path.len()).filter(|index| path[*index] == b'/');

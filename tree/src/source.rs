@@ -28,11 +28,19 @@ fn changing() -> Fault {
     Fault::aborted("it keeps changing while it is read")
 }
 
+/// What has been read of a file while it stood still.
+pub struct Steady<T> {
+    pub value: T,
+    pub attributes: Attributes,
+    pub meta: Metadata,
+    /// It is 0 if a later change might not alter it.
+    pub stamp: u64,
+}
+
 /// Runs `read` on a regular file, and again if the file changed meanwhile, a few times at most.
 ///
-/// `read` gets the file and its size, and returns its result and how many bytes it saw. This returns that result, the
-/// file's metadata, and its stamp. The stamp is 0 if a later change might not alter it.
-pub fn steady<T>(path: &Path, read: impl FnMut(&Arc<File>, u64) -> Result<(T, u64)>) -> Result<(T, Metadata, u64)> {
+/// `read` gets the file and its size, and returns its result and how many bytes it saw.
+pub fn steady<T>(path: &Path, read: impl FnMut(&Arc<File>, u64) -> Result<(T, u64)>) -> Result<Steady<T>> {
     steady_with(|| open_plain(path), read)
 }
 
@@ -45,7 +53,7 @@ fn open_plain(path: &Path) -> io::Result<File> {
 fn steady_with<T>(
     open: impl Fn() -> io::Result<File>,
     mut read: impl FnMut(&Arc<File>, u64) -> Result<(T, u64)>,
-) -> Result<(T, Metadata, u64)> {
+) -> Result<Steady<T>> {
     for _ in 0..TRIES {
         let file = Arc::new(open()?);
         let before = file.metadata()?;
@@ -57,10 +65,11 @@ fn steady_with<T>(
             std::thread::sleep(rest);
         }
         let is_reliable = is_stamp_reliable(&file, &before);
+        let attributes = Attributes::of_file(&file, &before);
         let (value, length) = read(&file, before.len())?;
         let stamp = stamp_of(&before);
         if length == before.len() && stamp_of(&file.metadata()?) == stamp {
-            return Ok((value, before, if is_reliable { stamp } else { 0 }));
+            return Ok(Steady { value, attributes, meta: before, stamp: if is_reliable { stamp } else { 0 } });
         }
     }
     Err(changing())
@@ -73,7 +82,7 @@ pub enum Body {
     File(PlainFile),
 }
 
-/// A file, symlink or directory that has been read and hashed, unless its digest is pending.
+/// A file of any kind that has been read and hashed, unless its digest is pending.
 #[derive(Clone)]
 pub struct Source {
     pub kind: FileKind,
@@ -102,7 +111,7 @@ impl Source {
     ) -> Result<Self> {
         if kind != FileKind::Regular {
             let meta = fs::symlink_metadata(path)?;
-            if kind_of(&meta) != Some(kind) {
+            if kind_of(&meta) != kind {
                 return Err(changing());
             }
             let content =
@@ -111,13 +120,23 @@ impl Source {
                 kind,
                 size: content.len() as u64,
                 digest: Digest::of(algorithm, &content),
-                attributes: (&meta).into(),
+                attributes: Attributes::at_path(path, &meta),
                 stamp: stamp_of(&meta),
                 seen_stamp: stamp_of(&meta),
                 body: Body::Memory(content.into()),
             });
         }
         Self::read_regular(|| open_plain(path), algorithm, memory_bytes, can_wait)
+    }
+
+    /// Reads only the attributes of a regular file whose content is known, if it still has the stamp `known_stamp`.
+    pub fn with_known_content(path: &Path, digest: Digest, known_stamp: u64) -> Option<Self> {
+        let Steady { value: file, attributes, meta, stamp } =
+            steady(path, |file, size| Ok((file.clone(), size))).ok()?;
+        let body = Body::File(PlainFile::new(file, meta.len()).ok()?);
+        let source =
+            Self { kind: FileKind::Regular, size: meta.len(), digest, attributes, stamp, seen_stamp: stamp, body };
+        (stamp != 0 && stamp == known_stamp).then_some(source)
     }
 
     /// Reads a regular file that is open already, from its start.
@@ -140,7 +159,7 @@ impl Source {
         memory_bytes: u64,
         can_wait: impl Fn(&Metadata) -> bool,
     ) -> Result<Self> {
-        let ((digest, body), meta, stamp) = steady_with(open, |file, size| {
+        let Steady { value: (digest, body), attributes, meta, stamp } = steady_with(open, |file, size| {
             if size >= memory_bytes {
                 let plain = PlainFile::new(file.clone(), size)?;
                 let meta = file.metadata()?;
@@ -161,7 +180,6 @@ impl Source {
             let length = content.len() as u64;
             Ok(((Digest::of(algorithm, &content), Body::Memory(content.into())), length))
         })?;
-        let attributes = Attributes::from(&meta);
         Ok(Self {
             kind: FileKind::Regular,
             size: meta.len(),

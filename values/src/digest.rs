@@ -175,6 +175,15 @@ impl Hasher {
     }
 }
 
+/// A hash of 64 bits, which is never 0, so that 0 can mean none. It is the same in every release.
+pub fn short_hash(parts: &[&[u8]]) -> u64 {
+    let mut hasher = blake3::Hasher::new();
+    for part in parts {
+        hasher.update(part);
+    }
+    hasher.finalize().as_bytes().first_chunk().map_or(1, |first| u64::from_le_bytes(*first).max(1))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -5,7 +5,7 @@ mod name;
 mod stored;
 pub mod units;
 
-pub use digest::{Algorithm, Digest, Hasher};
+pub use digest::{Algorithm, Digest, Hasher, short_hash};
 pub use name::{LABEL_BYTES, NAME_BYTES, Name, check_label};
 
 /// Input that is not a value of the wanted kind. The message says why.

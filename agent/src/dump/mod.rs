@@ -2,7 +2,7 @@
 //!
 //! A `root` holds files. A `table` is one of them, `rows` says what is in it, and a `manifest` vouches for it. `write`
 //! runs a dump's tasks, which `gather` contents into a batch's `tables`. `read` takes a batch apart again, and `load`
-//! runs a load's tasks.
+//! runs a load's tasks. `survey` only looks.
 
 mod gather;
 mod load;
@@ -10,6 +10,7 @@ mod manifest;
 mod read;
 mod root;
 mod rows;
+mod survey;
 mod table;
 mod tables;
 mod write;
@@ -27,6 +28,7 @@ use manifest::JobReader;
 use prost::Message;
 pub use read::{Verified, verify};
 use root::Root;
+pub use survey::find_dumps;
 pub(crate) use write::Dumper;
 
 use crate::{allow::Allowed, settings::Settings};
@@ -53,8 +55,13 @@ impl Roots {
     }
 
     pub async fn try_root(&self, request: TryRootRequest) -> Result<TryRootResponse> {
-        check_id(&request.job)?;
         let step = request.step();
+        if step == Step::ListDumps {
+            let dumps =
+                survey::dumps_in(&request.root.unwrap_or_default(), &self.settings, Some(&self.allowed)).await?;
+            return Ok(TryRootResponse { dumps, ..TryRootResponse::default() });
+        }
+        check_id(&request.job)?;
         let root = self.open(request.root, &request.job)?;
         let mut response = TryRootResponse::default();
         match step {
@@ -71,7 +78,8 @@ impl Roots {
                 root.size(manifest::JOB_FILE).await.map_err(manifest::explain_missing)?;
             }
             Step::ListParts => response.parts = parts_within(&root, &request.range.unwrap_or_default()).await?,
-            Step::Unspecified => return Err(Fault::invalid("the request has no step")),
+            Step::ReadFirstPart => response = survey::first_part(&root, &request.range.unwrap_or_default()).await?,
+            Step::Unspecified | Step::ListDumps => return Err(Fault::invalid("the request has no step")),
         }
         Ok(response)
     }
@@ -83,8 +91,7 @@ async fn parts_within(root: &Root, range: &KeyRange) -> Result<Vec<DumpPart>> {
     let mut parts = Vec::new();
     let mut message_bytes = 0;
     while let Some(part) = reader.next().await? {
-        let covered = part.range.clone().unwrap_or_default();
-        if covered.begin < range.end && range.begin < covered.end {
+        if part.range.as_ref().is_some_and(|covered| covered.overlaps(range)) {
             message_bytes += part.encoded_len() + 4;
             limits::at_most("bytes that list its batches", message_bytes, limits::MESSAGE_BYTES)
                 .about("load a smaller range at a time")?;

@@ -175,6 +175,12 @@ impl BatchReader {
         Ok(Some(entry))
     }
 
+    /// Whether nothing follows the content of the last entry, of which nothing must have been read.
+    pub fn is_at_last_entry(&self) -> bool {
+        let chunks = self.content.as_ref().map_or(0, |content| content.bytes_left.div_ceil(CHUNK_BYTES as u64));
+        self.rows - u64::from(self.peeked.is_some()) + chunks == self.manifest.rows
+    }
+
     /// The next bytes of the last entry's content. Before it gives `None`, it checks the digest.
     pub async fn next_chunk(&mut self) -> Result<Option<Bytes>> {
         let Some(mut content) = self.content.take() else { return Ok(None) };

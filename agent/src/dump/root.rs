@@ -3,14 +3,20 @@
 use std::{
     fs::{self, DirBuilder, File},
     io::{self, SeekFrom},
-    os::unix::fs::DirBuilderExt,
+    os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
 use bytes::Bytes;
 use drover_durable::sync_dir;
 use drover_net::blocking;
-use drover_proto::{Context, Fault, Result, dump::Place, limits::FRAME_BYTES, v1::DumpRoot};
+use drover_proto::{
+    Context, Fault, Result,
+    dump::{Place, check_id},
+    limits::FRAME_BYTES,
+    units::Time,
+    v1::DumpRoot,
+};
 use drover_text::Escaped;
 use futures::{FutureExt, TryStreamExt};
 use tokio::{
@@ -64,7 +70,7 @@ fn remove_all(path: &Path) -> io::Result<()> {
 impl Root {
     /// Without `allowed`, any directory will do.
     pub fn open(root: &DumpRoot, job: &str, settings: &Settings, allowed: Option<&Allowed>) -> Result<Self> {
-        drover_proto::dump::check_id(job)?;
+        check_id(job)?;
         let folder = match root.place()? {
             Place::Directory(dir) => {
                 let dir = dir.join(job);
@@ -79,6 +85,41 @@ impl Root {
             },
         };
         Ok(Self { job: job.into(), public_url: root.shown(), folder })
+    }
+
+    /// The ids of the jobs that have folders in a root.
+    pub async fn jobs(root: &DumpRoot, settings: &Settings, allowed: Option<&Allowed>) -> Result<Vec<String>> {
+        let mut folders = Vec::new();
+        match root.place()? {
+            Place::Directory(dir) => {
+                let dir = allowed.map_or_else(|| allow::resolve(&dir), |allowed| allowed.path(&dir))?;
+                let mut entries = tokio::fs::read_dir(&dir).await.about(Escaped::path(&dir))?;
+                while let Some(entry) = entries.next_entry().await? {
+                    folders.extend(entry.file_name().into_string());
+                }
+            }
+            Place::Bucket(place) => {
+                let prefix = &place.url.prefix;
+                let mut pages = Bucket::of_root(&place, &root.location, settings)?.level(prefix);
+                while let Some(keys) = pages.try_next().await? {
+                    let names = keys.iter().filter_map(|key| key.strip_prefix(prefix)?.strip_suffix('/'));
+                    folders.extend(names.map(String::from));
+                }
+            }
+        }
+        folders.retain(|folder| check_id(folder).is_ok());
+        Ok(folders)
+    }
+
+    /// When a file was written, if that is known.
+    pub async fn modified(&self, path: &str) -> Result<Option<Time>> {
+        Ok(match &self.folder {
+            Folder::Directory(dir) => {
+                let meta = tokio::fs::metadata(dir.join(path)).await?;
+                Some(Time(meta.mtime().saturating_mul(1000).saturating_add(meta.mtime_nsec() / 1_000_000)))
+            }
+            Folder::Bucket { bucket, prefix } => bucket.head(&format!("{prefix}{path}")).await?.modified,
+        })
     }
 
     pub fn job(&self) -> &str {

@@ -9,20 +9,25 @@ use std::{
 
 use clap::Args;
 use drover_client::GetOptions;
-use drover_proto::{Fault, Name, units::Size};
-use drover_text::{count, quoted};
+use drover_proto::{Fault, Name, units::Size, v1::ListFilesRequest};
+use drover_text::{count, printable, quoted};
+use drover_tree::Glob;
+use futures::TryStreamExt;
 
+use super::matching::{Matching, name_of};
 use crate::{
     args::{self, At},
     exit::{Exit, Outcome},
+    output,
     session::Session,
     waiting::with_progress,
 };
 
 #[derive(Args)]
 pub struct Cat {
-    #[arg(value_parser = args::name())]
-    name: Name,
+    /// Several files, or the matches of a pattern, are printed one after another
+    #[arg(value_name = "NAME", required = true, value_parser = args::name())]
+    names: Vec<Name>,
     /// Only these bytes, counted from 0 and with both ends: 0-511, or 1GiB- for all from there on
     #[arg(long, value_name = "FIRST-LAST")]
     range: Option<ByteRange>,
@@ -61,12 +66,57 @@ impl Cat {
         let mut options = GetOptions::default();
         options.from = self.from;
         options.at = self.at.at;
-        print(session, &self.name, self.range, &options).await
+        print_all(session, &self.names, self.range, &options).await
+    }
+}
+
+/// A file that fails is named, and the others are still printed.
+pub async fn print_all(session: &Session, names: &[Name], range: Option<ByteRange>, options: &GetOptions) -> Outcome {
+    let mut files = Vec::new();
+    for name in names {
+        files.extend(matches_of(session, name, options).await?);
+    }
+    if let [only] = &files[..] {
+        return print(session, only, range, options).await;
+    }
+    let mut failed = 0;
+    for name in &files {
+        match print(session, name, range, options).await.map_err(anyhow::Error::downcast::<Fault>) {
+            Ok(_) => {}
+            Err(Ok(fault)) => {
+                output::note(format_args!("skipped {name}: {}", printable(&fault.message)));
+                failed += 1;
+            }
+            Err(Err(other)) => return Err(other),
+        }
+    }
+    Ok(match failed {
+        0 => Exit::Done,
+        _ if failed < files.len() => Exit::Partly,
+        _ => Exit::Failed,
+    })
+}
+
+/// The files that a pattern matches, or else the name itself.
+async fn matches_of(session: &Session, name: &Name, options: &GetOptions) -> Result<Vec<Name>, Fault> {
+    if !matches!(Glob::of_name(name.as_bytes()), Ok(Some(_))) {
+        return Ok(vec![name.clone()]);
+    }
+    let request = ListFilesRequest { brief: true, ..ListFilesRequest::default() };
+    let (matching, files) = Matching::open(&session.client, name.as_bytes(), options.at.clone(), request).await?;
+    let names = match matching.glob {
+        Some(_) => files.and_then(async |file| Name::parse(name_of(&file))).try_collect().await?,
+        None => vec![name.clone()],
+    };
+    if matching.finish().await == Exit::Done {
+        Ok(names)
+    } else {
+        Err(Fault::not_found("its matches are not all known"))
     }
 }
 
 /// Every byte that is printed has been verified. If the rest cannot be, the command fails.
-pub async fn print(session: &Session, name: &Name, range: Option<ByteRange>, options: &GetOptions) -> Outcome {
+async fn print(session: &Session, name: &Name, range: Option<ByteRange>, options: &GetOptions) -> Outcome {
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     // A bar would be drawn over what is printed.
     let shows_progress = !stdout.is_terminal();

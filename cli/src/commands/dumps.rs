@@ -1,11 +1,10 @@
-//! `dump` and `load`.
+//! `dump`, and what it shares with `load`.
 
-use std::{ffi::OsString, os::unix::ffi::OsStrExt};
+use std::{ffi::OsString, os::unix::ffi::OsStrExt, path::Path};
 
 use clap::{Subcommand, ValueEnum};
 use drover_proto::{
     Fault, Result,
-    dump::END,
     units::{Size, Time},
     v1::*,
 };
@@ -14,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::backups;
 use crate::{
-    args::Global,
+    args::{Global, Quiet},
     exit::{Exit, Outcome},
     output::{self, Column, Output},
     session::Session,
@@ -55,6 +54,19 @@ pub enum DumpCommand {
         #[arg(long)]
         wait: bool,
         #[command(flatten)]
+        quiet: Quiet,
+        #[command(flatten)]
+        server: Server,
+    },
+    /// List the dumps in a root, oldest first; an agent looks, unless the root is a directory here or there is no cluster
+    ///
+    /// Example: drover dump ls /mnt/backup
+    Ls {
+        root: OsString,
+        /// Look from this host; S3 keys come from the URL, or from where the AWS variables say
+        #[arg(long)]
+        direct: bool,
+        #[command(flatten)]
         server: Server,
     },
     /// Show the running or the last dump or load
@@ -81,44 +93,8 @@ pub enum DumpCommand {
     },
 }
 
-#[derive(Subcommand)]
-pub enum LoadCommand {
-    /// Bring a dump, or a part of its range, into this cluster
-    ///
-    /// Example: drover load start /mnt/backup 5f1c0d0e8a7b4c3d9e2f1a0b6c7d8e9f --wait
-    Start {
-        root: OsString,
-        job: String,
-        /// Only names from this one on
-        #[arg(long)]
-        begin: Option<OsString>,
-        /// Only names before this one
-        #[arg(long)]
-        end: Option<OsString>,
-        /// The locations that the files may land on
-        #[arg(long, value_name = "EXPR")]
-        on: Option<String>,
-        /// Replace a name that exists with other content
-        #[arg(long)]
-        replace: bool,
-        /// Return when all is loaded
-        #[arg(long)]
-        wait: bool,
-        #[command(flatten)]
-        server: Server,
-    },
-    /// Show the running or the last dump or load
-    ///
-    /// Example: drover load status --wait
-    Status {
-        /// Return when it is done
-        #[arg(long)]
-        wait: bool,
-    },
-}
-
 /// Reads a bound with the escapes that names and ranges are shown with.
-fn parse_bound(text: &OsString) -> Result<Vec<u8>> {
+pub fn parse_bound(text: &OsString) -> Result<Vec<u8>> {
     let mut key = Vec::new();
     let mut rest = text.as_bytes();
     while let Some((&first, after)) = rest.split_first() {
@@ -215,7 +191,7 @@ async fn wait_for_job(session: &Session, job: &mut BulkJobInfo) -> Result<Option
 }
 
 /// Reports a job, after waiting for it if `wait` is set.
-async fn report(session: &mut Session, mut job: BulkJobInfo, wait: bool) -> Outcome {
+pub async fn report(session: &mut Session, mut job: BulkJobInfo, wait: bool) -> Outcome {
     let gave_up = if wait { wait_for_job(session, &mut job).await? } else { None };
     let row = job_json(&job);
     session.out.document(&row)?;
@@ -240,7 +216,7 @@ async fn report(session: &mut Session, mut job: BulkJobInfo, wait: bool) -> Outc
     Ok(if wait && job.problem_count > 0 { Exit::Partly } else { Exit::Done })
 }
 
-async fn status(session: &mut Session, wait: bool) -> Outcome {
+pub async fn status(session: &mut Session, wait: bool) -> Outcome {
     match session.client.get_bulk_job(GetBulkJobRequest::default()).await?.job {
         Some(job) => report(session, job, wait).await,
         None => session.done(json!({ "id": null, "state": "NONE" }), "there is no dump or load"),
@@ -284,10 +260,54 @@ async fn verify(global: &Global, root: DumpRoot, job: &str) -> Outcome {
     Ok(Exit::Partly)
 }
 
+fn found_json(dump: &FoundDump) -> Value {
+    let state = match dump {
+        FoundDump { problem, .. } if !problem.is_empty() => "UNUSABLE",
+        FoundDump { skipped: 0, .. } => "DONE",
+        _ => "PARTIAL",
+    };
+    json!({
+        "id": dump.id,
+        "state": state,
+        "finished": output::time(dump.finished_ms),
+        "range": dump.range.as_ref().map(range_json),
+        "batches": dump.batches,
+        "bytes": dump.bytes,
+        "skipped_count": dump.skipped,
+        "problem": output::optional(&dump.problem),
+    })
+}
+
+async fn list(global: &Global, root: DumpRoot, direct: bool) -> Outcome {
+    const COLUMNS: &[Column] = &[
+        Column::text("JOB", "/id"),
+        Column::text("STATE", "/state"),
+        Column::text("FINISHED", "/finished"),
+        Column::bytes("SIZE", "/bytes"),
+        Column::text("FROM", "/range/begin"),
+        Column::text("TO", "/range/end"),
+        Column::text("PROBLEM", "/problem"),
+    ];
+    let is_here = direct || Path::new(&root.url).is_dir();
+    let dumps = match Session::open(global) {
+        Ok(session) if !is_here => {
+            session.check_is_past_release_1("cannot list dumps, as --direct can").await?;
+            session.client.find_dumps(FindDumpsRequest { root: Some(root) }).await?.dumps
+        }
+        _ => drover_agent::dump::find_dumps(&root, &drover_agent::Settings::default()).await?,
+    };
+    let rows: Vec<_> = dumps.iter().map(found_json).collect();
+    let mut out = Output::new(global.json);
+    out.table(&rows, COLUMNS)?;
+    out.document(&rows.into())?;
+    Ok(Exit::Done)
+}
+
 impl DumpCommand {
     pub async fn run(self, global: &Global) -> Outcome {
         match self {
             Self::Verify { root, job, server } => verify(global, server.root(&root)?, &job).await,
+            Self::Ls { root, direct, server } => list(global, server.root(&root)?, direct).await,
             Self::Status { wait } => status(&mut Session::open(global)?, wait).await,
             Self::Mode { mode } => {
                 let mut session = Session::open(global)?;
@@ -303,13 +323,13 @@ impl DumpCommand {
                 session.client.clear_bulk_job(ClearBulkJobRequest { id: job.clone() }).await?;
                 session.done(json!({ "id": job }), format_args!("cleared {job}"))
             }
-            Self::Start { words, scope, skip_unreadable, wait, server } => {
+            Self::Start { words, scope, skip_unreadable, wait, quiet, server } => {
+                quiet.apply();
                 let (range, root) = match (scope, &words[..]) {
                     (None, [begin, end, root]) => (KeyRange::new(parse_bound(begin)?, parse_bound(end)?), root),
                     (Some(scope), [root]) => {
                         drover_proto::check_label("scope", &scope)?;
-                        // `;` is the byte after `:`, so this range has every name of the scope.
-                        (KeyRange::new(format!("{scope}:"), format!("{scope};")), root)
+                        (KeyRange::around(format!("{scope}:").as_bytes()), root)
                     }
                     _ => clap::Error::raw(
                         clap::error::ErrorKind::WrongNumberOfValues,
@@ -321,27 +341,6 @@ impl DumpCommand {
                 let request = StartDumpRequest { range: Some(range), root: Some(server.root(root)?), skip_unreadable };
                 let job = session.client.start_dump(request).await?.job;
                 report(&mut session, job.unwrap_or_default(), wait).await
-            }
-        }
-    }
-}
-
-impl LoadCommand {
-    pub async fn run(self, session: &mut Session) -> Outcome {
-        match self {
-            Self::Status { wait } => status(session, wait).await,
-            Self::Start { root, job, begin, end, on, replace, wait, server } => {
-                let begin = parse_bound(&begin.unwrap_or_default())?;
-                let end = end.as_ref().map_or(Ok(END.into()), parse_bound)?;
-                let request = StartLoadRequest {
-                    root: Some(server.root(&root)?),
-                    source: job,
-                    range: Some(KeyRange::new(begin, end)),
-                    on: on.unwrap_or_default(),
-                    replace,
-                };
-                let job = session.client.start_load(request).await?.job;
-                report(session, job.unwrap_or_default(), wait).await
             }
         }
     }

@@ -11,8 +11,10 @@ use drover_proto::{
 use drover_text::{Escaped, count, printable};
 use serde_json::{Value, json};
 
+use super::listing::add_posix_fields;
 use crate::{
     args::{self, At, DryRun},
+    changes,
     exit::{Exit, Outcome},
     output::{self, Column, exact_time, named, optional},
     session::Session,
@@ -77,7 +79,7 @@ const VERSIONS: &[Column] = &[
 
 fn version_json(version: &VersionInfo) -> Value {
     let spec = version.spec.clone().unwrap_or_default();
-    json!({
+    let mut row = json!({
         "version": format!("{:x}", version.version),
         "size": spec.size,
         "digest": Digest::parse(&spec.digest).ok().map(|digest| digest.to_string()),
@@ -89,7 +91,9 @@ fn version_json(version: &VersionInfo) -> Value {
         "mode": format!("{:04o}", spec.mode),
         "mtime": Time(spec.mtime_seconds.saturating_mul(1000)).to_string(),
         "locations": version.locations,
-    })
+    });
+    add_posix_fields(&mut row, &spec);
+    row
 }
 
 impl Command {
@@ -141,7 +145,7 @@ fn report(session: &mut Session, name: &[u8], done: &str, report: Option<ChangeR
         memberships,
     } = report.unwrap_or_default();
     for change in &changes {
-        session.out.line(format_args!("{:8}  {}", change.change, Escaped(&change.name)))?;
+        session.out.line(changes::line(&change.change, &change.name, ""))?;
     }
     if dry_run && files + removed > changes.len() as u64 {
         session.out.line("and more")?;

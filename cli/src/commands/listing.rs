@@ -4,23 +4,29 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
 use clap::Args;
 use drover_proto::{Digest, Fault, units::Time, v1::*};
-use drover_text::word;
-use futures::{StreamExt, TryStreamExt, stream};
+use drover_text::{Escaped, word};
+use futures::{StreamExt, stream};
 use serde_json::{Map, Value, json};
 
-use super::collections;
+use super::{
+    collections,
+    matching::{Matching, all_scopes},
+};
 use crate::{
     args::At,
-    exit::{Exit, Outcome},
-    output::{self, Column, exact_time, named, optional},
+    exit::Outcome,
+    output::{Column, exact_time, named, optional},
     session::Session,
 };
 
 #[derive(Args)]
 pub struct Ls {
-    /// A file, directory, dataset or container, or a scope as `scope:`; without it, all datasets and containers
+    /// A file, directory, dataset or container, a scope as `scope:`, or a pattern; without it, all datasets and containers
     name: Option<OsString>,
-    /// Also show modes, times, the state of each copy, and what each trigger waits for
+    /// Only so many levels below the name, with their directories; 1 is what is right in it
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    depth: Option<u32>,
+    /// Also show modes, owners, times, the state of each copy, and what each trigger waits for
     #[arg(short, long)]
     long: bool,
     /// Show where the files can be read straight from S3
@@ -42,35 +48,27 @@ pub struct Ls {
 impl Ls {
     pub async fn run(self, session: &mut Session) -> Outcome {
         let columns = self.columns();
-        let Self { name, failed, unreadable, deleted, at: At { at }, .. } = self;
-        let request = ListFilesRequest { page_size: 5000, failed, unreadable, deleted, ..Default::default() };
-        if at.is_some() {
-            let name = name.ok_or_else(|| Fault::invalid("--at needs a name, or a scope as `scope:`"))?;
-            let view = session.client.view(name.into_vec().into(), at).await?;
-            let files = session.client.files(ListFilesRequest { view: view.token(), ..request });
-            session.list(files, file_json, columns).await?;
-            let incomplete = view.description().incomplete.clone();
-            view.close().await;
-            if incomplete.is_empty() {
-                return Ok(Exit::Done);
-            }
-            output::warn(&[format!("files that have changed since may be missing: {incomplete}")]);
-            return Ok(Exit::Partly);
-        }
+        let Self { name, failed, unreadable, deleted, depth, at: At { at }, .. } = self;
+        let request = ListFilesRequest { failed, unreadable, deleted, depth: depth.unwrap_or(0), ..Default::default() };
         if deleted {
             session.check_keeps_history().await?;
+        } else if depth.is_some() {
+            session.check_is_past_release_1("cannot list by level").await?;
         }
-        let names: Vec<Vec<u8>> = match name {
-            Some(name) => vec![name.into_vec()],
-            None if failed || unreadable || deleted => {
-                let scopes = session.client.scopes(ListScopesRequest::default());
-                scopes.map_ok(|scope| format!("{}:", scope.name).into()).try_collect().await?
-            }
-            None => return collections::list(session, None, ListCollectionsRequest::default()).await,
-        };
+        if let Some(name) = name {
+            let (matching, files) = Matching::open(&session.client, &name.into_vec(), at, request).await?;
+            session.list(files, file_json, columns).await?;
+            return Ok(matching.finish().await);
+        }
+        if at.is_some() {
+            return Err(Fault::invalid("--at needs a name, or a scope as `scope:`").into());
+        }
+        if !failed && !unreadable && !deleted && depth.is_none() {
+            return collections::list(session, None, ListCollectionsRequest::default()).await;
+        }
         let client = session.client.clone();
         let files_of = |name: Vec<u8>| client.files(ListFilesRequest { name: name.into(), ..request.clone() });
-        session.list(stream::iter(names).flat_map(files_of), file_json, columns).await
+        session.list(stream::iter(all_scopes(&client).await?).flat_map(files_of), file_json, columns).await
     }
 
     fn columns(&self) -> &'static [Column] {
@@ -95,6 +93,7 @@ const SIZE: Column = Column::bytes("SIZE", "/size");
 const SHORT: &[Column] = &[SIZE, Column::text("LOCATIONS", "/locations"), NAME];
 const LONG: &[Column] = &[
     Column::text("MODE", "/mode"),
+    Column::text("OWNER", "/owner"),
     SIZE,
     Column::text("MODIFIED", "/mtime"),
     Column::text("PRIMARY", "/primary"),
@@ -108,7 +107,7 @@ const DELETED: &[Column] = &[SIZE, Column::text("REMOVED", "/ended"), Column::te
 const URLS: &[Column] = &[NAME, Column::text("URLS", "/urls")];
 const FAILED: &[Column] = &[NAME, Column::text("FAILURES", "/failures")];
 
-fn file_json(file: &FileInfo) -> Value {
+pub fn file_json(file: &FileInfo) -> Value {
     let spec = file.spec.clone().unwrap_or_default();
     let complete = file.copies.iter().filter(|copy| copy.state() == CopyState::Completed);
     let mut copy_states = Map::new();
@@ -124,16 +123,18 @@ fn file_json(file: &FileInfo) -> Value {
     }
     let trigger = |trigger: &TriggerInfo| json!({ "waits_for": trigger.waits_for, "action": trigger.action });
     let summary = |trigger: &TriggerInfo| format!("waits for {}, then will {}", trigger.waits_for, trigger.action);
-    named(
+    // A directory may have no record of its own.
+    let has_record = file.version != 0;
+    let mut row = named(
         &spec.name,
         json!({
             "size": spec.size,
             "digest": Digest::parse(&spec.digest).ok().map(|digest| digest.to_string()),
             "locations": complete.clone().map(|copy| &*copy.location).collect::<Value>(),
             "unreachable": complete.filter(|copy| !copy.online).map(|copy| &*copy.location).collect::<Value>(),
-            "kind": if spec.kind() == FileKind::Symlink { "symlink" } else { "file" },
-            "mode": format!("{:04o}", spec.mode),
-            "mtime": Time(spec.mtime_seconds.saturating_mul(1000)).to_string(),
+            "kind": spec.kind().noun(),
+            "mode": has_record.then(|| format!("{:04o}", spec.mode)),
+            "mtime": has_record.then(|| Time(spec.mtime_seconds.saturating_mul(1000)).to_string()),
             "version": format!("{:x}", file.version),
             "ended": exact_time(file.ended_ms),
             "primary": optional(&file.primary),
@@ -143,5 +144,24 @@ fn file_json(file: &FileInfo) -> Value {
             "trigger_summaries": file.triggers.iter().map(summary).collect::<Value>(),
             "urls": file.copies.iter().filter(|copy| !copy.url.is_empty()).map(|copy| &*copy.url).collect::<Value>(),
         }),
-    )
+    );
+    add_posix_fields(&mut row, &spec);
+    row
+}
+
+fn name_or_number(identity: &Identity) -> String {
+    if identity.name.is_empty() { identity.id.to_string() } else { identity.name.clone() }
+}
+
+/// Adds a file's owners, the names of its extended attributes, and the like.
+pub fn add_posix_fields(row: &mut Value, spec: &FileSpec) {
+    let posix = spec.posix.clone().unwrap_or_default();
+    let owners = posix.user.as_ref().zip(posix.group.as_ref());
+    row["owner"] = json!(owners.map(|(user, group)| format!("{}:{}", name_or_number(user), name_or_number(group))));
+    row["uid"] = json!(posix.user.as_ref().map(|user| user.id));
+    row["gid"] = json!(posix.group.as_ref().map(|group| group.id));
+    row["xattrs"] = posix.xattrs.iter().map(|xattr| Escaped(&xattr.name).to_string()).collect();
+    row["has_acl"] = posix.has_acl().into();
+    row["link_group"] = json!((spec.link_group != 0).then(|| format!("{:016x}", spec.link_group)));
+    row["author"] = json!(spec.author.as_ref().map(|author| &author.account));
 }

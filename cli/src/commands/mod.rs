@@ -6,13 +6,19 @@ mod backups;
 mod cat;
 mod cluster;
 mod collections;
+mod diff;
 mod dumps;
 mod files;
+mod find;
+mod get;
 mod history;
 mod listing;
+mod loads;
 mod locations;
+mod matching;
 mod meta;
 mod mirrors;
+mod put;
 mod removal;
 mod rules;
 mod scopes;
@@ -21,6 +27,7 @@ mod status;
 mod subscriptions;
 mod tasks;
 mod tokens;
+mod usage;
 
 pub use agents::AgentCommand;
 use clap::Subcommand;
@@ -31,7 +38,7 @@ use crate::{args::Global, exit::Outcome, session::Session};
 #[derive(Subcommand)]
 pub enum Command {
     #[command(flatten)]
-    Files(files::Command),
+    Files(Box<files::Command>),
     #[command(flatten)]
     History(history::Command),
     /// Labels on what a dataset was at some moment
@@ -62,7 +69,7 @@ pub enum Command {
     Dump(dumps::DumpCommand),
     /// Read a dump into this cluster
     #[command(subcommand)]
-    Load(dumps::LoadCommand),
+    Load(loads::LoadCommand),
     #[command(flatten)]
     Access(accounts::Command),
     /// Credentials for accounts, and for agents that are to join

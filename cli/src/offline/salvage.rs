@@ -1,6 +1,7 @@
 //! `drover salvage`.
 
 use std::{
+    collections::HashMap,
     ffi::OsString,
     io::{self, Write},
     os::unix::ffi::OsStrExt,
@@ -17,11 +18,13 @@ use drover_proto::{
     v1::{FileKind, FileSpec, When},
 };
 use drover_text::{Escaped, count, printable};
-use drover_tree::{Attributes, Destination};
+use drover_tree::{Attributes, Destination, Fidelity, LeftOut, Restoration};
+use prost::bytes::Bytes;
 use serde_json::{Value, json};
 
 use crate::{
-    args::{DryRun, Global},
+    args::{DryRun, Global, Restoring},
+    changes::report_left_out,
     exit::{Exit, Outcome},
     output::{self, Output, named, time},
     serve::rebuild,
@@ -50,6 +53,8 @@ pub struct Salvage {
     export: Option<PathBuf>,
     #[command(flatten)]
     choice: BackupChoice,
+    #[command(flatten)]
+    restoring: Restoring,
     #[command(flatten)]
     dry_run: DryRun,
 }
@@ -89,17 +94,17 @@ fn write_from(
     candidate: &Candidate,
     spec: &FileSpec,
     digest: &Digest,
+    attributes: &Attributes,
 ) -> Result<(), Miss> {
     let path = path_of(&spec.name).map_err(Miss::Destination)?;
-    let attributes = Attributes::from(spec);
     if spec.kind() == FileKind::Symlink {
         let mut target = Vec::new();
         copy_verified(candidate, spec, digest, |_, block| target.write_all(block.plain()))?;
-        return destination.symlink(&path, &target, &attributes).map_err(Miss::Destination);
+        return destination.symlink(&path, &target, attributes).map_err(Miss::Destination);
     }
     let draft = destination.draft(&path, false).map_err(Miss::Destination)?;
     copy_verified(candidate, spec, digest, |offset, block| write_block(&draft.file, offset, block))?;
-    draft.finish(&attributes).map_err(Miss::Destination)
+    draft.finish(attributes).map_err(Miss::Destination)
 }
 
 fn path_of(name: &[u8]) -> Result<Vec<u8>> {
@@ -112,6 +117,8 @@ struct Report {
     files: u64,
     bytes: u64,
     missing: Vec<Value>,
+    left_out: LeftOut,
+    distrusted: Vec<String>,
 }
 
 impl Report {
@@ -125,17 +132,42 @@ struct Rescue {
     stores: BareStores,
     /// `None` in a dry run, which verifies each content and writes nothing.
     destination: Option<Destination>,
-    directories: Vec<FileSpec>,
+    restoration: Restoration,
+    is_archive: bool,
+    /// By their names.
+    directories: Vec<(Bytes, Attributes)>,
+    /// The path of each file with hard links that has been written, by its identity.
+    originals: HashMap<u64, Vec<u8>>,
     report: Report,
 }
 
 impl Rescue {
-    fn write_file(&mut self, file: &ListedFile<'_>, spec: &FileSpec) -> Result<()> {
+    /// Makes a further name of a file a hard link of the first, and writes anything else.
+    fn write_or_link(&mut self, file: &ListedFile<'_>, spec: &FileSpec, attributes: &Attributes) -> Result<()> {
+        let Some(identity) = attributes.link_identity(spec) else { return self.write_file(file, spec, attributes) };
+        let path = path_of(&spec.name)?;
+        if let Some(original) = self.originals.get(&identity) {
+            let link = |destination: &mut Destination| destination.hard_link(original, &path).is_ok();
+            if self.is_archive && self.destination.as_mut().is_none_or(link) {
+                return Ok(());
+            }
+            self.report.left_out.hard_links += 1;
+        }
+        self.write_file(file, spec, attributes)?;
+        self.originals.insert(identity, path);
+        Ok(())
+    }
+
+    fn write_file(&mut self, file: &ListedFile<'_>, spec: &FileSpec, attributes: &Attributes) -> Result<()> {
+        if spec.kind().is_special() {
+            let Some(destination) = &mut self.destination else { return Ok(()) };
+            return destination.special(&path_of(&spec.name)?, spec.kind(), attributes);
+        }
         let digest = Digest::parse(&spec.digest)?;
         let mut why = "none of these stores has it".into();
         for candidate in self.stores.candidates(&digest, spec.size) {
             let outcome = match &mut self.destination {
-                Some(destination) => write_from(destination, &candidate, spec, &digest),
+                Some(destination) => write_from(destination, &candidate, spec, &digest, attributes),
                 None => copy_verified(&candidate, spec, &digest, |_, _| Ok(())),
             };
             match outcome {
@@ -153,15 +185,16 @@ impl Rescue {
     /// Only a full disk ends it.
     fn take(&mut self, file: &ListedFile<'_>) -> Result<()> {
         let spec = file.spec();
+        let Some(attributes) = self.restoration.attributes_for(&spec) else { return Ok(()) };
         if spec.kind() == FileKind::Directory {
             if let Some(destination) = &mut self.destination {
                 // `finish` reports a directory that could not be made.
-                let _ = destination.make_directory(&path_of(&spec.name)?, spec.mode);
+                let _ = destination.make_directory(&path_of(&spec.name)?, if self.is_archive { 0 } else { spec.mode });
             }
-            self.directories.push(spec);
+            self.directories.push((spec.name, attributes));
             return Ok(());
         }
-        match self.write_file(file, &spec) {
+        match self.write_or_link(file, &spec, &attributes) {
             Ok(()) => {
                 self.report.files += 1;
                 self.report.bytes += spec.size;
@@ -175,12 +208,15 @@ impl Rescue {
     /// Gives each directory its attributes, inner ones first, and makes all of it durable.
     fn finish(mut self) -> Result<Report> {
         output::warn(self.stores.problems());
+        self.report.left_out += self.restoration.left_out;
+        self.report.distrusted = self.restoration.distrusted;
         let Some(mut destination) = self.destination else { return Ok(self.report) };
-        for spec in self.directories.iter().rev() {
-            if let Err(fault) = destination.finish_directory(&path_of(&spec.name)?, &spec.into()) {
-                self.report.add_missing(&spec.name, &fault);
+        for (name, attributes) in self.directories.iter().rev() {
+            if let Err(fault) = destination.finish_directory(&path_of(name)?, attributes) {
+                self.report.add_missing(name, &fault);
             }
         }
+        self.report.left_out += destination.left_out();
         destination.sync()?;
         Ok(self.report)
     }
@@ -200,7 +236,16 @@ impl Salvage {
         output::warn(&problems[known..]);
 
         let destination = if self.dry_run.dry_run { None } else { Some(Destination::open(&self.to)?) };
-        let mut rescue = Rescue { stores, destination, directories: Vec::new(), report: Report::default() };
+        let Restoring { archive, numeric_ids, ref trust } = self.restoring;
+        let mut rescue = Rescue {
+            stores,
+            destination,
+            restoration: Restoration::new(Fidelity { archive, numeric_ids, trusted: trust.clone() }),
+            is_archive: archive,
+            directories: Vec::new(),
+            originals: HashMap::new(),
+            report: Report::default(),
+        };
         for file in files {
             rescue.take(&file)?;
         }
@@ -225,7 +270,7 @@ impl Salvage {
         let mut out = Output::new(global.json);
         out.line(format_args!("found {}", rebuild::describe(&catalogue)))?;
 
-        let Report { files, bytes, missing } =
+        let Report { files, bytes, missing, left_out, distrusted } =
             tokio::task::block_in_place(|| self.write_files(&mut catalogue, &mut problems))?;
         let DryRun { dry_run } = self.dry_run;
         let verb = if dry_run { "would write" } else { "wrote" };
@@ -237,7 +282,7 @@ impl Salvage {
             missing.len()
         );
         let exit = match (missing.len(), problems.len()) {
-            (0, 0) => Exit::Done,
+            (0, 0) if left_out.is_empty() || !self.restoring.archive => Exit::Done,
             (1.., _) if files == 0 => Exit::Failed,
             _ => Exit::Partly,
         };
@@ -248,6 +293,7 @@ impl Salvage {
             "bytes": bytes,
             "missing": missing,
             "problems": problems,
+            "left_out": report_left_out(left_out, self.restoring.archive, &distrusted),
             "dry_run": dry_run,
         });
         out.result(&value, text)?;

@@ -1,14 +1,17 @@
 //! One file of a get, from what is at its path now until it is whole, verified and in place. It blocks.
 
-use std::{fs::File, os::unix::fs::MetadataExt, sync::Arc};
+use std::{fs::File, sync::Arc};
 
 use drover_blocks::{
     Base, Block, BlockHasher, PlainFile, is_worth_a_delta, resume_offset, signature_of, start_write_back, write_block,
 };
-use drover_proto::{Digest, Fault, Hasher, Name, Result, limits::NAME_BYTES, v1::*};
-use drover_tree::{Attributes, Destination, Draft, stamp_of};
+use drover_proto::{Digest, Fault, Name, Result, limits::NAME_BYTES, v1::*};
+use drover_tree::{Attributes, Draft, stamp_of};
 
-use super::output::Output;
+use super::{
+    output::{Context, Output},
+    target::Target,
+};
 use crate::batches::LARGE_BYTES;
 
 /// A large file is handed to the disk each time that it has grown by this much.
@@ -16,12 +19,6 @@ const WRITE_BACK_STRIDE: u64 = 8 << 20;
 /// The pages of a file that is larger than this leave the page cache, this far behind its end.
 const MOST_CACHED_BYTES: u64 = 256 << 20;
 const CACHED_TRAIL: u64 = 64 << 20;
-
-pub struct Target {
-    pub name: Name,
-    /// Within the destination.
-    pub path: Vec<u8>,
-}
 
 /// What became of a file.
 pub enum Outcome {
@@ -86,8 +83,12 @@ pub struct IncomingFile {
 }
 
 impl IncomingFile {
-    pub fn new(target: Target, spec: FileSpec) -> Self {
+    pub fn new(mut target: Target, spec: FileSpec) -> Self {
         let digest = Digest::parse(&spec.digest).unwrap_or_default();
+        // Without a view, the file may have been overwritten since it was described.
+        if !spec.digest.is_empty() && digest != target.digest {
+            target.attributes = Attributes::from(&spec);
+        }
         Self { target, spec, digest, part: None, older: None, result: None }
     }
 
@@ -104,20 +105,14 @@ impl IncomingFile {
         self.older.as_ref().map(|older| &older.signature)
     }
 
-    /// Looks at what is there already, and returns how many of the file's bytes that makes needless to fetch.
-    pub fn prepare(&mut self, output: &mut Output) -> u64 {
-        if let Output::Tree { destination, had_entries: true } = output {
-            self.result = self.result_without_download(destination);
-            if self.result.is_some() {
-                return self.spec.size;
-            }
-            if self.spec.kind() == FileKind::Regular {
-                let older = destination.existing(&self.target.path);
-                self.older = older.and_then(|file| OlderCopy::read(file, self.spec.size)).map(Box::new);
-            }
+    /// Looks for an older copy and for a part that was left, and returns how many bytes that part has.
+    pub fn prepare(&mut self, context: &mut Context) -> u64 {
+        if self.spec.kind() == FileKind::Regular {
+            let older = context.present(&self.target.path).and_then(|present| present.file());
+            self.older = older.and_then(|file| OlderCopy::read(file, self.spec.size)).map(Box::new);
         }
         if self.spec.size >= LARGE_BYTES {
-            match self.open(output) {
+            match self.open(&mut context.output) {
                 Ok(part) => self.part = Some(part),
                 Err(fault) => self.result = Some(Err(fault)),
             }
@@ -125,36 +120,13 @@ impl IncomingFile {
         self.wants().unwrap_or_default()
     }
 
-    /// The file's result, if what is at its path already decides it.
-    fn result_without_download(&self, destination: &mut Destination) -> Option<Result<()>> {
-        if destination.is_special(&self.target.path) {
-            return Some(Err(Fault::exists("a pipe, socket or device is in its place")));
-        }
-        self.is_in_place(destination).then_some(Ok(()))
-    }
-
-    /// Whether the destination has this very file. Its content is read, so an edit that kept the mtime is noticed.
-    fn is_in_place(&self, destination: &mut Destination) -> bool {
-        if self.spec.kind() != FileKind::Regular {
-            return false;
-        }
-        let Some(file) = destination.existing(&self.target.path) else { return false };
-        let Ok(meta) = file.metadata() else { return false };
-        let attributes = Attributes { owner: None, ..Attributes::from(&meta) };
-        if meta.size() != self.spec.size || attributes != Attributes::from(&self.spec) {
-            return false;
-        }
-        let mut hasher = Hasher::new(self.digest.algorithm());
-        let hashed = PlainFile::new(file.into(), meta.size()).and_then(|file| hasher.update_from(file.into_reader()));
-        hashed.is_ok() && hasher.finish() == self.digest
-    }
-
     /// A large file keeps the whole blocks that an earlier run has left.
     fn open(&self, output: &mut Output) -> Result<Box<Part>> {
         let resumes = self.spec.size >= LARGE_BYTES;
         let unfinished = match output {
-            Output::Tree { destination, .. } => Unfinished::Draft(destination.draft(&self.target.path, resumes)?),
+            Output::Tree(destination) => Unfinished::Draft(destination.draft(&self.target.path, resumes)?),
             Output::Open(file) => Unfinished::Open(file.clone()),
+            Output::Nowhere => return Err(Fault::internal("a dry run writes nothing")),
         };
         let file = unfinished.file();
         let mut hasher = BlockHasher::new(self.digest.algorithm());
@@ -180,13 +152,12 @@ impl IncomingFile {
     }
 
     pub fn write(&mut self, output: &mut Output, block: &Block) -> Result<bool> {
-        let attributes = Attributes::from(&self.spec);
         if self.spec.kind() == FileKind::Symlink
-            && let Output::Tree { destination, .. } = output
+            && let Output::Tree(destination) = output
         {
             let is_intact = block.length() <= NAME_BYTES && self.digest.matches(block.plain());
             if is_intact {
-                self.result = Some(destination.symlink(&self.target.path, block.plain(), &attributes));
+                self.result = Some(destination.symlink(&self.target.path, block.plain(), &self.target.attributes));
             }
             return Ok(is_intact);
         }
@@ -216,7 +187,7 @@ impl IncomingFile {
             return discard(unfinished).map(|()| false);
         }
         match unfinished {
-            Unfinished::Draft(draft) => draft.finish(&attributes)?,
+            Unfinished::Draft(draft) => draft.finish(&self.target.attributes)?,
             Unfinished::Open(file) => drover_durable::close(file.try_clone()?)?,
         }
         self.result = Some(Ok(()));
@@ -234,8 +205,7 @@ impl IncomingFile {
             Some(Err(fault)) => Outcome::Failed(fault),
             None => Outcome::NotReceived,
         };
-        let target = Target { name: self.target.name.clone(), path: std::mem::take(&mut self.target.path) };
-        (target, outcome)
+        (std::mem::take(&mut self.target), outcome)
     }
 }
 

@@ -2,28 +2,23 @@
 
 use std::{
     collections::{BTreeMap, HashSet},
-    path::Path,
     sync::Arc,
     time::Duration,
 };
 
 use bytes::Bytes;
 use drover_background::Backoff;
-use drover_net::{Pulled, Sink};
+use drover_net::{Pulled, Sink, blocking};
 use drover_proto::{Fault, Result, v1::*};
-use drover_text::Escaped;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::Instant};
 
-use super::{
-    file::{Outcome, Target},
-    output::Output,
-    writer::{Context, Writer},
-};
+use super::{existing::settle_all, file::Outcome, output::Context, target::Target, writer::Writer};
 use crate::{
+    batches::{Batcher, InFlight, attribute_bytes},
     client::Client,
-    options::{GetOptions, GetReport},
+    options::GetReport,
     ranges::{Lookup, Stripes},
 };
 
@@ -48,32 +43,34 @@ pub struct Job {
 }
 
 impl Job {
-    /// Errors name `dir` as the place that is written to.
-    pub fn new(client: &Client, output: Output, dir: &Path, options: &GetOptions, view: Bytes) -> Arc<Self> {
+    pub fn new(client: &Client, context: &Context, view: Bytes) -> Arc<Self> {
         Arc::new(Self {
             client: client.clone(),
-            context: Context { output, shown_dir: Escaped::path(dir).to_string(), progress: options.progress.clone() },
-            from: options.from.clone().unwrap_or_default(),
+            context: context.clone(),
+            from: context.options.from.clone().unwrap_or_default(),
             view,
             stalled_since: Mutex::new(None),
             striping: Semaphore::new(STRIPED_FILES_AT_ONCE),
         })
     }
 
-    /// Gets the only file of a get. If that file fails, so does the get.
-    pub async fn get_single_file(self: Arc<Self>, target: Target, size: u64) -> Result<GetReport> {
-        self.context.progress.add_total(size);
-        let name = target.name.clone();
-        let mut report = self.get_batch(vec![target]).await?;
-        match report.skipped.pop() {
-            Some(skipped) => Err(skipped.why.about(name)),
-            None => Ok(report),
+    /// Gets files in as many batches as they need.
+    pub async fn get_all(self: &Arc<Self>, targets: Vec<Target>, report: &mut GetReport) -> Result<()> {
+        let mut batches = Batches::new(self.clone());
+        for target in targets {
+            if let Some(batch) = batches.add(target) {
+                batches.start(batch, report).await?;
+            }
         }
+        batches.finish(report).await
     }
 
     /// Pulls until every file is in place, or has failed at every source for a reason that waiting will not cure.
-    pub async fn get_batch(self: Arc<Self>, mut targets: Vec<Target>) -> Result<GetReport> {
+    pub async fn get_batch(self: Arc<Self>, targets: Vec<Target>) -> Result<GetReport> {
+        let mut context = self.context.clone();
         let mut report = GetReport::default();
+        let settle = move || settle_all(&mut context, targets, &mut report).map(|rest| (rest, report));
+        let (mut targets, mut report) = blocking(settle).await?;
         let mut backoff = Backoff::default();
         let mut round = 0;
         while !targets.is_empty() {
@@ -100,10 +97,7 @@ impl Job {
             for (index, (target, outcome)) in writer.finish().await.into_iter().enumerate() {
                 let may_retry = if failed_transiently.contains(&index) { has_patience } else { round < LOOKUPS };
                 match outcome {
-                    Outcome::InPlace { size } => {
-                        report.files += 1;
-                        report.bytes += size;
-                    }
+                    Outcome::InPlace { size } => self.context.note_in_place(target, size, &mut report),
                     Outcome::Failed(why) => report.skip(&target.name, why),
                     Outcome::NotReceived if may_retry => targets.push(target),
                     Outcome::NotReceived => {
@@ -163,5 +157,42 @@ impl Job {
             // The get does not depend on the answer.
             let _ = self.client.suspect_copies(SuspectCopiesRequest { location: location.into(), names }).await;
         }
+    }
+}
+
+/// The batch that is being gathered, and those that are running.
+pub struct Batches {
+    job: Arc<Job>,
+    batcher: Batcher<Target>,
+    running: InFlight<GetReport>,
+}
+
+impl Batches {
+    pub fn new(job: Arc<Job>) -> Self {
+        Self { job, batcher: Batcher::new(), running: InFlight::new() }
+    }
+
+    /// Returns a batch if one is ready to start.
+    pub fn add(&mut self, target: Target) -> Option<Vec<Target>> {
+        let bytes = target.size + attribute_bytes(&target.attributes);
+        self.batcher.push(target, bytes)
+    }
+
+    pub async fn start(&mut self, batch: Vec<Target>, report: &mut GetReport) -> Result<()> {
+        if let Some(finished) = self.running.start(self.job.clone().get_batch(batch)).await? {
+            report.add(finished);
+        }
+        Ok(())
+    }
+
+    /// Starts what is left, and waits for all of it.
+    pub async fn finish(mut self, report: &mut GetReport) -> Result<()> {
+        if let Some(batch) = self.batcher.flush() {
+            self.start(batch, report).await?;
+        }
+        while let Some(finished) = self.running.next().await? {
+            report.add(finished);
+        }
+        Ok(())
     }
 }

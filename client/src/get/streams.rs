@@ -5,8 +5,13 @@ use std::{fs::File, io::Seek, path::Path, sync::Arc};
 use drover_net::blocking;
 use drover_proto::{Context, Name, Result};
 use drover_text::Escaped;
+use drover_tree::Attributes;
 
-use super::{file::Target, job::Job, output::Output};
+use super::{
+    job::Job,
+    output::{self, Found, Output},
+    target::Target,
+};
 use crate::{
     client::Client,
     options::{GetOptions, GetReport},
@@ -45,7 +50,7 @@ impl Client {
     ///
     /// Fails if `name` is not a file, no copy can be read, or the file does not fit in `TMPDIR`.
     pub async fn get_to_temporary(&self, name: &Name, options: &GetOptions) -> Result<(File, GetReport)> {
-        let subject = Subject::find(self, name, options, Pinning::NoFiles).await?;
+        let subject = Subject::find(self, name, options, Pinning::Never).await?;
         let spooled = self.spool(&subject, options).await;
         subject.close().await;
         spooled
@@ -57,9 +62,11 @@ impl Client {
         let spool = blocking(tempfile::tempfile).await;
         let mut spool = spool.about(format_args!("cannot make a file in {}, which is TMPDIR", Escaped::path(&dir)))?;
 
-        let job = Job::new(self, Output::Open(Arc::new(spool.try_clone()?)), &dir, options, subject.view());
-        let target = Target { name: Name::parse(&spec.name)?, path: Vec::new() };
-        let report = job.get_single_file(target, spec.size).await?;
+        let options = GetOptions { dry_run: false, ..options.clone() };
+        let context = output::Context::new(Output::Open(Arc::new(spool.try_clone()?)), Found::Missing, &dir, &options);
+        let target = Target::new(Name::parse(&spec.name)?, Vec::new(), spec, Attributes::default());
+        options.progress.add_total(spec.size);
+        let report = Job::new(self, &context, subject.view()).get_batch(vec![target]).await?.of_single_file()?;
         spool.rewind()?;
         Ok((spool, report))
     }
@@ -71,12 +78,16 @@ pub async fn get_into_stream(client: &Client, name: &Name, path: &Path, options:
     let shown_path = Escaped::path(path).to_string();
     let path = path.to_owned();
     let write = async {
+        if options.dry_run {
+            return Ok(());
+        }
         let stream =
             blocking(move || File::options().write(true).truncate(true).open(path)).await.about(&shown_path)?;
         file.write_to(.., stream, &shown_path).await
     };
     let written = write.await;
-    let report = GetReport { files: 1, bytes: file.size(), bytes_received: file.bytes_received(), skipped: Vec::new() };
+    let bytes_received = file.bytes_received();
+    let report = GetReport { files: 1, changed: 1, bytes: file.size(), bytes_received, ..GetReport::default() };
     file.close().await;
     written.map(|()| report)
 }

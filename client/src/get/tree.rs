@@ -1,143 +1,181 @@
-//! Gets a dataset or a container: goes through its listing, makes its directories, and starts its batches.
+//! Gets names into a directory: goes through their members, makes the directories, and starts the batches.
 
-use std::{collections::HashSet, path::Path};
+use std::path::Path;
 
-use bytes::Bytes;
 use drover_net::blocking;
-use drover_proto::{Algorithm, Digest, Fault, Name, Result, v1::*};
-use drover_tree::{Attributes, Destination};
-use futures::TryStreamExt;
+use drover_proto::{Fault, Result, v1::*};
+use drover_tree::{Attributes, Choice, Fidelity, Restoration};
 
-use super::{file::Target, job::Job, output::OpenedDirectory};
+use super::{
+    deletion::{Deletion, Extra, remove_all},
+    directories::{Directories, Directory},
+    job::{Batches, Job},
+    links::Links,
+    output::{Context, Found},
+    part::{Member, Part, Placing},
+    paths::PathSet,
+    target::Target,
+};
 use crate::{
-    batches::{Batcher, InFlight},
     client::Client,
     options::{GetOptions, GetReport},
-    subject::Subject,
 };
 
-pub async fn get(client: &Client, subject: &Subject, destination: &Path, options: &GetOptions) -> Result<GetReport> {
-    let root = &subject.name;
-    let OpenViewResponse { prefixes, bytes: known_total, incomplete, .. } = subject.description.clone();
-    let opened = OpenedDirectory::at(destination).await?;
-    let job = Job::new(client, opened.output(), destination, options, subject.view());
-    options.progress.add_total(known_total);
-
-    let mut listing = client.specs_in(root.to_wire(), subject.view());
-    let mut directories = Directories::new(opened);
-    let mut taken_paths = HashSet::new();
-    let mut batcher = Batcher::new();
-    let mut running = InFlight::new();
-    let mut report = GetReport::default();
-    if !incomplete.is_empty() {
-        report.skip(root, Fault::not_found(format!("files that have changed since may be missing: {incomplete}")));
-    }
-    while let Some(spec) = listing.try_next().await? {
-        let name = Name::parse(&spec.name)?;
-        let path = path_for(root, &prefixes, &name);
-        if name.is_directory() {
-            directories.add(name, path, (&spec).into());
-            continue;
-        }
-        if !taken_paths.insert(short_hash(&path)) {
-            report.skip(&name, Fault::exists("another member has the same path; get this one by itself"));
-            continue;
-        }
-        if known_total == 0 {
-            options.progress.add_total(spec.size);
-        }
-        if let Some(batch) = batcher.push(Target { name, path }, spec.size) {
-            directories.make_new().await;
-            if let Some(finished) = running.start(job.clone().get_batch(batch)).await? {
-                report.add(finished);
-            }
-        }
-    }
-    directories.make_new().await;
-    if let Some(batch) = batcher.flush()
-        && let Some(finished) = running.start(job.get_batch(batch)).await?
-    {
-        report.add(finished);
-    }
-    while let Some(finished) = running.next().await? {
-        report.add(finished);
-    }
-    Ok(blocking(move || {
-        directories.finish(&mut report);
-        report.skipped.sort_by(|a, b| a.name.cmp(&b.name));
-        report
-    })
-    .await)
+/// One get into a directory.
+pub struct TreeGet<'a> {
+    client: &'a Client,
+    context: Context,
+    choice: Choice,
+    restoration: Restoration,
+    directories: Directories,
+    links: Links,
+    taken_paths: PathSet,
+    /// What is deleted once all else has succeeded.
+    extras: Vec<Extra>,
+    pub report: GetReport,
 }
 
-/// Where a member of `root` goes within the destination. Its own files begin with one of `prefixes`.
-fn path_for(root: &Name, prefixes: &[Bytes], name: &Name) -> Vec<u8> {
-    match prefixes.iter().find_map(|prefix| name.as_bytes().strip_prefix(&prefix[..])) {
-        Some(rest) => rest.into(),
-        // A member that was attached from elsewhere keeps its whole path, and its scope too if that is another.
-        None if name.scope() == root.scope() => name.path().into(),
-        None => [name.scope().as_bytes(), b"/", name.path()].concat(),
+async fn fidelity(client: &Client, options: &GetOptions) -> Result<Fidelity> {
+    let mut trusted = options.trust.clone();
+    if options.archive {
+        trusted.extend(client.who_am_i(WhoAmIRequest::default()).await?.account.map(|account| account.name));
     }
+    Ok(Fidelity { archive: options.archive, numeric_ids: options.numeric_ids, trusted })
 }
 
-/// Stands for a path in less memory.
-fn short_hash(path: &[u8]) -> [u8; 16] {
-    Digest::of(Algorithm::Blake3, path).hash().first_chunk().copied().unwrap_or_default()
-}
-
-#[derive(Clone)]
-struct Directory {
-    name: Name,
-    path: Vec<u8>,
-    attributes: Attributes,
-    /// True for a destination that the caller had already, such as /tmp. Its mode is not ours to change.
-    keeps_its_mode: bool,
-}
-
-/// The directories that have been listed so far.
-struct Directories {
-    destination: Destination,
-    root_existed: bool,
-    listed: Vec<Directory>,
-    /// How many of `listed` have been made.
-    made: usize,
-}
-
-impl Directories {
-    fn new(opened: OpenedDirectory) -> Self {
-        Self { destination: opened.destination, root_existed: opened.existed, listed: Vec::new(), made: 0 }
-    }
-
-    fn add(&mut self, name: Name, path: Vec<u8>, attributes: Attributes) {
-        let keeps_its_mode = self.root_existed && path.is_empty();
-        self.listed.push(Directory { name, path, attributes, keeps_its_mode });
-    }
-
-    /// Call it before each batch, so that a private directory is private before its files are there.
-    async fn make_new(&mut self) {
-        let new = self.listed[self.made..].to_vec();
-        self.made = self.listed.len();
-        let mut destination = self.destination.clone();
-        blocking(move || {
-            for directory in new.iter().filter(|directory| !directory.keeps_its_mode) {
-                // `finish` reports a directory that could not be made.
-                let _ = destination.make_directory(&directory.path, directory.attributes.mode);
-            }
+impl<'a> TreeGet<'a> {
+    /// Makes the directory if it is missing.
+    pub async fn begin(client: &'a Client, directory: &Path, options: &GetOptions) -> Result<Self> {
+        let choice = Choice::new(&options.choice)?;
+        Ok(Self {
+            client,
+            restoration: Restoration::new(fidelity(client, options).await?),
+            context: Context::open(directory, options).await?,
+            report: GetReport { warnings: choice.excludes.warnings().into(), ..GetReport::default() },
+            choice,
+            directories: Directories::default(),
+            links: Links::default(),
+            taken_paths: PathSet::default(),
+            extras: Vec::new(),
         })
-        .await;
     }
 
-    /// Gives each directory its attributes, inner ones first. It blocks.
-    fn finish(mut self, report: &mut GetReport) {
-        for Directory { name, path, attributes, keeps_its_mode } in self.listed.iter().rev() {
-            let result = if *keeps_its_mode {
-                self.destination.set_directory_time(path, attributes)
-            } else {
-                self.destination.finish_directory(path, attributes)
-            };
-            if let Err(why) = result {
-                report.skip(name, why);
+    /// With `delete`, all parts must come in one call.
+    pub async fn get_parts(&mut self, parts: &[Part]) -> Result<()> {
+        if self.context.options.delete {
+            let deletion = Deletion::plan(self.client, &self.context, parts, &self.choice, &mut self.report).await?;
+            self.report.add(remove_all(&self.context, deletion.in_the_way).await);
+            self.extras = deletion.others;
+        }
+        for part in parts {
+            self.get_part(part).await?;
+        }
+        Ok(())
+    }
+
+    async fn get_part(&mut self, part: &Part) -> Result<()> {
+        let subject = &part.subject;
+        if let Some(why) = subject.why_incomplete() {
+            self.report.skip(&subject.name, why);
+        }
+        let progress = self.context.options.progress.clone();
+        let takes_all = self.context.options.choice.rules.is_empty() && !self.choice.one_file_system;
+        let known_total = if takes_all { subject.description.bytes } else { 0 };
+        progress.add_total(known_total);
+
+        let job = Job::new(self.client, &self.context, subject.view());
+        let mut batches = Batches::new(job.clone());
+        let choice = self.choice.clone();
+        let mut members = part.members(self.client, &choice);
+        while let Some(member) = members.next().await? {
+            if known_total == 0 {
+                progress.add_total(member.spec.size);
+            }
+            if let Some(target) = self.take(member).await
+                && let Some(batch) = batches.add(target)
+            {
+                self.directories.make_new(&self.context).await;
+                batches.start(batch, &mut self.report).await?;
             }
         }
+        if !members.has_any && matches!(part.placing, Placing::Matches(_)) {
+            self.report.skip(&subject.name, Fault::not_found("no name matches it"));
+        }
+        self.directories.make_new(&self.context).await;
+        batches.finish(&mut self.report).await?;
+        self.links.finish(&job, &self.context, &mut self.report).await
     }
+
+    /// Returns the member if it is a file that can be got now.
+    async fn take(&mut self, member: Member) -> Option<Target> {
+        let attributes = if member.is_stranger {
+            self.restoration.attributes_for_stranger(&member.spec)?
+        } else {
+            self.restoration.attributes_for(&member.spec)?
+        };
+        if member.name.is_directory() {
+            self.add_directory(member, attributes).await;
+            return None;
+        }
+        let Member { name, spec, path, .. } = member;
+        if !self.taken_paths.insert(&path) {
+            self.report.skip(&name, Fault::exists("another member has the same path; get this one by itself"));
+            return None;
+        }
+        self.links.add(Target::new(name, path, &spec, attributes), &spec)
+    }
+
+    async fn add_directory(&mut self, Member { name, spec, path, .. }: Member, attributes: Attributes) {
+        let is_callers_own = path.is_empty() && self.context.found != Found::Missing;
+        let mut directory = Directory { name, path, attributes, keeps_its_mode: is_callers_own };
+        if is_callers_own && self.context.options.archive {
+            directory.keeps_its_mode = false;
+            // Whoever gets such a directory also gets the say over the files that are in it already.
+            if self.context.found == Found::WithEntries
+                && let Some(account) = self.restoration.doubtful_author(&spec)
+            {
+                directory.keeps_its_mode = true;
+                let mut context = self.context.clone();
+                let wanted = directory.clone();
+                if blocking(move || wanted.change_from(context.present(b"").as_ref())).await.is_some() {
+                    self.restoration.note_distrust(account);
+                    self.report.left_out.owners += 1;
+                }
+            }
+        }
+        self.directories.add(directory);
+    }
+
+    pub async fn finish(self) -> Result<GetReport> {
+        let Self { mut context, restoration, directories, extras, mut report, .. } = self;
+        let should_sync = context.options.sync && !context.options.dry_run;
+        // Deleting comes last, so that a file which was renamed is never missing under both names.
+        if !extras.is_empty() && !report.skipped.is_empty() {
+            report
+                .warnings
+                .push("nothing more was deleted, because a file that was skipped may be its new name".into());
+        } else if !extras.is_empty() {
+            if should_sync {
+                sync(context.clone()).await?;
+            }
+            report.add(remove_all(&context, extras).await);
+        }
+        report.left_out += restoration.left_out;
+        report.distrusted = restoration.distrusted;
+        let finish = move || {
+            directories.finish(&mut context, &mut report);
+            report.left_out += context.destination().map(|destination| destination.left_out()).unwrap_or_default();
+            report.skipped.sort_by(|a, b| a.name.cmp(&b.name));
+            (context, report)
+        };
+        let (context, report) = blocking(finish).await;
+        if should_sync {
+            sync(context).await?;
+        }
+        Ok(report)
+    }
+}
+
+async fn sync(mut context: Context) -> Result<()> {
+    blocking(move || context.destination().map_or(Ok(()), |destination| destination.sync())).await
 }

@@ -4,22 +4,12 @@ use async_trait::async_trait;
 use drover_blocks::{Block, plain_bytes};
 use drover_net::{Sink, blocking};
 use drover_proto::{Fault, Result, v1::*};
-use tonic::Code;
 
 use super::{
-    file::{IncomingFile, Outcome, Target},
-    output::Output,
+    file::{IncomingFile, Outcome},
+    output::{Context, Output},
+    target::Target,
 };
-use crate::progress::Progress;
-
-/// What the writers of one get have in common.
-#[derive(Clone)]
-pub struct Context {
-    pub output: Output,
-    /// How an error names the output.
-    pub shown_dir: String,
-    pub progress: Progress,
-}
 
 struct Files {
     context: Context,
@@ -43,14 +33,11 @@ impl Files {
         if file.result.is_some() || self.wrong.contains(&index) {
             return Ok(());
         }
-        self.context.progress.add_done(bytes);
+        self.context.options.progress.add_done(bytes);
         match write(file, &mut self.context.output) {
             Ok(true) => {}
             Ok(false) => self.wrong.push(index),
-            Err(fault) if fault.code == Code::ResourceExhausted => {
-                return Err(fault.about(format_args!("{} does not fit in {}", file.name(), self.context.shown_dir)));
-            }
-            Err(fault) => file.result = Some(Err(fault)),
+            Err(fault) => file.result = Some(Err(self.context.unless_disk_is_full(file.name(), fault)?)),
         }
         Ok(())
     }
@@ -80,9 +67,9 @@ impl Writer {
         }
         Ok(blocking(move || {
             for file in files.iter_mut().filter(|file| file.result.is_none()) {
-                let present = file.prepare(&mut context.output);
+                let present = file.prepare(&mut context);
                 if is_first_round || file.result.is_some() {
-                    context.progress.add_done(present);
+                    context.options.progress.add_done(present);
                 }
             }
             Self(Some(Files { context, files, wrong: Vec::new() }))

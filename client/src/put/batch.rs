@@ -12,6 +12,7 @@ use super::{
     options::PutReport,
     upload::{self, Uploaded},
 };
+use crate::batches::{Batcher, attribute_bytes};
 
 /// How often a file is read if it keeps changing after it is hashed, or if its upload keeps being overtaken.
 const ROUNDS: usize = 4;
@@ -21,7 +22,9 @@ pub async fn put(job: Arc<Job>, mut files: Vec<LocalFile>) -> Result<PutReport> 
     for round in 1..=ROUNDS {
         let hashed = read_all(&job, files, &mut report).await?;
         if job.dry_run {
-            report.changed = hashed.iter().filter(|file| file.has_new_content()).count() as u64;
+            for file in &hashed {
+                job.note_stored(file, &mut report);
+            }
             break;
         }
         files = Vec::new();
@@ -31,9 +34,7 @@ pub async fn put(job: Arc<Job>, mut files: Vec<LocalFile>) -> Result<PutReport> 
             }
             let care = if why.code == Code::DataLoss { Care::NoDelta } else { file.care.max(Care::HashFirst) };
             match why.code {
-                Code::Aborted | Code::DataLoss if round < ROUNDS => {
-                    files.push(LocalFile { current: None, care, ..file })
-                }
+                Code::Aborted | Code::DataLoss if round < ROUNDS => files.push(file.for_upload(care)),
                 Code::DataLoss => {
                     report.skip(file.name.as_bytes(), Fault::aborted("it keeps changing while it is read"))
                 }
@@ -82,14 +83,24 @@ async fn read_all(job: &Job, mut files: Vec<LocalFile>, report: &mut PutReport) 
     Ok(hashed)
 }
 
+/// Cuts a batch so that each part's commit fits a message. The parts are for taking from the end.
+fn split_by_attributes(files: Vec<HashedFile>) -> Vec<Vec<HashedFile>> {
+    let mut batcher = Batcher::new();
+    let mut parts = Vec::new();
+    for file in files {
+        let bytes = attribute_bytes(&file.content.attributes);
+        parts.extend(batcher.push(file, bytes));
+    }
+    parts.extend(batcher.flush());
+    parts.reverse();
+    parts
+}
+
 /// Uploads and commits, and returns the files that were refused. A batch that finds no room is tried in halves, so
 /// that a nearly full location still takes what it can.
 async fn store(job: &Job, files: Vec<HashedFile>, report: &mut PutReport) -> Result<Vec<(LocalFile, Fault)>> {
     let mut refused = Vec::new();
-    if files.is_empty() {
-        return Ok(refused);
-    }
-    let mut parts = vec![files];
+    let mut parts = split_by_attributes(files);
     let mut landing_wait = LandingWait::default();
     while let Some(mut files) = parts.pop() {
         let fault = match upload::upload(job, &files).await {
@@ -145,7 +156,9 @@ async fn commit(job: &Job, files: &[HashedFile], uploaded: Uploaded, report: &mu
         }
     }
     let stored = offered.iter().filter(|index| !refused_indexes.contains(index));
-    let changed = stored.filter(|index| files[**index].has_new_content()).count() as u64;
-    report.add(PutReport { changed, bytes_sent, rule_id: committed.rule_id, ..PutReport::default() });
+    for index in stored {
+        job.note_stored(&files[*index], report);
+    }
+    report.add(PutReport { bytes_sent, rule_id: committed.rule_id, ..PutReport::default() });
     Ok(refusals)
 }

@@ -1,10 +1,10 @@
 //! Compares a tree with its dataset. Both are in byte order, so one pass over each will do.
 
-use std::{os::unix::ffi::OsStrExt, path::Path};
+use std::{os::unix::ffi::OsStrExt, path::Path, sync::Arc};
 
 use bytes::Bytes;
-use drover_proto::{Algorithm, Digest, Result, v1::FileSpec};
-use drover_tree::{Entry, Excludes, Scan, Substance, is_at_or_below};
+use drover_proto::{Result, short_hash, v1::FileSpec};
+use drover_tree::{Entry, Scan, Substance, is_at_or_below};
 use futures::{TryStreamExt, stream::BoxStream};
 use tonic::Code;
 
@@ -14,11 +14,16 @@ use super::{local::Current, options::PutOptions};
 pub struct Changed {
     /// Its position in the scan.
     index: u32,
-    /// The box keeps a million new entries small.
-    pub current: Option<Box<Current>>,
+    pub current: Option<Arc<Current>>,
+    /// It is unchanged, but its owners or its links are not recorded as they are.
+    pub only_posix_differs: bool,
 }
 
 impl Changed {
+    fn new(index: u32) -> Self {
+        Self { index, current: None, only_posix_differs: false }
+    }
+
     pub fn entry<'a>(&self, scan: &'a Scan) -> &'a Entry {
         &scan.entries[self.index as usize]
     }
@@ -46,14 +51,21 @@ pub struct TreeMark(u64);
 
 impl TreeMark {
     pub fn of(root: &Path) -> Self {
-        let digest = Digest::of(Algorithm::Blake3, root.as_os_str().as_bytes());
-        Self(digest.hash().first_chunk().map_or(1, |bytes| u64::from_le_bytes(*bytes).max(1)))
+        Self(short_hash(&[root.as_os_str().as_bytes()]))
     }
 
-    /// What the catalogue gets as the entry's `mounted_in`.
-    pub fn on(self, entry: &Entry) -> u64 {
+    /// What the catalogue gets as the entry's `mounted_in`. A disk that is not entered keeps the mark that it has.
+    pub fn on(self, scan: &Scan, entry: &Entry, stored: u64) -> u64 {
+        if scan.is_on_other_file_system(&entry.path) {
+            return stored;
+        }
         if entry.is_mount_point { self.0 } else { 0 }
     }
+}
+
+/// What the catalogue gets as the entry's `link_group`. It differs from that of the same path in another dataset.
+pub fn link_group(prefix: &[u8], entry: &Entry) -> u64 {
+    if entry.link_group == 0 { 0 } else { short_hash(&[prefix, &entry.link_group.to_le_bytes()]) }
 }
 
 pub async fn compare(
@@ -61,7 +73,6 @@ pub async fn compare(
     mark: TreeMark,
     prefix: &[u8],
     mut listing: BoxStream<'static, Result<FileSpec>>,
-    excludes: &Excludes,
     options: &PutOptions,
 ) -> Result<Diff> {
     let mut diff = Diff::default();
@@ -77,17 +88,21 @@ pub async fn compare(
         let Some(path) = spec.name.strip_prefix(prefix) else { continue };
         // If another tree put this mount point, its disk is expected only if this put would delete its files.
         let expects_disk = spec.mounted_in == mark.0 || (spec.mounted_in != 0 && options.delete);
-        if expects_disk && !options.force && !excludes.covers(path) && !diff.is_absent(path) {
+        if expects_disk && !options.force && !diff.is_absent(path) {
             diff.absent.extend(scan.absent_disk(path));
         }
         while let Some((index, _)) = local.next_if(|(_, entry)| *entry.path < *path) {
-            diff.changed.push(Changed { index, current: None });
+            diff.changed.push(Changed::new(index));
         }
         if let Some((index, entry)) = local.next_if(|(_, entry)| *entry.path == *path) {
-            if options.rehash || entry.stamp != spec.stamp || mark.on(entry) != spec.mounted_in {
-                diff.changed.push(Changed { index, current: Current::of(&spec).map(Box::new) });
+            let is_unchanged = !options.rehash
+                && entry.stamp == spec.stamp
+                && mark.on(scan, entry, spec.mounted_in) == spec.mounted_in;
+            if !is_unchanged || spec.posix.is_none() || spec.link_group != link_group(prefix, entry) {
+                let current = Some(Current::of(&spec, options));
+                diff.changed.push(Changed { index, current, only_posix_differs: is_unchanged });
             }
-        } else if !scan.is_unknown(path) && !excludes.covers(path) && !diff.is_absent(path) {
+        } else if !scan.spares(path) && !diff.is_absent(path) {
             diff.lost = diff.lost.max(Substance::of(path, spec.kind(), spec.size));
             if options.delete {
                 diff.add_gone(scan, path, &spec.name);
@@ -96,12 +111,17 @@ pub async fn compare(
             }
         }
     }
-    diff.changed.extend(local.map(|(index, _)| Changed { index, current: None }));
+    diff.changed.extend(local.map(|(index, _)| Changed::new(index)));
     diff.leave_out_absent_disks(scan, prefix);
     Ok(diff)
 }
 
 impl Diff {
+    /// How many files are to be deleted. Directories do not count.
+    pub fn deletions(&self) -> u64 {
+        self.gone.iter().chain(&self.in_the_way).filter(|name| !name.ends_with(b"/")).count() as u64
+    }
+
     fn is_absent(&self, path: &[u8]) -> bool {
         self.absent.iter().any(|top| is_at_or_below(path, top))
     }

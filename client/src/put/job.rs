@@ -1,15 +1,17 @@
 //! What all batches of one put share, and the calls that begin the put and commit its files.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use drover_proto::{Algorithm, Name, Result, v1::*};
+use drover_proto::{Algorithm, Fault, Name, Result, v1::*};
+use drover_tree::{Body, Source};
+use parking_lot::Mutex;
 
 use super::{
-    local::Care,
+    local::{Care, HashedFile, StoredLink},
     options::{PutOptions, PutReport},
 };
-use crate::{client::Client, progress::Progress};
+use crate::{changes::ChangeLog, client::Client, progress::Progress, skipped::Skipped};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Shape {
@@ -30,6 +32,11 @@ pub struct Job {
     pub dry_run: bool,
     pub wait_for_landing: Option<Duration>,
     pub progress: Progress,
+    pub changes: ChangeLog,
+    /// False with a coordinator of release 1.
+    pub keeps_posix: bool,
+    /// The groups of hard links whose other names wait, each with the first that this put has stored, once it has.
+    pub awaited_links: Mutex<HashMap<u64, Option<Arc<StoredLink>>>>,
 }
 
 pub struct Committed {
@@ -61,6 +68,14 @@ impl Job {
             dry_run: options.dry_run,
         };
         let begun = client.begin_put(request).await?;
+        if !begun.keeps_posix {
+            let lack =
+                "the coordinator is of release 1, which keeps no owners, hard links, ACLs or extended attributes";
+            if options.archive {
+                return Err(Fault::refused(format!("{lack}; upgrade it first")));
+            }
+            report.warnings.push(lack.into());
+        }
         let algorithm = begun.algorithm().into();
         report.name = name.clone();
         report.rule_id = non_empty(begun.rule_id);
@@ -75,7 +90,30 @@ impl Job {
             dry_run: options.dry_run,
             wait_for_landing: options.wait_for_landing,
             progress: options.progress.clone(),
+            changes: options.changes.clone(),
+            keeps_posix: begun.keeps_posix,
+            awaited_links: Mutex::default(),
         }))
+    }
+
+    /// Counts and names a file that has been committed, or in a dry run would be.
+    pub fn note_stored(&self, file: &HashedFile, report: &mut PutReport) {
+        let HashedFile { local, content } = file;
+        if file.has_new_content() {
+            report.changed += 1;
+        } else if local.kind != FileKind::Directory && file.change().is_some() {
+            report.attributes_changed += 1;
+        }
+        self.changes.note(|| file.change());
+        if let Some(why) = content.attributes.why_incomplete() {
+            report.incomplete.push(Skipped { name: local.name.as_bytes().into(), why });
+        }
+        if local.link_group != 0
+            && let Some(awaited @ None) = self.awaited_links.lock().get_mut(&local.link_group)
+        {
+            let content = Source { body: Body::Memory(Bytes::new()), ..content.clone() };
+            *awaited = Some(Arc::new(StoredLink { name: local.name.clone(), content: Some(content) }));
+        }
     }
 
     /// `abandoned` has the tickets of uploads that were given up.
@@ -85,8 +123,10 @@ impl Job {
         Ok(Committed { rule_id: non_empty(response.rule_id), refused: response.refused })
     }
 
-    /// Commits files whose content the cluster has already. Those that are refused are reported as skipped.
+    /// Commits files again as the catalogue has listed them. Those that are refused are reported as skipped.
     pub async fn commit_without_upload(&self, files: Vec<FileSpec>) -> Result<PutReport> {
+        // The catalogue keeps these. If they were sent, we might become the author of what another account has written.
+        let files: Vec<_> = files.into_iter().map(|file| FileSpec { posix: None, link_group: 0, ..file }).collect();
         let names: Vec<_> = files.iter().map(|file| file.name.clone()).collect();
         let committed = self.commit(files, Vec::new(), Vec::new()).await?;
         let mut report = PutReport { rule_id: committed.rule_id, ..PutReport::default() };

@@ -18,13 +18,13 @@ mod upload;
 
 use std::{
     fs::{File, Metadata},
-    os::unix::ffi::OsStrExt,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::Path,
     sync::Arc,
 };
 
 use drover_net::blocking;
-use drover_proto::{Code, Context, Fault, Name, Result, v1::*};
+use drover_proto::{Code, Context, Fault, Name, Result, short_hash, v1::*};
 use drover_text::Escaped;
 use drover_tree::{kind_of, stamp_of};
 use futures::TryStreamExt;
@@ -41,11 +41,15 @@ struct Seen {
     /// Of a pipe, what it has at least.
     size: u64,
     stamp: Option<u64>,
+    kind: FileKind,
+    link_group: u64,
 }
 
 impl From<&Metadata> for Seen {
     fn from(meta: &Metadata) -> Self {
-        Self { size: meta.len(), stamp: Some(stamp_of(meta)) }
+        let inode = short_hash(&[&meta.dev().to_le_bytes(), &meta.ino().to_le_bytes()]);
+        let link_group = if meta.nlink() > 1 { inode } else { 0 };
+        Self { size: meta.len(), stamp: Some(stamp_of(meta)), kind: kind_of(meta), link_group }
     }
 }
 
@@ -55,6 +59,8 @@ impl Client {
     ///
     /// When it returns, every file that is not in [`PutReport::skipped`] is durable in one place. The cluster then
     /// makes the further copies that rules ask for. Repeating a put sends only what has changed.
+    ///
+    /// It records modes, times, owners, hard links, extended attributes and ACLs. A change to those alone sends nothing.
     ///
     /// ```no_run
     /// # use std::path::Path;
@@ -80,19 +86,17 @@ impl Client {
         };
         let (meta, real_path) = blocking(resolve).await.about(Escaped::path(path))?;
         match kind_of(&meta) {
-            Some(FileKind::Directory) => {
-                tree::put(self, real_path, &Name::parse_trimmed(name.as_bytes())?, options).await
-            }
-            Some(_) if name.is_directory() => {
+            FileKind::Directory => tree::put(self, real_path, &Name::parse_trimmed(name.as_bytes())?, options).await,
+            kind if kind.is_special() && !options.archive => Err(Fault::invalid(format!(
+                "{} is a socket, pipe or device; pipe it to `drover put -`",
+                Escaped::path(path)
+            ))),
+            _ if name.is_directory() => {
                 let file_name = path.file_name().unwrap_or_default();
                 let full_name = Name::parse(&[name.as_bytes(), file_name.as_bytes()].concat())?;
                 self.put_single_file(Origin::Path(real_path), Seen::from(&meta), &full_name, options).await
             }
-            Some(_) => self.put_single_file(Origin::Path(real_path), Seen::from(&meta), name, options).await,
-            None => Err(Fault::invalid(format!(
-                "{} is a socket, pipe or device; pipe it to `drover put -`",
-                Escaped::path(path)
-            ))),
+            _ => self.put_single_file(Origin::Path(real_path), Seen::from(&meta), name, options).await,
         }
     }
 
@@ -128,7 +132,7 @@ impl Client {
         options: &PutOptions,
     ) -> Result<PutReport> {
         let pipe = Pipe::open(reader).await?;
-        let seen = Seen { size: pipe.known_bytes(), stamp: None };
+        let seen = Seen { size: pipe.known_bytes(), stamp: None, kind: FileKind::Regular, link_group: 0 };
         self.put_single_file(Origin::Pipe(pipe), seen, name, options).await
     }
 
@@ -149,16 +153,20 @@ impl Client {
             other => other?,
         };
         options.progress.add_total(seen.size);
-        let current = old_spec.as_ref().and_then(Current::of);
+        let current = old_spec.as_ref().map(|spec| Current::of(spec, options));
         let file = LocalFile {
             name: name.clone(),
             origin,
-            kind: FileKind::Regular,
+            kind: seen.kind,
             current,
             care: job.first_care,
             mounted_in: 0,
+            link_group: seen.link_group,
+            shares_with: None,
         };
-        let unchanged_spec = old_spec.filter(|spec| Some(spec.stamp) == seen.stamp && !options.rehash);
+        let is_whole = |spec: &FileSpec| spec.posix.is_some() || !job.keeps_posix;
+        let unchanged_spec =
+            old_spec.filter(|spec| Some(spec.stamp) == seen.stamp && !options.rehash && is_whole(spec));
         let stored = match unchanged_spec {
             Some(_) if options.dry_run => PutReport::default(),
             Some(spec) => {
@@ -174,7 +182,7 @@ impl Client {
         // A file that kept changing is only skipped, since another try may succeed. Any other failure fails the put.
         match report.skipped.pop_if(|skipped| skipped.why.code != Code::Aborted) {
             Some(skipped) => Err(skipped.why.about(name)),
-            None => Ok(report),
+            None => Ok(report.finish()),
         }
     }
 }

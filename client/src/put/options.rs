@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use drover_proto::{Fault, Name, v1::RuleSpec};
+use drover_proto::{
+    Fault, Name,
+    v1::{FileChoice, RuleSpec},
+};
 
-use crate::{progress::Progress, skipped::Skipped};
+use crate::{changes::ChangeLog, progress::Progress, skipped::Skipped};
 
 /// Options of [`Client::put`](crate::Client::put).
 ///
@@ -30,6 +33,10 @@ pub struct PutOptions {
     pub rehash: bool,
     /// Patterns of paths to leave out, as in rsync. What they match is not deleted either.
     pub exclude: Vec<String>,
+    /// More rules, which come after `exclude`, and the other ways to choose files.
+    pub choice: FileChoice,
+    /// Also store pipes, sockets and devices. Otherwise they are skipped.
+    pub archive: bool,
     /// Take the directory as it is, although it has lost all its files or a disk that was mounted in it.
     pub force: bool,
     /// When a transient location is full, wait for it to drain, unless nothing has moved for this long.
@@ -38,6 +45,8 @@ pub struct PutOptions {
     pub dry_run: bool,
     /// The put counts its bytes here.
     pub progress: Progress,
+    /// The put names each file here that it adds, changes or removes.
+    pub changes: ChangeLog,
 }
 
 /// What a put did.
@@ -50,8 +59,10 @@ pub struct PutReport {
     pub files: u64,
     /// The size of those files.
     pub bytes: u64,
-    /// The number of files that are new, or got a new version.
+    /// The number of files that are new, or got a new content.
     pub changed: u64,
+    /// The number of files of which only attributes changed. No content was sent for them.
+    pub attributes_changed: u64,
     /// The bytes that crossed the network. They are counted after compression, and without what the location had already.
     pub bytes_sent: u64,
     /// The number of files that [`PutOptions::delete`] removed.
@@ -62,6 +73,8 @@ pub struct PutReport {
     pub rule_id: Option<String>,
     /// Sentences to show to the user, such as that a pattern can match nothing.
     pub warnings: Vec<String>,
+    /// The files that were stored without some attribute. They join `skipped` at the end.
+    pub(super) incomplete: Vec<Skipped>,
 }
 
 impl PutReport {
@@ -69,11 +82,19 @@ impl PutReport {
         // A batch has only the bytes that a pipe has turned out to have beyond its start.
         self.bytes += batch.bytes;
         self.changed += batch.changed;
+        self.attributes_changed += batch.attributes_changed;
+        self.incomplete.extend(batch.incomplete);
         self.bytes_sent += batch.bytes_sent;
         self.skipped.extend(batch.skipped);
         if self.rule_id.is_none() {
             self.rule_id = batch.rule_id;
         }
+    }
+
+    pub(super) fn finish(mut self) -> Self {
+        self.skipped.append(&mut self.incomplete);
+        self.skipped.sort_by(|a, b| a.name.cmp(&b.name));
+        self
     }
 
     pub(super) fn skip(&mut self, name: impl Into<Vec<u8>>, why: Fault) {

@@ -79,7 +79,7 @@ impl Pipe {
             kind: FileKind::Regular,
             size: if self.has_more { 0 } else { self.known_bytes() },
             digest: if self.has_more { Digest::pending(algorithm) } else { Digest::of(algorithm, &self.head) },
-            attributes: Attributes { mode: MODE, mtime: (now.as_secs() as i64, now.subsec_nanos()), owner: None },
+            attributes: Attributes::of_own_file(MODE, (now.as_secs() as i64, now.subsec_nanos())),
             stamp: 0,
             // No other put may go on with this one's upload.
             seen_stamp: RandomState::new().hash_one(now),

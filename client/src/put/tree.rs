@@ -1,6 +1,7 @@
 //! Puts a directory: scans it, compares it with its dataset, stores what has changed, and deletes what is gone.
 
 use std::{
+    collections::{HashMap, hash_map},
     ffi::OsStr,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -11,17 +12,18 @@ use bytes::Bytes;
 use drover_net::blocking;
 use drover_proto::{Code, Name, Result, limits::BATCH_ITEMS, v1::*};
 use drover_text::Escaped;
-use drover_tree::{Excludes, Scan, disk_is_away, looks_absent};
+use drover_tree::{Choice, Entry, Scan, disk_is_away, looks_absent};
 
 use super::{
     batch,
     diff::{self, Changed, Diff, TreeMark},
     job::{Job, Shape},
-    local::{LocalFile, Origin},
+    local::{LocalFile, Origin, StoredLink},
     options::{PutOptions, PutReport},
 };
 use crate::{
     batches::{Batcher, InFlight},
+    changes::{Change, ChangeKind},
     client::Client,
 };
 
@@ -35,22 +37,31 @@ struct Tree {
     prefix: Vec<u8>,
     scan: Scan,
     mark: TreeMark,
+    /// For each group of hard links, the position in the scan of its first name.
+    first_links: HashMap<u64, usize>,
 }
 
 pub async fn put(client: &Client, root: PathBuf, name: &Name, options: &PutOptions) -> Result<PutReport> {
-    let excludes = Excludes::new(&options.exclude)?;
+    let rules = options.exclude.iter().map(|pattern| Bytes::from(pattern.clone())).chain(options.choice.rules.clone());
+    let choice = Choice::new(&FileChoice { rules: rules.collect(), ..options.choice })?;
     // The first page is fetched during the scan.
     let listing = client.specs(name.to_wire());
-    let tree = Tree::scan(root, name, excludes.clone()).await?;
+    let tree = Tree::scan(root, name, choice.clone().with_special_files(options.archive)).await?;
     let mut report = tree.first_report();
-    report.warnings.extend_from_slice(excludes.warnings());
-    let diff = diff::compare(&tree.scan, tree.mark, &tree.prefix, listing, &excludes, options).await?;
+    report.warnings.extend_from_slice(choice.excludes.warnings());
+    let mut diff = diff::compare(&tree.scan, tree.mark, &tree.prefix, listing, options).await?;
     guard_against_absence(&tree.root, &tree.scan, &diff, options, &mut report)?;
     for path in &diff.absent {
         report.skip(tree.full_name(path), disk_is_away(FORCE));
     }
+    if let Err(why) = choice.check_may_delete(diff.deletions()) {
+        report.skip(name.as_bytes(), why);
+        diff.gone.clear();
+        diff.in_the_way.clear();
+    }
 
     let job = Job::begin(client, name, Shape::Tree, options, &mut report).await?;
+    diff.changed.retain(|changed| job.keeps_posix || !changed.only_posix_differs);
     options.progress.add_total(diff.changed.iter().map(|changed| changed.entry(&tree.scan).size).sum());
     report.deleted = delete(&job, &diff.in_the_way).await?;
     for specs in diff.former_mount_points.chunks(BATCH_ITEMS) {
@@ -67,16 +78,18 @@ pub async fn put(client: &Client, root: PathBuf, name: &Name, options: &PutOptio
         let warning = "what is gone was not deleted, because a file that was skipped may be its new name";
         report.warnings.push(warning.into());
     }
-    report.skipped.sort_by(|a, b| a.name.cmp(&b.name));
-    Ok(report)
+    Ok(report.finish())
 }
 
 impl Tree {
-    async fn scan(root: PathBuf, name: &Name, excludes: Excludes) -> Result<Self> {
+    async fn scan(root: PathBuf, name: &Name, choice: Choice) -> Result<Self> {
         let prefix = name.prefix();
         blocking(move || {
-            let scan = drover_tree::scan(&root, &excludes)?;
-            Ok(Self { mark: TreeMark::of(&root), root, prefix, scan })
+            let scan = drover_tree::scan(&root, &choice)?;
+            // In reverse, so that the first name is the one that stays.
+            let linked = scan.entries.iter().enumerate().rev().filter(|(_, entry)| entry.link_group != 0);
+            let first_links = linked.map(|(position, entry)| (entry.link_group, position)).collect();
+            Ok(Self { mark: TreeMark::of(&root), root, prefix, scan, first_links })
         })
         .await
     }
@@ -98,30 +111,75 @@ impl Tree {
         report
     }
 
+    /// Of the hard links of one file, the first is read and sent. The others wait for it, and share its content.
     async fn store(&self, job: &Arc<Job>, changes: Vec<Changed>, report: &mut PutReport) -> Result<()> {
+        let mut first_links = Vec::new();
+        let mut further_links = Vec::new();
+        let mut has_others = HashMap::new();
+        for changed in changes {
+            let group = if job.keeps_posix { diff::link_group(&self.prefix, changed.entry(&self.scan)) } else { 0 };
+            match has_others.entry(group) {
+                hash_map::Entry::Occupied(mut seen) if group != 0 => {
+                    seen.insert(true);
+                    further_links.push(changed);
+                }
+                other => {
+                    other.or_insert(false);
+                    first_links.push(changed);
+                }
+            }
+        }
+        let awaited = has_others.into_iter().filter(|(_, has_others)| *has_others);
+        job.awaited_links.lock().extend(awaited.map(|(group, _)| (group, None)));
+        self.store_in_batches(job, first_links, report).await?;
+        self.store_in_batches(job, further_links, report).await
+    }
+
+    /// Another hard link of an entry that the catalogue should have by now.
+    fn stored_link(&self, job: &Job, entry: &Entry) -> Option<Arc<StoredLink>> {
+        let group = diff::link_group(&self.prefix, entry);
+        if let Some(Some(link)) = job.awaited_links.lock().get(&group) {
+            // Otherwise that name was given to another file after the scan, or the file has changed.
+            let is_same_file = link.content.as_ref().is_some_and(|content| content.seen_stamp == entry.stamp);
+            return is_same_file.then(|| link.clone());
+        }
+        let first = &self.scan.entries[*self.first_links.get(&entry.link_group)?];
+        let name = Name::parse(&self.full_name(&first.path)).ok()?;
+        (first.path != entry.path).then(|| Arc::new(StoredLink { name, content: None }))
+    }
+
+    fn local_file(&self, job: &Job, changed: Changed) -> Result<LocalFile> {
+        let entry = changed.entry(&self.scan);
+        // With a final slash, a path would follow a symlink that has taken a directory's place.
+        let path = entry.path.strip_suffix(b"/").unwrap_or(&entry.path);
+        let stored_mark = changed.current.as_ref().map_or(0, |current| current.mounted_in);
+        let has_links = job.keeps_posix && entry.link_group != 0;
+        Ok(LocalFile {
+            name: Name::parse(&self.full_name(&entry.path))?,
+            origin: Origin::Path(self.root.join(OsStr::from_bytes(path))),
+            kind: entry.kind,
+            current: changed.current,
+            care: job.first_care,
+            mounted_in: self.mark.on(&self.scan, entry, stored_mark),
+            link_group: if has_links { diff::link_group(&self.prefix, entry) } else { 0 },
+            shares_with: if has_links { self.stored_link(job, entry) } else { None },
+        })
+    }
+
+    async fn store_in_batches(&self, job: &Arc<Job>, changes: Vec<Changed>, report: &mut PutReport) -> Result<()> {
         let mut batcher = Batcher::new();
         let mut running = InFlight::new();
         for changed in changes {
             let entry = changed.entry(&self.scan);
-            let full_name = self.full_name(&entry.path);
-            let name = match Name::parse(&full_name) {
-                Ok(name) => name,
+            let file = match self.local_file(job, changed) {
+                Ok(file) => file,
                 Err(why) => {
-                    report.skip(full_name, why);
+                    report.skip(self.full_name(&entry.path), why);
                     continue;
                 }
             };
-            // With a final slash, a path would follow a symlink that has taken a directory's place.
-            let path = entry.path.strip_suffix(b"/").unwrap_or(&entry.path);
-            let file = LocalFile {
-                name,
-                origin: Origin::Path(self.root.join(OsStr::from_bytes(path))),
-                kind: entry.kind,
-                current: changed.current.map(|current| *current),
-                care: job.first_care,
-                mounted_in: self.mark.on(entry),
-            };
-            if let Some(files) = batcher.push(file, entry.size)
+            let is_read = file.shares_with.as_ref().is_some_and(|link| link.content.is_some());
+            if let Some(files) = batcher.push(file, if is_read { 0 } else { entry.size })
                 && let Some(finished) = running.start(batch::put(job.clone(), files)).await?
             {
                 report.add(finished);
@@ -146,6 +204,9 @@ async fn delete(job: &Job, names: &[Bytes]) -> Result<u64> {
         let request =
             RemoveRequest { names: names.into(), dry_run: job.dry_run, missing_ok: true, ..RemoveRequest::default() };
         deleted += job.client.remove(request).await?.files;
+        for name in names {
+            job.changes.note(|| Some(Change::new(name, ChangeKind::Removed)));
+        }
     }
     Ok(deleted)
 }

@@ -71,7 +71,7 @@ impl Uploader<'_> {
     async fn run(&mut self) -> Result<()> {
         let mut waiting = Vec::new();
         for (index, file) in self.files.iter().enumerate() {
-            if file.has_new_content() {
+            if file.needs_upload() {
                 waiting.push(index);
             } else {
                 self.job.progress.add_done(file.content.size);
@@ -128,9 +128,8 @@ impl Uploader<'_> {
     }
 
     async fn plan(&mut self, indexes: &[usize]) -> Result<Vec<Source>> {
-        let spec = |file: &HashedFile| FileSpec { stamp: file.content.seen_stamp, ..file.spec() };
         let request = PlanUploadRequest {
-            files: indexes.iter().map(|index| spec(&self.files[*index])).collect(),
+            files: indexes.iter().map(|index| self.files[*index].spec_for_plan()).collect(),
             no_delta: self.files.iter().any(|file| file.local.care == Care::NoDelta),
             to: self.job.to.clone(),
             rule: self.job.file_rule.clone(),

@@ -54,7 +54,7 @@ impl Client {
     ///
     /// Fails if `name` is not a file, or has no good copy.
     pub async fn open(&self, name: &Name, options: &GetOptions) -> Result<FileReader> {
-        let subject = Subject::find(self, name, options, Pinning::LargeFiles).await?;
+        let subject = Subject::find(self, name, options, Pinning::IfLarge).await?;
         let open = async {
             let lookup = Lookup {
                 name: subject.file()?.name.clone(),

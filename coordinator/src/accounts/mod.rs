@@ -5,7 +5,7 @@ mod tokens;
 
 use std::{collections::BTreeMap, fmt::Display};
 
-use drover_catalog::{StoredTable, Table, ids::LocationId, record};
+use drover_catalog::{Author, StoredTable, Table, ids::LocationId, record};
 use drover_proto::{Algorithm, Digest, Fault, Result, check_label, v1::*};
 use drover_text::{quoted, suggestion};
 use scopes::Scope;
@@ -36,6 +36,10 @@ pub struct Caller {
 }
 
 impl Caller {
+    pub fn as_author(&self) -> Author<'_> {
+        Author { account: &self.account, is_admin: self.role == Role::Admin }
+    }
+
     pub fn with_request_id(self, method: &str, id: Option<&[u8]>) -> Self {
         let request = id.map(|id| {
             let parts = [self.account.as_bytes(), method.as_bytes(), id];

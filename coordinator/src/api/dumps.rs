@@ -1,4 +1,4 @@
-//! Starts a dump or a load, once agents have shown that they can use its root.
+//! Starts a dump or a load, once agents have shown that they can use its root, and has them look into a root.
 
 use std::time::Duration;
 
@@ -8,10 +8,11 @@ use drover_proto::{
     v1::{try_root_request::Step, *},
 };
 use futures::future::join_all;
+use prost::Message;
 
 use super::session::{Session, final_fault};
 use crate::{
-    dumps::{BulkJob, bytes_between},
+    dumps::{BulkJob, PreviewPlace, answering_agents, bytes_between, preview, with_location},
     leader::Leader,
     state::State,
 };
@@ -112,6 +113,51 @@ pub async fn start_load(session: &Session, request: StartLoadRequest) -> Result<
     }
     job.total_bytes = parts.iter().fold(0, |sum, part| sum.saturating_add(part.bytes));
     Ok(StartLoadResponse { job: admit(session, job, parts).await? })
+}
+
+/// The answer of the first of the job's agents that has a useful one. Only some may reach the root.
+async fn first_answer(
+    leader: &Leader,
+    job: &BulkJob,
+    step: Step,
+    is_useful: fn(&TryRootResponse) -> bool,
+) -> Result<TryRootResponse> {
+    let mut outcome = Err(Fault::refused("the agents do not answer"));
+    for agent in &job.agents {
+        match try_root(leader, job, agent, step).await {
+            Ok(answer) if is_useful(&answer) => return Ok(answer),
+            answer if outcome.is_err() => outcome = answer,
+            _ => {}
+        }
+    }
+    outcome.map_err(final_fault)
+}
+
+pub async fn find_dumps(session: &Session, request: FindDumpsRequest) -> Result<FindDumpsResponse> {
+    let snapshot = session.leader.snapshot()?;
+    let root = with_location(snapshot.base(), request.root.unwrap_or_default())?;
+    let job = BulkJob { root, agents: answering_agents(snapshot.base())?, ..BulkJob::default() };
+    let answer = first_answer(&session.leader, &job, Step::ListDumps, |answer| !answer.dumps.is_empty()).await?;
+    Ok(FindDumpsResponse { dumps: answer.dumps })
+}
+
+pub async fn list_load_changes(session: &Session, request: ListLoadChangesRequest) -> Result<ListLoadChangesResponse> {
+    let leader = &session.leader;
+    let account = session.caller.account.clone();
+    let load = request.load.unwrap_or_default();
+    let mut job = leader.scan(move |state| state.kinds.dumps.new_load(&mut state.data.base, &account, load)).await?;
+    let is_first_page = request.page_token.is_empty();
+    let place =
+        PreviewPlace::decode(request.page_token).map_err(|_| Fault::invalid("the page token is not from this list"))?;
+    job.range.begin = job.range.begin.max(place.begin);
+    job.has_found_any = place.has_found_any;
+    let TryRootResponse { parts, entries, damage, .. } =
+        first_answer(leader, &job, Step::ReadFirstPart, |_| true).await?;
+    let part = parts.into_iter().next();
+    if part.is_none() && is_first_page {
+        return Err(Fault::refused(format!("the dump covers nothing {}", job.range)));
+    }
+    leader.scan(move |state| Ok(preview(state.base(), &job, part, entries, &damage))).await
 }
 
 pub async fn get_job(session: &Session, request: GetBulkJobRequest) -> Result<GetBulkJobResponse> {

@@ -330,6 +330,10 @@ service! {
             call_once(dumps::start_dump);
         start_load(StartLoadRequest) -> StartLoadResponse:
             call_once(dumps::start_load);
+        list_load_changes(ListLoadChangesRequest) -> ListLoadChangesResponse:
+            call(dumps::list_load_changes);
+        find_dumps(FindDumpsRequest) -> FindDumpsResponse:
+            call(dumps::find_dumps);
         get_bulk_job(GetBulkJobRequest) -> GetBulkJobResponse:
             call(dumps::get_job);
         clear_bulk_job(ClearBulkJobRequest) -> ClearBulkJobResponse:

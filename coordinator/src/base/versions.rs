@@ -1,7 +1,7 @@
 //! Stores entries whose versions have changed, forgets versions, and keeps the links between entries right.
 
 use drover_catalog::{
-    Ending, Entry, Version,
+    Attributes, Ending, Entry, File, Version,
     ids::{CollectionId, ContentId},
 };
 use drover_proto::{Fault, Result, limits};
@@ -21,18 +21,46 @@ pub enum Forgetting {
 
 /// Refuses another version for a name that has as many as it may.
 pub fn check_can_have_more(entry: &Entry) -> Result<()> {
-    if entry.versions().len().max(entry.contents().len()) < limits::VERSIONS {
+    let posix_bytes: usize = entry.versions().iter().map(|version| version.attributes().posix.len()).sum();
+    let excess = if entry.versions().len().max(entry.contents().len()) >= limits::VERSIONS {
+        format!("{} versions", limits::VERSIONS)
+    } else if posix_bytes >= limits::POSIX_BYTES_OF_NAME {
+        format!("{} MiB of extended attributes in its versions", limits::POSIX_BYTES_OF_NAME >> 20)
+    } else {
         return Ok(());
-    }
+    };
     let name = entry.name();
     Err(Fault::refused(format!(
-        "{name} has {} versions, which is the limit; use another name, remove snapshots, shorten the scope's --keep, or \
-         run `drover rm {name} --purge --only-old`",
-        limits::VERSIONS
+        "{name} has {excess}, which is the limit; use another name, remove snapshots, shorten the scope's --keep, or \
+         run `drover rm {name} --purge --only-old`"
     )))
 }
 
 impl Base {
+    /// A version for the name `to` that shares the content of `source`. The caller must store it.
+    pub fn version_sharing(
+        &mut self,
+        source: &File,
+        to: &Name,
+        account: &str,
+        attributes: Attributes,
+    ) -> Result<Version> {
+        let moment = self.moment();
+        let Some(content) = source.content() else {
+            return Ok(Version::new(moment, account, attributes, ContentId(self.cx.new_id())));
+        };
+        if source.origin() == to {
+            return Ok(Version::new(moment, account, attributes, content.id()));
+        }
+        if !content.linked_from().contains(to) {
+            limits::at_most("names of one content", content.linked_from().len() + 2, limits::NAMES_OF_CONTENT)?;
+        }
+        let mut origin = self.catalog.entry_or_new(source.origin());
+        let link = origin.add_link(content.id(), to).ok_or_else(|| Fault::internal("its content is gone"))?;
+        self.store(&origin);
+        Ok(Version::linked(moment, account, attributes, link))
+    }
+
     /// Stores an entry without the versions that have expired, and sets the timer for the others. Returns whether any
     /// was forgotten. The caller has the entry judged.
     pub fn store_versions(&mut self, mut entry: Entry) -> bool {

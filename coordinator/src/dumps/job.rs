@@ -59,6 +59,12 @@ pub struct BulkJob {
     /// The commit as of which a dump has every name. It is set once all that a [`Frozen`] holds is stored.
     #[prost(message, optional, tag = "20")]
     pub as_of: Option<CommitNumber>,
+    /// If set, a load takes only this name and those below it.
+    #[prost(bytes = "bytes", tag = "21")]
+    pub only: Bytes,
+    /// The load has come across a name that it takes.
+    #[prost(bool, tag = "22")]
+    pub has_found_any: bool,
 }
 record!(BulkJob, "bulk/job/", id: String);
 
@@ -141,6 +147,13 @@ impl Work for BulkWork {
 }
 
 impl BulkJob {
+    /// Whether a load takes this name.
+    pub fn takes(&self, name: &[u8]) -> bool {
+        let is_scope = self.only.iter().position(|byte| *byte == b':').map(|colon| colon + 1) == Some(self.only.len());
+        let is_chosen = |rest: &[u8]| self.only.is_empty() || is_scope || matches!(rest.first(), None | Some(b'/'));
+        self.range.contains(name) && name.strip_prefix(&*self.only).is_some_and(is_chosen)
+    }
+
     /// The point that a dump shows.
     pub(super) fn point(&self) -> Result<Point> {
         self.as_of.map(Point::Commit).ok_or_else(|| Fault::unavailable("the dump's moment is being fixed"))

@@ -3,7 +3,7 @@
 use std::ops::Bound::Included;
 
 use bytes::Bytes;
-use drover_catalog::{CollectionKind, Filter, ids::CollectionId};
+use drover_catalog::{Author, CollectionKind, Filter, ids::CollectionId};
 use drover_proto::{
     Code, Fault, Result, limits,
     units::Time,
@@ -28,6 +28,9 @@ use crate::{
 };
 
 const DEFERRED_AT_ONCE: usize = 256;
+pub(super) const NO_SUCH_NAME: &str = "the dump has no such name";
+pub(super) const LACKED: &str = "the dump lacks it, because it had no copy to read";
+pub(super) const LONE_CONTAINER: &str = "it is a container, whose members have names of their own; load those too";
 
 /// A job runs as the admin who started it.
 fn loader(job: &BulkJob) -> Caller {
@@ -39,13 +42,19 @@ pub(super) fn locations_outside(base: &Base, expression: &Expression) -> Vec<Str
     outside.map(|location| location.name.clone()).collect()
 }
 
-/// Refuses a file that the load must leave out. A file keeps its algorithm, and an empty scope takes it on.
-fn admit_file(base: &mut Base, job: &BulkJob, spec: &FileSpec) -> Result<NewFile> {
+/// Refuses a file that the load must leave out.
+pub(super) fn check_file(base: &Base, job: &BulkJob, spec: &FileSpec) -> Result<NewFile> {
     let file = NewFile::parse(spec)?;
     files::check_file_name(base, &file.name)?;
     if !job.replace && base.catalog().file(file.name.as_bytes()).is_some_and(|old| !file.has_content_of(&old)) {
         return Err(Fault::exists("it exists with other content, and is kept; --replace replaces it"));
     }
+    Ok(file)
+}
+
+/// The same, and makes its scope. A file keeps its algorithm, and an empty scope takes it on.
+fn admit_file(base: &mut Base, job: &BulkJob, spec: &FileSpec) -> Result<NewFile> {
+    let file = check_file(base, job, spec)?;
     let scope = file.name.scope();
     base.accounts.claim_scope(&loader(job), scope);
     if let Some(digest) = file.digest
@@ -98,7 +107,10 @@ fn load_file(
     }
     let base = &mut data.base;
     if job.replace || !old.is_some_and(|old| base.has_known_copy(&old)) {
-        files::name_file(base, &caller, &file, receipts)?;
+        // An admin does not vouch for a file by loading it.
+        let dumped = spec.author.clone().unwrap_or_default();
+        let author = Author { account: &dumped.account, is_admin: dumped.is_admin };
+        files::name_file(base, &caller, author, &file, receipts)?;
         // As at a put, it joins the datasets that it lies below. Of its own, the dump has said enough.
         for id in files::datasets_for(base, &file.name, None) {
             if id.0 < job.first_id && !datasets.contains(&id) {
@@ -158,6 +170,12 @@ fn load_rule(Data { base, rules }: &mut Data, job: &BulkJob, name: &Bytes, dumpe
     Ok(())
 }
 
+/// Whether the load is for one name, and this container has that name.
+pub(super) fn is_lone_container(job: &BulkJob, entry: &DumpEntry) -> bool {
+    let Some(Record::Collection(collection)) = &entry.record else { return false };
+    entry.name == job.only && files::collection_kind(collection.kind()) == Some(CollectionKind::Container)
+}
+
 fn is_closed(entry: &DumpEntry) -> bool {
     matches!(&entry.record, Some(Record::Collection(collection)) if collection.closed)
 }
@@ -181,6 +199,9 @@ impl Dumps {
         let mut positions = Vec::new();
         let mut upload = PlanUploadRequest { avoid: locations_outside(base, &job.on.parse()?), ..Default::default() };
         for (position, spec) in (0..).zip(request.files) {
+            if !job.takes(&spec.name) {
+                continue;
+            }
             let Ok(file) = admit_file(base, &job, &spec) else { continue };
             let old = base.catalog().file(file.name.as_bytes());
             if !old.is_some_and(|old| file.has_content_of(&old) && base.has_known_copy(&old)) {
@@ -202,8 +223,10 @@ impl Dumps {
     }
 
     /// Fails if an upload was overtaken. The batch is then read again, and what has a name by now is passed over.
-    pub(super) fn finish_load_task(&mut self, data: &mut Data, work: &BulkWork, result: LoadResult) -> Result<()> {
+    pub(super) fn finish_load_task(&mut self, data: &mut Data, work: &BulkWork, mut result: LoadResult) -> Result<()> {
         let job = self.running().cloned().ok_or_else(|| Fault::refused("the job is over"))?;
+        result.entries.retain(|entry| job.takes(&entry.name));
+        let has_found_any = !result.entries.is_empty();
         let mut receipts = Receipts::open(&data.base, &loader(&job), &result.receipts, &result.tickets)?;
         let outcomes: Vec<_> =
             result.entries.iter().map(|entry| load_entry(data, &job, entry, &mut receipts)).collect();
@@ -225,19 +248,23 @@ impl Dumps {
                 self.skip(cx, format_args!("{}: {fault}", Escaped(&entry.name)));
                 continue;
             }
+            if is_lone_container(&job, &entry) {
+                self.skip(cx, format_args!("{}: {LONE_CONTAINER}", Escaped(&entry.name)));
+            }
             files += u64::from(matches!(entry.record, Some(Record::File(_))) && !entry.name.ends_with(b"/"));
             if !entry.rules.is_empty() || is_closed(&entry) {
                 self.deferred.insert(Deferred { id: cx.new_id(), entry: DumpEntry { parents: Vec::new(), ..entry } });
             }
         }
-        for name in work.part.iter().flat_map(|part| &part.skipped).filter(|name| job.range.contains(name)) {
-            self.skip(cx, format_args!("{}: the dump lacks it, because it had no copy to read", Escaped(name)));
+        for name in work.part.iter().flat_map(|part| &part.skipped).filter(|name| job.takes(name)) {
+            self.skip(cx, format_args!("{}: {LACKED}", Escaped(name)));
         }
         let is_damaged = !result.damage.is_empty();
         if is_damaged {
             self.skip(cx, format_args!("{}; the names {} are not loaded", result.damage, work.range()));
         }
         self.update_job(|job| {
+            job.has_found_any |= has_found_any;
             job.files += files;
             job.batches += 1;
             job.done_bytes = job.done_bytes.saturating_add(work.part.as_ref().map_or(0, |part| part.bytes));
@@ -270,6 +297,9 @@ impl Dumps {
             }
         }
         if self.deferred.is_empty() {
+            if !job.only.is_empty() && !job.has_found_any && job.problems == 0 {
+                self.skip(&mut data.base.cx, format_args!("{}: {NO_SUCH_NAME}", Escaped(&job.only)));
+            }
             self.finish_job(&mut data.base);
         }
     }

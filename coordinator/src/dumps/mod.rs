@@ -7,6 +7,7 @@ mod dump;
 mod freeze;
 mod job;
 mod load;
+mod preview;
 mod start;
 mod tasks;
 
@@ -19,6 +20,8 @@ pub use dump::bytes_between;
 use freeze::Freezing;
 pub use job::{BulkJob, BulkWork, DumpMode};
 use job::{Deferred, Frozen, Part, SkippedEntry, TASK_GROUP};
+pub use preview::{PreviewPlace, preview};
+pub use start::{answering_agents, with_location};
 
 use crate::{base::Base, context::Context, retry::trouble};
 

@@ -1,18 +1,20 @@
 //! Makes a job, and admits it once agents have shown that they can use its root.
 
+use bytes::Bytes;
 use drover_proto::{
-    Fault, Result,
+    Fault, Name, Result,
     bucket::BucketUrl,
+    check_label,
     dump::{BucketPlace, END, Place, check_id},
     v1::*,
 };
 use drover_text::{printable, quoted};
 
 use super::{BulkJob, Dumps, Part, load::locations_outside, new_bulk_id};
-use crate::{base::Base, data::Data, locations::expression::Expression};
+use crate::{base::Base, data::Data, fleet::Contact, locations::expression::Expression};
 
 /// A root in the bucket of a location is reached with that location's endpoint and keys.
-fn with_location(base: &Base, root: DumpRoot) -> Result<DumpRoot> {
+pub fn with_location(base: &Base, root: DumpRoot) -> Result<DumpRoot> {
     let root = DumpRoot { location: String::new(), ..root };
     let Place::Bucket(BucketPlace { url, endpoint, .. }) = root.place()? else { return Ok(root) };
     for location in base.locations.iter() {
@@ -32,14 +34,31 @@ fn with_location(base: &Base, root: DumpRoot) -> Result<DumpRoot> {
     Ok(root)
 }
 
-/// The agents that answer, once it is known of each whether it does.
-fn answering_agents(base: &Base) -> Result<Vec<String>> {
-    let answering = base.fleet.answering(&base.cx);
+fn is_outdated(base: &Base, agent: &str) -> bool {
+    base.fleet.contact(agent).is_some_and(Contact::is_outdated)
+}
+
+/// The agents that answer, once it is known of each whether it does. Those of release 1 would drop owners and extended
+/// attributes, so they are taken only if there are no others.
+pub fn answering_agents(base: &Base) -> Result<Vec<String>> {
+    let mut answering = base.fleet.answering(&base.cx);
     let silent = base.fleet.agents().keys().filter(|agent| base.fleet.is_silent(&base.cx, agent)).count();
     if answering.len() + silent < base.fleet.agents().len() {
         return Err(Fault::unavailable("the agents do not answer"));
     }
+    if !answering.iter().all(|agent| is_outdated(base, agent)) {
+        answering.retain(|agent| !is_outdated(base, agent));
+    }
     if answering.is_empty() { Err(Fault::refused("the agents do not answer")) } else { Ok(answering) }
+}
+
+/// The one name or scope that a load is for, or nothing.
+fn parse_only(name: &Bytes) -> Result<Bytes> {
+    match name.strip_suffix(b":").filter(|scope| !scope.contains(&b':')) {
+        Some(scope) => check_label("scope", &String::from_utf8_lossy(scope)).map(|()| name.clone()),
+        None if name.is_empty() => Ok(Bytes::new()),
+        None => Ok(Name::parse_trimmed(name)?.to_wire()),
+    }
 }
 
 impl Dumps {
@@ -79,7 +98,7 @@ impl Dumps {
     }
 
     pub fn new_load(&self, base: &mut Base, account: &str, request: StartLoadRequest) -> Result<BulkJob> {
-        let StartLoadRequest { root, source, range, on, replace } = request;
+        let StartLoadRequest { root, source, range, on, replace, name } = request;
         check_id(&source)?;
         let on = if on.is_empty() { "*".into() } else { on };
         if locations_outside(base, &on.parse::<Expression>()?).len() == base.locations.iter().count() {
@@ -88,8 +107,14 @@ impl Dumps {
                 quoted(&on)
             )));
         }
-        let job = self.new_job(base, account, root, range.unwrap_or(KeyRange::new("", END)))?;
-        Ok(BulkJob { source, on, replace, ..job })
+        let only = parse_only(&name)?;
+        let range = match range {
+            Some(_) if !only.is_empty() => return Err(Fault::invalid("give a load either a range or a name")),
+            Some(range) => range,
+            None if only.is_empty() => KeyRange::new("", END),
+            None => KeyRange::around(&only),
+        };
+        Ok(BulkJob { source, on, replace, only, ..self.new_job(base, account, root, range)? })
     }
 
     /// The check and the record are one commit, so two jobs cannot both get in. `parts` are the batches of a load.
@@ -101,7 +126,11 @@ impl Dumps {
             return Err(Fault::unavailable("the records of the last job are still being removed"));
         }
         base.cx.audit(format_args!("job {} {} at {}", job.id, job.range, printable(&job.root.shown())));
+        let has_old_agents = job.agents.iter().any(|agent| is_outdated(base, agent));
         self.jobs.insert(job);
+        if has_old_agents {
+            self.skip(&mut base.cx, "owners, hard links, ACLs and extended attributes: the agents are of release 1");
+        }
         for part in parts {
             self.parts.insert(Part(part));
         }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use bytes::Bytes;
 use drover_catalog::{
-    Content, File, Replica, Version,
+    Author, Content, File, Replica, Version,
     ids::{CollectionId, ContentId, LocationId, ReplicaId, UploadId},
 };
 use drover_proto::{
@@ -170,7 +170,7 @@ pub fn commit_upload(data: &mut Data, caller: &Caller, request: CommitUploadRequ
     let mut response = CommitUploadResponse::default();
     let mut named = Vec::new();
     for (index, file) in files.into_iter().enumerate() {
-        match name_file(base, caller, &file, &mut receipts) {
+        match name_file(base, caller, caller.as_author(), &file, &mut receipts) {
             Ok(()) => named.push(file.name),
             Err(fault) => response.refused.push(fault.at(index)),
         }
@@ -188,48 +188,73 @@ pub fn commit_upload(data: &mut Data, caller: &Caller, request: CommitUploadRequ
     Ok(response)
 }
 
+/// The file whose content `file` says that it has, if it does, and they may share it.
+fn file_to_share_with(base: &Base, file: &NewFile) -> Option<File> {
+    if file.content_of.is_empty() {
+        return None;
+    }
+    let other = base.catalog().file(&file.content_of)?;
+    let has_room = other.content()?.linked_from().len() + 2 <= limits::NAMES_OF_CONTENT;
+    let is_usable = other.name().scope() == file.name.scope() && base.has_known_copy(&other);
+    (has_room && is_usable && file.has_content_of(&other)).then_some(other)
+}
+
 /// Makes `file` the live version of its name. Content that the name has already needs no upload, unless it has no
 /// replica within reach. After an error nothing has changed. The caller applies the rules.
-pub fn name_file(base: &mut Base, caller: &Caller, file: &NewFile, receipts: &mut Receipts) -> Result<()> {
+pub fn name_file(
+    base: &mut Base,
+    caller: &Caller,
+    author: Author<'_>,
+    file: &NewFile,
+    receipts: &mut Receipts,
+) -> Result<()> {
     check_file_name(base, &file.name)?;
     let mut entry = base.catalog().entry_or_new(&file.name);
     let current = base.catalog().file_of(entry.clone());
     let datasets = datasets_for(base, &file.name, current.as_ref());
-    let same = current.as_ref().filter(|current| file.has_content_of(current));
-    let has_same_attributes = same.is_some_and(|same| *same.version().attributes() == file.attributes);
+    let mut same = current.as_ref().filter(|current| file.has_content_of(current));
+    // A dataset that release 1 has closed takes the same tree again, and stays without owners.
+    let only_gains_posix = |same: &File| *same.version().attributes() == file.attributes.without_posix();
+    let has_same_attributes = same.is_some_and(|same| {
+        file.has_attributes_of(same) || (only_gains_posix(same) && check_open(base, caller, &datasets).is_err())
+    });
     if !has_same_attributes || same.is_some_and(|same| same.version().datasets() != datasets) {
         check_open(base, caller, &datasets)?;
         check_can_have_more(&entry)?;
     }
-
-    let mut same = same;
     let mut landed = None;
+    let mut shared = None;
     if file.digest.is_some() && !same.is_some_and(|same| base.has_known_copy(same)) {
         landed = same.and_then(|same| receipts.take(same.content()?.bucket_name(same.origin()), file));
         if landed.is_none() {
             // A file that has been moved and lands in a bucket has another key there, so it gets a content of its own.
             same = None;
+            landed = receipts.take(&file.name, file);
+        }
+        if landed.is_none() {
             let gone = || Fault::aborted("no open upload has its content; upload it again");
-            landed = Some(receipts.take(&file.name, file).ok_or_else(gone)?);
+            shared = Some(file_to_share_with(base, file).ok_or_else(gone)?);
         }
     }
 
     let moment = base.moment();
     let attributes = file.attributes.clone();
-    let content = match same {
-        Some(same) => {
-            if !has_same_attributes {
-                entry.begin_version(same.version().with_attributes(moment, &caller.account, attributes));
-            }
-            same.content().cloned()
-        }
-        None => {
+    let mut content = same.and_then(File::content).cloned();
+    let version = match (same, &shared) {
+        (Some(_), _) if has_same_attributes => None,
+        (Some(same), _) => Some(same.version().with_attributes(moment, &caller.account, attributes)),
+        (None, Some(other)) => Some(base.version_sharing(other, &file.name, &caller.account, attributes)?),
+        (None, None) => {
             let id = ContentId(base.cx.new_id());
-            base.accounts.claim_scope(caller, file.name.scope());
-            entry.begin_version(Version::new(moment, &caller.account, attributes, id));
-            file.digest.map(|digest| Content::new(id, digest, file.size))
+            content = file.digest.map(|digest| Content::new(id, digest, file.size));
+            Some(Version::new(moment, &caller.account, attributes, id))
         }
     };
+    if let Some(mut version) = version {
+        version.set_author(author);
+        base.accounts.claim_scope(caller, file.name.scope());
+        entry.begin_version(version);
+    }
     entry.regroup(moment, datasets);
     if let Some(version) = entry.live_mut() {
         version.set_writer_notes(file.stamp, file.mounted_in);

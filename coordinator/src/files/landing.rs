@@ -73,8 +73,12 @@ pub fn begin_put(
     }
 
     let algorithm = HashAlgorithm::from(base.accounts.algorithm_of(name.scope()));
-    let mut response =
-        BeginPutResponse { algorithm: algorithm.into(), takes_pending_digest: true, ..BeginPutResponse::default() };
+    let mut response = BeginPutResponse {
+        algorithm: algorithm.into(),
+        takes_pending_digest: true,
+        keeps_posix: true,
+        ..BeginPutResponse::default()
+    };
     let rule =
         request.rule.map(|spec| Rule::new(base, caller, RuleSpec { name: name.to_wire(), ..spec })).transpose()?;
     if let Some(rule) = &rule {

@@ -9,13 +9,18 @@ use drover_catalog::{Catalog, Collection, Content, File, Filter, Point, Replica,
 use drover_proto::{
     Fault, Result, check_label,
     v1::{
-        CollectionInfo, CopyInfo, CopyState, FileInfo, ListCollectionsRequest, ListCollectionsResponse,
-        ListFilesRequest, ListFilesResponse, StatRequest, StatResponse, stat_response,
+        CollectionInfo, CopyInfo, CopyState, FileInfo, FileKind, FileSpec, ListCollectionsRequest,
+        ListCollectionsResponse, ListFilesRequest, ListFilesResponse, StatRequest, StatResponse, stat_response,
     },
 };
 use drover_values::Name;
 
-use super::{collection_kind_to_wire, to_spec};
+use super::{
+    Files, collection_kind_to_wire,
+    levels::{Levels, Listed},
+    spec::to_spec_without_author,
+    to_spec,
+};
 use crate::{
     base::{Base, no_such_name},
     data::Data,
@@ -23,8 +28,6 @@ use crate::{
     page,
     rules::trigger_info,
 };
-
-type Files<'a> = Box<dyn Iterator<Item = File> + 'a>;
 
 /// The files of `datasets` that come after `after`, in order and each once.
 fn files_in<'a>(catalog: &'a Catalog, datasets: Vec<CollectionId>, after: &[u8]) -> Files<'a> {
@@ -46,23 +49,34 @@ pub fn parse_scope(base: &Base, name: &[u8]) -> Result<Option<Name>> {
     Ok(Some(Name::unchecked(name)))
 }
 
-fn files_named<'a>(base: &'a Base, request: &ListFilesRequest) -> Result<Files<'a>> {
+/// What the names below a name, or in a scope, begin with.
+pub fn prefix_of(base: &Base, name: &[u8]) -> Result<Vec<u8>> {
+    match parse_scope(base, name)? {
+        Some(scope) => Ok(scope.as_bytes().into()),
+        None => Ok(Name::parse_trimmed(name)?.prefix()),
+    }
+}
+
+/// Gives the files that come after a name.
+type FilesAfter<'a> = Box<dyn Fn(&[u8]) -> Files<'a> + 'a>;
+
+fn files_named<'a>(base: &'a Base, name: &[u8]) -> Result<FilesAfter<'a>> {
     let catalog = base.catalog();
-    let after = &request.page_token;
-    if parse_scope(base, &request.name)?.is_some() {
-        return Ok(Box::new(catalog.files_below(&request.name, after)));
+    let prefix = prefix_of(base, name)?;
+    if parse_scope(base, name)?.is_none() {
+        let name = Name::parse_trimmed(name)?;
+        if let Some(file) = catalog.file(name.as_bytes()) {
+            return Ok(Box::new(move |_| Box::new(std::iter::once(file.clone()))));
+        }
+        if catalog.collections().get(name.as_bytes()).is_some() {
+            let datasets = catalog.collections().datasets_under(&name);
+            return Ok(Box::new(move |after| files_in(catalog, datasets.clone(), after)));
+        }
+        if !base.has_files_below(&name) {
+            return Err(no_such_name(&name));
+        }
     }
-    let name = Name::parse_trimmed(&request.name)?;
-    if let Some(file) = catalog.file(name.as_bytes()) {
-        return Ok(Box::new(std::iter::once(file)));
-    }
-    if catalog.collections().get(name.as_bytes()).is_some() {
-        return Ok(files_in(catalog, catalog.collections().datasets_under(&name), after));
-    }
-    if !base.has_files_below(&name) {
-        return Err(no_such_name(&name));
-    }
-    Ok(Box::new(catalog.files_below(&name.prefix(), after)))
+    Ok(Box::new(move |after| Box::new(catalog.files_below(&prefix, after))))
 }
 
 /// Whether the request names a file or nothing, and no scope, collection or directory.
@@ -78,26 +92,45 @@ pub fn list_files(data: &Data, request: ListFilesRequest) -> Result<ListFilesRes
         // Its caller would send every file again.
         return Err(Fault::unavailable("the leader is new, and has yet to hear from the agents"));
     }
-    list_page(data, &request, files_named(base, &request)?)
+    let is_file = Name::parse_trimmed(&request.name).is_ok_and(|name| base.catalog().has_file(name.as_bytes()));
+    // A file has no levels.
+    let request = ListFilesRequest { depth: if is_file { 0 } else { request.depth }, ..request };
+    let files_after = files_named(base, &request.name)?;
+    list_page(data, &request, vec![prefix_of(base, &request.name)?], |after| files_after(after))
 }
 
-/// A page of those `files` that the request wants.
-pub fn list_page(
-    data: &Data,
-    request: &ListFilesRequest,
-    files: impl Iterator<Item = File>,
+/// A page of the files that the request wants. `files_after` gives those that come after a name, and levels are
+/// counted from `prefixes`.
+pub fn list_page<'a>(
+    data: &'a Data,
+    request: &'a ListFilesRequest,
+    prefixes: Vec<Vec<u8>>,
+    files_after: impl Fn(&[u8]) -> Files<'a> + 'a,
 ) -> Result<ListFilesResponse> {
     let base = &data.base;
-    let is_wanted = |file: &File| {
-        (request.directories || !file.is_directory())
+    let is_wanted = move |file: &File| {
+        (request.directories || request.depth > 0 || !file.is_directory())
             && (!request.failed || file.content().is_some_and(|content| lacks_a_replica(base, content)))
             && (!request.unreadable || !base.is_within_reach(file))
     };
-    let rows = files.filter(is_wanted).map(|file| {
-        let info = if request.brief { brief_info(base, &file) } else { file_info(data, &file) };
+    let wanted_after = move |after: &[u8]| -> Files<'a> { Box::new(files_after(after).filter(is_wanted)) };
+    let row = |file: File| {
+        let info = if request.brief { brief_info(base, request, &file) } else { file_info(data, &file) };
         (file.name().to_wire(), info)
-    });
-    let page = page::take(request.page_size, rows)?;
+    };
+    let page = if request.depth == 0 {
+        page::take(request.page_size, wanted_after(&request.page_token).map(row))?
+    } else {
+        let listed = Levels { prefixes, depth: request.depth }.list(&request.page_token, wanted_after);
+        let rows = listed.map(|listed| match listed {
+            Listed::File(file) => row(*file),
+            Listed::BareDirectory(name) => {
+                let spec = FileSpec { name: name.clone(), kind: FileKind::Directory.into(), ..FileSpec::default() };
+                (name, FileInfo { spec: Some(spec), ..FileInfo::default() })
+            }
+        });
+        page::take(request.page_size, rows)?
+    };
     Ok(ListFilesResponse { files: page.items, next_page_token: page.next_token })
 }
 
@@ -154,10 +187,12 @@ fn file_info(Data { base, rules }: &Data, file: &File) -> FileInfo {
     info
 }
 
-/// A file with no good replica within reach shows no stamp or digest, so that a writer who has it sends it again.
-fn brief_info(base: &Base, file: &File) -> FileInfo {
-    let mut spec = to_spec(file);
-    if !base.has_known_copy(file) {
+/// Writers list without a view. To them a file with no good replica within reach shows no stamp or digest, so that one
+/// who has it sends it again.
+fn brief_info(base: &Base, request: &ListFilesRequest, file: &File) -> FileInfo {
+    let is_for_writer = request.view.is_empty();
+    let mut spec = if is_for_writer { to_spec_without_author(file) } else { to_spec(file) };
+    if is_for_writer && !base.has_known_copy(file) {
         spec.stamp = 0;
         spec.digest.clear();
     }

@@ -7,7 +7,7 @@ use drover_proto::{
 };
 use drover_values::Name;
 
-use super::{parse_names, to_spec};
+use super::{parse_names, spec::to_small_spec};
 use crate::base::{Base, Download, no_such_name};
 
 /// Why a content without a good replica has none, and the way out.
@@ -45,7 +45,7 @@ pub fn locate_with(
     for (index, name) in names.iter().enumerate() {
         match locate_one(index, name) {
             Ok((file, download)) => {
-                response.files.push(to_spec(&file));
+                response.files.push(to_small_spec(&file));
                 downloads.push(download);
             }
             Err(fault) => {

@@ -7,6 +7,7 @@ mod admission;
 mod collections;
 mod commit;
 mod landing;
+mod levels;
 mod list;
 mod locate;
 mod remove;
@@ -22,10 +23,13 @@ pub use commit::{Receipts, check_file_name, commit_upload, datasets_for, name_fi
 use drover_proto::{Result, limits};
 use drover_values::Name;
 pub use landing::{begin_put, is_adopting, only_checks, plan_begin_put, plan_landing, plan_upload};
-pub use list::{list_collections, list_files, list_page, lists_one_at_most, parse_scope, stat};
+pub use list::{list_collections, list_files, list_page, lists_one_at_most, parse_scope, prefix_of, stat};
 pub use locate::{locate, locate_with, suspect_copies, why_no_replica};
 pub use remove::{Guards, Removal, remove_file};
 pub use spec::{NewFile, collection_kind, collection_kind_to_wire, to_spec};
+
+/// Files in the order of their names.
+pub type Files<'a> = Box<dyn Iterator<Item = drover_catalog::File> + 'a>;
 
 pub fn parse_names(what: &str, names: &[bytes::Bytes]) -> Result<Vec<Name>> {
     limits::at_most(what, names.len(), limits::BATCH_ITEMS)?;

@@ -1,11 +1,13 @@
 //! Converts between what the API says of a file and the catalogue's records.
 
-use drover_catalog::{Attributes, CollectionKind, File, Kind};
+use bytes::Bytes;
+use drover_catalog::{Attributes, Author, CollectionKind, File, Kind};
 use drover_proto::{
     Context, Digest, Fault, Result, limits,
-    v1::{self, FileKind, FileSpec},
+    v1::{self, FileKind, FileSpec, PosixAttributes},
 };
 use drover_values::Name;
+use prost::Message;
 
 /// What a writer says about a file, once it has been checked.
 #[derive(Clone)]
@@ -17,6 +19,8 @@ pub struct NewFile {
     pub size: u64,
     pub stamp: u64,
     pub mounted_in: u64,
+    /// Another name that is said to have the content.
+    pub content_of: Bytes,
 }
 
 impl NewFile {
@@ -27,6 +31,10 @@ impl NewFile {
             Ok(FileKind::Unspecified | FileKind::Regular) => Kind::Regular,
             Ok(FileKind::Symlink) => Kind::Symlink,
             Ok(FileKind::Directory) => Kind::Directory,
+            Ok(FileKind::Pipe) => Kind::Pipe,
+            Ok(FileKind::Socket) => Kind::Socket,
+            Ok(FileKind::CharacterDevice) => Kind::CharacterDevice,
+            Ok(FileKind::BlockDevice) => Kind::BlockDevice,
             Err(_) => return wrong("its kind is unknown"),
         };
         if name.is_directory() != (kind == Kind::Directory) {
@@ -36,7 +44,7 @@ impl NewFile {
             return wrong("its mode or mtime is out of range");
         }
         let most = match kind {
-            Kind::Directory => 0,
+            Kind::Directory | Kind::Pipe | Kind::Socket | Kind::CharacterDevice | Kind::BlockDevice => 0,
             Kind::Symlink => limits::NAME_BYTES as u64,
             Kind::Regular => limits::FILE_BYTES,
         };
@@ -44,9 +52,19 @@ impl NewFile {
             return wrong(&format!("its size is more than the limit of {most} bytes"));
         }
         let digest = if kind == Kind::Directory { None } else { Some(Digest::parse(&spec.digest).about(&name)?) };
-        let FileSpec { size, mode, mtime_seconds, mtime_nanos, stamp, mounted_in, .. } = *spec;
-        let attributes = Attributes { kind: kind.into(), mode, mtime_seconds, mtime_nanos };
-        Ok(Self { name, attributes, digest, size, stamp, mounted_in })
+        let posix = match &spec.posix {
+            Some(posix) => posix.check().map(|()| posix.encode_to_vec().into()).about(&name)?,
+            None => Bytes::new(),
+        };
+        let FileSpec { size, mode, mtime_seconds, mtime_nanos, stamp, mounted_in, link_group, .. } = *spec;
+        let attributes = Attributes { kind: kind.into(), mode, mtime_seconds, mtime_nanos, posix, link_group };
+        Ok(Self { name, attributes, digest, size, stamp, mounted_in, content_of: spec.content_of.clone() })
+    }
+
+    /// Whether `file` has its attributes. A writer that records no owners says nothing against those that are there.
+    pub fn has_attributes_of(&self, file: &File) -> bool {
+        let stored = file.version().attributes();
+        *stored == self.attributes || stored.without_posix() == self.attributes
     }
 
     pub fn has_content_of(&self, file: &File) -> bool {
@@ -55,12 +73,30 @@ impl NewFile {
 }
 
 pub fn to_spec(file: &File) -> FileSpec {
+    let Author { account, is_admin } = file.version().author();
+    let author = (!account.is_empty()).then(|| v1::Author { account: account.into(), is_admin });
+    FileSpec { author, ..to_spec_without_author(file) }
+}
+
+pub fn to_spec_without_author(file: &File) -> FileSpec {
+    let encoded = &file.version().attributes().posix;
+    // They were checked and encoded here, so they decode.
+    let posix = if encoded.is_empty() { None } else { PosixAttributes::decode(encoded.clone()).ok().map(Box::new) };
+    FileSpec { posix, ..to_small_spec(file) }
+}
+
+/// Without the fields whose size has no tight bound, so that any batch of them fits a message.
+pub fn to_small_spec(file: &File) -> FileSpec {
     let version = file.version();
-    let Attributes { mode, mtime_seconds, mtime_nanos, .. } = *version.attributes();
+    let Attributes { mode, mtime_seconds, mtime_nanos, link_group, .. } = *version.attributes();
     let kind = match version.attributes().kind() {
         Kind::Regular => FileKind::Regular,
         Kind::Symlink => FileKind::Symlink,
         Kind::Directory => FileKind::Directory,
+        Kind::Pipe => FileKind::Pipe,
+        Kind::Socket => FileKind::Socket,
+        Kind::CharacterDevice => FileKind::CharacterDevice,
+        Kind::BlockDevice => FileKind::BlockDevice,
     };
     FileSpec {
         name: file.name().to_wire(),
@@ -72,6 +108,8 @@ pub fn to_spec(file: &File) -> FileSpec {
         mtime_nanos,
         stamp: version.stamp(),
         mounted_in: version.mounted_in(),
+        link_group,
+        ..FileSpec::default()
     }
 }
 

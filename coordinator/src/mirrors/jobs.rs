@@ -4,7 +4,7 @@ use drover_proto::{Fault, Result, check_label, limits, v1::*};
 
 use super::{Mirror, Mirrors, mirror::Target, runs::add_prune};
 use crate::keep;
-use crate::{base::Base, scheduler::Kind};
+use crate::{base::Base, fleet::Contact, scheduler::Kind};
 
 const MOST_TARGETS: usize = 64;
 /// A snapshot's name has its time to the millisecond, and ZFS keeps its time to the second.
@@ -13,6 +13,15 @@ const LEAST_PERIOD_MILLIS: u64 = 1000;
 /// Whether writing to one would change the other. One dataset may lie below another, because each is mirrored alone.
 fn overlap(a: &Volume, b: &Volume) -> bool {
     a == b || (a.driver() == Driver::Dir && (a.contains(b) || b.contains(a)))
+}
+
+pub(super) fn check_is_upgraded(base: &Base, agent: &str) -> Result<()> {
+    if base.fleet.contact(agent).is_some_and(Contact::is_outdated) {
+        return Err(Fault::refused(format!(
+            "agent {agent} runs an earlier release, which knows neither -a nor the choice of files; upgrade it first"
+        )));
+    }
+    Ok(())
 }
 
 impl Mirror {
@@ -25,13 +34,27 @@ impl Mirror {
         Ok(())
     }
 
+    /// An agent of release 1 would ignore the options, and mirror something else than is asked.
+    fn check_options(&self, base: &Base) -> Result<()> {
+        let Some(options) = &self.options else { return Ok(()) };
+        if self.source.driver() != Driver::Dir {
+            return Err(Fault::invalid(
+                "a ZFS dataset is mirrored whole; -a and the choice of files are for directories",
+            ));
+        }
+        let rules = options.choice.iter().flat_map(|choice| &choice.rules);
+        let rule_bytes = rules.map(|rule| rule.len() + 1).sum();
+        limits::at_most("bytes of include and exclude rules", rule_bytes, limits::MIRROR_RULE_BYTES)?;
+        self.volumes().try_for_each(|volume| check_is_upgraded(base, &volume.agent))
+    }
+
     fn writes_to(&self, volume: &Volume) -> bool {
         self.targets.iter().any(|target| overlap(&target.volume, volume))
     }
 
     /// A job that is not stored yet, and not checked.
     pub fn of(spec: MirrorSpec) -> Self {
-        let MirrorSpec { name, source, targets, every_millis, keep, keep_remote, prune_all } = spec;
+        let MirrorSpec { name, source, targets, every_millis, keep, keep_remote, prune_all, options } = spec;
         Self {
             name,
             source: source.unwrap_or_default(),
@@ -40,6 +63,7 @@ impl Mirror {
             keep: keep.unwrap_or_default(),
             keep_remote: keep_remote.unwrap_or_default(),
             prune_all,
+            options: options.filter(DirectoryOptions::is_any_set),
             ..Self::default()
         }
     }
@@ -59,6 +83,7 @@ impl Mirrors {
             return Err(Fault::invalid("a mirror needs a target"));
         }
         mirror.check_schedule()?;
+        mirror.check_options(base)?;
         for (position, volume) in mirror.volumes().enumerate() {
             volume.check()?;
             base.fleet.agent(&volume.agent)?;
@@ -128,9 +153,18 @@ impl Mirrors {
             keep_remote: request.keep_remote.unwrap_or_else(|| old.keep_remote.clone()),
             prune_all: request.prune_all.unwrap_or(old.prune_all),
             paused: request.paused.unwrap_or(old.paused),
+            options: request.options.or_else(|| old.options.clone()).filter(DirectoryOptions::is_any_set),
             ..old
         };
         mirror.check_schedule()?;
+        mirror.check_options(base)?;
+        if mirror.options != old.options {
+            // It may be what the old options have refused. One with the new options takes its place.
+            let snapshots = base.tasks.in_group(&mirror.name).filter(|task| task.kind() == Kind::Snapshot);
+            for task in snapshots.map(|task| task.id).collect::<Vec<_>>() {
+                base.tasks.remove(task);
+            }
+        }
         base.cx.audit(format_args!("{} paused={}", mirror.name, mirror.paused));
         Ok(UpdateMirrorResponse { mirror: Some(self.store(base, mirror)) })
     }

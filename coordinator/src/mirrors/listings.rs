@@ -169,6 +169,9 @@ impl Mirrors {
     pub fn add_restore(&mut self, base: &mut Base, of: &str, from: Restorable, to: Volume) -> Result<MirrorInfo> {
         let stem = of[..of.len().min(32)].trim_end_matches(['-', '_', '.']);
         let name = format!("{stem}-restore-{:x}", base.cx.next_id());
+        if from.snapshot.has_options {
+            super::jobs::check_is_upgraded(base, &to.agent)?;
+        }
         let spec = MirrorSpec { name, source: Some(from.volume), targets: vec![to], ..MirrorSpec::default() };
         let mirror = Mirror {
             restores: true,

@@ -55,6 +55,9 @@ pub struct Mirror {
     /// When the last snapshot was started. `last_started` never goes back, whatever the clock does, and this does.
     #[prost(message, optional, tag = "18")]
     pub(super) scheduled: Option<Time>,
+    /// Unset if all of them have their defaults.
+    #[prost(message, optional, tag = "19")]
+    pub(super) options: Option<DirectoryOptions>,
 }
 record!(Mirror, "mirrors/", name: String);
 

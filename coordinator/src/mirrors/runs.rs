@@ -10,7 +10,11 @@ use drover_proto::{
 };
 use drover_text::count;
 
-use super::{Mirror, MirrorWork, Mirrors, Operation, has_task, jobs::Snapshots, operation_of};
+use super::{
+    Mirror, MirrorWork, Mirrors, Operation, has_task,
+    jobs::{Snapshots, check_is_upgraded},
+    operation_of,
+};
 use crate::{
     base::Base,
     data::{Data, Ending, TaskKind, wrong_outcome},
@@ -62,6 +66,8 @@ impl Mirror {
             job_ids: ready.map(|target| target.job_id.clone()).collect(),
             force: std::mem::take(&mut self.force),
             rehash: std::mem::take(&mut self.rehash),
+            mirror: self.name.clone(),
+            options: self.options.clone(),
         };
         for target in &mut self.targets {
             target.lacks_snapshot = false;
@@ -186,7 +192,11 @@ impl TaskKind for Mirrors {
             (Some(Operation::Snapshot(order)), Outcome::Snapshot(taken)) => {
                 mirror.run_taken = work.run;
                 mirror.snapshot_name = order.name;
-                mirror.snapshot = SnapshotResult { skipped: sanitize_paths(&taken.skipped), ..taken };
+                mirror.snapshot = SnapshotResult {
+                    skipped: sanitize_paths(&taken.skipped),
+                    left_out: sanitize(&taken.left_out),
+                    ..taken
+                };
             }
             (Some(Operation::Step(plan)), Outcome::Step(result)) => {
                 is_restored = mirror.finish_step(&mut data.base, &plan.job_id, work.run, result) && mirror.restores;
@@ -200,6 +210,17 @@ impl TaskKind for Mirrors {
             self.mirrors.insert(mirror);
         }
         Ok(Ending::Done)
+    }
+
+    /// An agent that was silent when the job was added may turn out to be of release 1.
+    fn hold(&self, base: &Base, task: &Task) -> Option<&'static str> {
+        let mirror = self.mirrors.get(&task.summary.group).filter(|mirror| mirror.options.is_some())?;
+        let agent = match operation_of(task)? {
+            Operation::Snapshot(_) => mirror.source.agent.clone(),
+            Operation::Step(plan) => plan.target?.agent,
+            Operation::Prune(_) => return None,
+        };
+        check_is_upgraded(base, &agent).is_err().then_some("its agent runs an earlier release; upgrade it")
     }
 
     fn subject(&self, _: &Base, task: &Task) -> String {

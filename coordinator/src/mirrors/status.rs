@@ -71,6 +71,7 @@ impl Mirror {
             keep: Some(keep),
             keep_remote: Some(keep_remote),
             prune_all,
+            options: self.options.clone(),
         };
         let trouble = base.tasks.in_group(&self.name).filter(|task| task.kind() != Kind::Step).find_map(|task| {
             let trouble = trouble_of(base, task)?;
@@ -88,6 +89,7 @@ impl Mirror {
             last_snapshot: self.snapshot_name.clone(),
             skipped: snapshot.skipped,
             skipped_count: snapshot.skipped_count,
+            left_out: snapshot.left_out,
             snapshot_bytes: snapshot.bytes,
             pruning: has_task(base, &self.name, Kind::Prune),
         }

@@ -62,6 +62,16 @@ impl Mirror {
         self.destroy(base, volume, &self.prunable(base, volume, listing));
     }
 
+    /// Jobs may share a source. If either of two has options, one's snapshots may have files that the other must not
+    /// send, or lack those that it must keep. Such a snapshot can only be the start of a step, as a bookmark is.
+    fn as_this_job_sees(&self, source: &VolumeListing) -> VolumeListing {
+        let mut seen = source.clone();
+        for version in seen.versions.iter_mut().filter(|version| !is_snapshot_of(&self.name, &version.name)) {
+            version.bookmark |= self.options.is_some() || version.has_options;
+        }
+        seen
+    }
+
     fn plan_step(
         &mut self,
         base: &mut Base,
@@ -75,6 +85,7 @@ impl Mirror {
         if !self.restores && steps::overlap(sender, receiver) {
             return Err(overlapping(&survey.target, &self.source));
         }
+        let sender = &self.as_this_job_sees(sender);
         let Some(target) = self.targets.iter_mut().find(|target| target.job_id == survey.job_id) else { return Ok(()) };
         target.notes.clear();
         for (side, listing) in [("the source", sender), ("the target", receiver)] {

@@ -2,7 +2,7 @@
 
 use drover_catalog::{CollectionKind, File, ids::CollectionId};
 use drover_proto::{Fault, Result};
-use drover_values::Name;
+use drover_values::{Name, short_hash};
 
 use super::{
     Editor, Edits, View,
@@ -68,6 +68,19 @@ pub fn plan_copy(data: &Data, caller: &Caller, from: &Name, view: &View, to: &Na
     Ok(())
 }
 
+/// The copies of hard links are links of each other, and not of the originals. So the group is changed by that part of
+/// the new name which all files of one copy have in common.
+fn apart_from_its_hard_links(file: File, to: &Name) -> File {
+    let group = file.version().attributes().link_group;
+    let pairs = file.name().as_bytes().iter().rev().zip(to.as_bytes().iter().rev());
+    let common_end = pairs.take_while(|(old, new)| old == new).count();
+    if group == 0 || file.name() == to {
+        return file;
+    }
+    let new_start = &to.as_bytes()[..to.as_bytes().len() - common_end];
+    file.in_link_group(short_hash(&[&group.to_le_bytes(), new_start]))
+}
+
 impl Editor {
     pub(super) fn copy_dataset(&mut self, data: &mut Data, from: CollectionId, to: &Name) -> Result<()> {
         let to = &Name::parse(to.as_bytes())?;
@@ -88,7 +101,7 @@ impl Editor {
 
     pub(super) fn copy(&mut self, data: &mut Data, version: &VersionRef, to: &Name) -> Result<()> {
         let Data { base, rules } = data;
-        let file = find_version(base, version)?;
+        let file = apart_from_its_hard_links(find_version(base, version)?, to);
         let datasets = files::datasets_for(base, to, base.catalog().file(to.as_bytes()).as_ref());
         self.give_readable(base, &file, to, datasets.clone())?;
         if base.catalog().collections().get(file.name().as_bytes()).is_none() {

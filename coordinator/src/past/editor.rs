@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use drover_catalog::{
-    Collection, File, Version,
+    Collection, File,
     ids::{CollectionId, ContentId},
 };
 use drover_proto::{
-    Context, Fault, Result, limits,
+    Context, Fault, Result,
     v1::{ChangeReport, change_report::Change},
 };
 use drover_text::{count, printable};
@@ -174,22 +174,12 @@ impl Editor {
         let mut entry = base.catalog().entry_or_new(to);
         check_can_have_more(&entry)?;
 
-        let moment = base.moment();
-        let account = &self.caller.account;
         let attributes = source.version().attributes().clone();
-        let mut version = match source.content() {
-            None => Version::new(moment, account, attributes, ContentId(base.cx.new_id())),
-            Some(content) if source.origin() == to => Version::new(moment, account, attributes, content.id()),
-            Some(content) => {
-                if !content.linked_from().contains(to) {
-                    limits::at_most("names of one content", content.linked_from().len() + 2, limits::NAMES_OF_CONTENT)?;
-                }
-                let mut origin = base.catalog().entry_or_new(source.origin());
-                let link = origin.add_link(content.id(), to).ok_or_else(|| Fault::internal("its content is gone"))?;
-                base.store(&origin);
-                Version::linked(moment, account, attributes, link)
-            }
-        };
+        let mut version = base.version_sharing(source, to, &self.caller.account, attributes)?;
+        // An admin does not vouch for a file by moving it. Anyone else becomes its author, since whoever chooses the
+        // place of a set-user-ID file chooses who may run it.
+        let own = self.caller.as_author();
+        version.set_author(if own.is_admin { source.version().author() } else { own });
         version.set_datasets(datasets);
         version.set_writer_notes(source.version().stamp(), source.version().mounted_in());
         base.accounts.claim_scope(&self.caller, to.scope());

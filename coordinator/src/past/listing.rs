@@ -1,44 +1,44 @@
 //! Lists and locates versions that may have ended.
 
-use drover_catalog::{Ending, Entry, File, Filter, Version};
+use drover_catalog::{Ending, Entry, Filter, Version};
 use drover_proto::{Fault, Result, v1::*};
 use drover_values::Name;
 
-use super::View;
+use super::{View, view::Shape};
 use crate::{
     base::Base,
     data::Data,
-    files::{self, parse_scope, to_spec},
+    files::{self, Files, prefix_of, to_spec},
     page,
 };
 
-/// The last version of each removed name at or below `name`.
-fn removed_files<'a>(base: &'a Base, name: &[u8], after: &[u8]) -> Result<impl Iterator<Item = File> + use<'a>> {
+/// The last version of the name `own`, and of each name that begins with `prefix`, if it has been removed.
+fn removed_files<'a>(base: &'a Base, own: &[u8], prefix: &[u8], after: &[u8]) -> Files<'a> {
     let catalog = base.catalog();
-    let mut own = None;
-    let prefix = match parse_scope(base, name)? {
-        Some(scope) => scope.as_bytes().to_vec(),
-        None => {
-            let name = Name::parse_trimmed(name)?;
-            if name.as_bytes() > after {
-                own = catalog.entry(name.as_bytes());
-            }
-            name.prefix()
-        }
-    };
-    let entries = own.into_iter().chain(catalog.entries_below(Filter::History, &prefix, after));
-    Ok(entries.filter_map(|entry| Some(catalog.version_of(&entry, entry.removed()?))))
+    let own = if own > after { catalog.entry(own) } else { None };
+    let entries = own.into_iter().chain(catalog.entries_below(Filter::History, prefix, after));
+    Box::new(entries.filter_map(|entry| Some(catalog.version_of(&entry, entry.removed()?))))
 }
 
 /// Lists as of a view, or what has been removed, or else what there is.
-pub fn list_files(data: &Data, request: ListFilesRequest) -> Result<ListFilesResponse> {
+pub fn list_files(data: &Data, mut request: ListFilesRequest) -> Result<ListFilesResponse> {
     let base = &data.base;
     match (request.view.is_empty(), request.deleted) {
         (true, false) => files::list_files(data, request),
-        (true, true) => files::list_page(data, &request, removed_files(base, &request.name, &request.page_token)?),
+        (true, true) => {
+            let prefix = prefix_of(base, &request.name)?;
+            let own = prefix.strip_suffix(b"/").unwrap_or_default();
+            // The name itself has no levels, so it counts from its own end.
+            let prefixes = vec![prefix.clone(), own.into()];
+            files::list_page(data, &request, prefixes, |after| removed_files(base, own, &prefix, after))
+        }
         (false, false) => {
-            let selection = View::parse(&request.view)?.checked_selection(base)?;
-            files::list_page(data, &request, selection.files(base.catalog(), &request.page_token))
+            let view = View::parse(&request.view)?;
+            if view.shape() == Shape::File {
+                request.depth = 0;
+            }
+            let selection = view.checked_selection(base)?;
+            files::list_page(data, &request, view.prefixes(base), |after| selection.files(base.catalog(), after))
         }
         (false, true) => Err(Fault::invalid("ask either for a view or for what is deleted")),
     }

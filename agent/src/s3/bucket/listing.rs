@@ -17,6 +17,7 @@ use super::{
 #[serde(default, rename_all = "PascalCase")]
 struct Page {
     contents: Vec<Entry>,
+    common_prefixes: Vec<Folder>,
     upload: Vec<Entry>,
     version: Vec<Entry>,
     delete_marker: Vec<Entry>,
@@ -26,6 +27,13 @@ struct Page {
     next_key_marker: String,
     next_upload_id_marker: String,
     next_version_id_marker: String,
+}
+
+/// What the keys have in common that a listing with a delimiter sums up.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Folder {
+    prefix: String,
 }
 
 /// An object, an upload or a version.
@@ -46,7 +54,10 @@ impl Page {
         }
         let lists = [&mut self.contents, &mut self.upload, &mut self.version, &mut self.delete_marker];
         let keys = lists.into_iter().flatten().map(|entry| &mut entry.key);
-        for key in keys.chain([&mut self.next_key_marker]) {
+        for key in keys
+            .chain(self.common_prefixes.iter_mut().map(|folder| &mut folder.prefix))
+            .chain([&mut self.next_key_marker])
+        {
             *key = percent_decode_str(&key.replace('+', " ")).decode_utf8_lossy().into_owned();
         }
     }
@@ -72,7 +83,7 @@ fn list_objects(prefix: &str) -> Request {
 
 struct KeyListing {
     bucket: Bucket,
-    prefix: String,
+    first: Request,
     /// `None` after the last page.
     next: Option<Request>,
     visited: Visited,
@@ -82,16 +93,17 @@ impl KeyListing {
     async fn next_page(mut self) -> Result<Option<(Vec<String>, Self)>, S3Error> {
         let Some(request) = self.next.take() else { return Ok(None) };
         let page = self.bucket.page(&request).await?;
-        let keys: Vec<_> = page.contents.into_iter().map(|entry| entry.key).collect();
+        let mut keys: Vec<_> = page.contents.into_iter().map(|entry| entry.key).collect();
+        keys.extend(page.common_prefixes.into_iter().map(|folder| folder.prefix));
         if let Some(last) = keys.last() {
             self.visited.reach(format!("key {last}"))?;
         }
         let token = page.next_continuation_token;
         if !token.is_empty() {
             self.visited.reach(format!("token {token}"))?;
-            self.next = Some(list_objects(&self.prefix).query("continuation-token", &token));
+            self.next = Some(self.first.clone().query("continuation-token", &token));
         } else if page.is_truncated {
-            self.next = Some(list_objects(&self.prefix).query("start-after", keys.last().ok_or_else(cannot_go_on)?));
+            self.next = Some(self.first.clone().query("start-after", keys.last().ok_or_else(cannot_go_on)?));
         }
         Ok(Some((keys, self)))
     }
@@ -106,8 +118,17 @@ impl Bucket {
 
     /// The keys that begin with `prefix`, a page at a time.
     pub fn keys(&self, prefix: &str) -> BoxStream<'static, Result<Vec<String>, S3Error>> {
-        let next = Some(list_objects(prefix));
-        let listing = KeyListing { bucket: self.clone(), prefix: prefix.into(), next, visited: Visited::default() };
+        self.pages_of_keys(list_objects(prefix))
+    }
+
+    /// The same for one level. All keys with a slash after `prefix` are given as one, which ends in that slash.
+    pub fn level(&self, prefix: &str) -> BoxStream<'static, Result<Vec<String>, S3Error>> {
+        self.pages_of_keys(list_objects(prefix).query("delimiter", "/"))
+    }
+
+    fn pages_of_keys(&self, first: Request) -> BoxStream<'static, Result<Vec<String>, S3Error>> {
+        let listing =
+            KeyListing { bucket: self.clone(), next: Some(first.clone()), first, visited: Visited::default() };
         futures::stream::try_unfold(listing, KeyListing::next_page).boxed()
     }
 

@@ -1,5 +1,6 @@
 //! Looks at one object, or writes it in one request.
 
+use drover_proto::units::Time;
 use http::{HeaderMap, Method};
 
 use super::{
@@ -12,6 +13,7 @@ pub struct Head {
     pub etag: Option<String>,
     /// The storage class or tier, if the object cannot be read until it is restored from there.
     pub archive: Option<String>,
+    pub modified: Option<Time>,
 }
 
 fn archive(headers: &HeaderMap) -> Option<&str> {
@@ -22,6 +24,11 @@ fn archive(headers: &HeaderMap) -> Option<&str> {
     let class = header(headers, "x-amz-storage-class")?;
     let is_restored = header(headers, "x-amz-restore").is_some_and(|text| text.contains("ongoing-request=\"false\""));
     (matches!(class, "GLACIER" | "DEEP_ARCHIVE") && !is_restored).then_some(class)
+}
+
+fn parse_date(text: &str) -> Option<Time> {
+    let parsed = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text);
+    parsed.ok().map(|time| Time(time.as_millisecond()))
 }
 
 impl Bucket {
@@ -48,6 +55,7 @@ impl Bucket {
             size: size.ok_or_else(|| bad_answer("it has no size"))?,
             etag: header(&headers, "etag").map(String::from),
             archive: archive(&headers).map(String::from),
+            modified: header(&headers, "last-modified").and_then(parse_date),
         })
     }
 

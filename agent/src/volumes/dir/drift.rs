@@ -9,9 +9,12 @@ use std::{
     path::Path,
 };
 
-use drover_proto::{Code, Context, Fault, Result, v1::FileKind};
+use drover_proto::{
+    Code, Context, Fault, Result,
+    v1::{FileChoice, FileKind},
+};
 use drover_text::Escaped;
-use drover_tree::{Attributes, Destination, Entry, Excludes, Scan};
+use drover_tree::{Attributes, Choice, Destination, Entry, Excludes, Scan};
 
 use super::{
     chunks::Chunks,
@@ -23,14 +26,16 @@ use crate::{meter::Progress, volumes::diverged};
 pub type Paths = BTreeSet<Vec<u8>>;
 
 /// What a resolve has set aside inside a volume, and the filesystem's own directory, are no part of it.
+pub const RESERVED: [&str; 2] = ["/.drover_diverged_*/", "/lost+found/"];
+
 pub fn reserved_paths() -> Result<Excludes> {
-    Excludes::new(&["/.drover_diverged_*/".into(), "/lost+found/".into()])
+    Excludes::new(&RESERVED)
 }
 
 /// A missing directory is an empty one.
 pub fn scan(root: &Path) -> Result<Scan> {
     if root.try_exists().about(Escaped::path(root))? {
-        drover_tree::scan(root, &reserved_paths()?)
+        drover_tree::scan(root, &Choice::after(&RESERVED, &FileChoice::default())?.with_special_files(true))
     } else {
         Ok(Scan::default())
     }
@@ -57,9 +62,7 @@ pub fn scan_target(root: &Path) -> Result<Scan> {
         }
         if shut.is_empty() {
             return Err(match why.code {
-                Code::InvalidArgument | Code::PermissionDenied => {
-                    diverged(format_args!("{} is there, and {why}", Escaped(path)))
-                }
+                Code::PermissionDenied => diverged(format_args!("{} is there, and {why}", Escaped(path))),
                 _ => Fault::unavailable(format!("{} cannot be read there: {why}", Escaped(path))),
             });
         }

@@ -64,6 +64,9 @@ pub struct History {
     /// The target's file system has given a file another mode than it was told to, as FAT does.
     #[prost(bool, tag = "13")]
     pub ignores_modes: bool,
+    /// Some files of `materialized` lack an owner, a link or another attribute, which the next step tries again.
+    #[prost(bool, tag = "14")]
+    pub lacks_attributes: bool,
 }
 
 /// A path and the directories that it lies in, each without a final slash.

@@ -5,9 +5,9 @@
 
 use drover_proto::{
     Fault, Result,
-    v1::{FileKind, SnapshotResult},
+    v1::{DirectoryOptions, FileKind, PosixAttributes, SnapshotResult},
 };
-use drover_tree::Attributes;
+use drover_tree::{Attributes, Entry};
 use prost::Message;
 
 use super::chunks::{Chunk, ChunkWriter, Chunks};
@@ -35,9 +35,38 @@ pub struct Root {
     /// What was reported when it was taken, for an order that is repeated.
     #[prost(message, optional, tag = "6")]
     pub result: Option<SnapshotResult>,
+    /// As in `Version`.
+    #[prost(bool, tag = "7")]
+    pub has_options: bool,
 }
 
-/// A file, symlink or directory. A file with very many chunks takes several rows of the same path.
+/// How much of a file's attributes a node has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum Recording {
+    /// Its mode, its time, and its owners' numbers.
+    Plain = 0,
+    Archive = 1,
+    /// An archive without the names of users and groups.
+    ArchiveByNumber = 2,
+}
+
+impl Recording {
+    pub fn link_group_of(self, entry: &Entry) -> u64 {
+        if self == Self::Plain { 0 } else { entry.link_group }
+    }
+}
+
+impl From<&DirectoryOptions> for Recording {
+    fn from(options: &DirectoryOptions) -> Self {
+        match (options.archive, options.numeric_ids) {
+            (false, _) => Self::Plain,
+            (true, false) => Self::Archive,
+            (true, true) => Self::ArchiveByNumber,
+        }
+    }
+}
+
+/// A file of any kind. One with very many chunks takes several rows of the same path.
 #[derive(Clone, PartialEq, Message)]
 pub struct Node {
     /// A directory's ends in a slash, and the root's is empty.
@@ -60,6 +89,18 @@ pub struct Node {
     pub stamp: u64,
     #[prost(message, repeated, tag = "9")]
     pub chunks: Vec<Chunk>,
+    #[prost(enumeration = "Recording", tag = "10")]
+    pub recording: i32,
+    /// Only an archive has this and the next.
+    #[prost(message, optional, boxed, tag = "11")]
+    posix: Option<Box<PosixAttributes>>,
+    #[prost(fixed64, tag = "12")]
+    pub link_group: u64,
+    /// What the file had that a plain node leaves out.
+    #[prost(bool, tag = "13")]
+    pub lacks_xattrs: bool,
+    #[prost(bool, tag = "14")]
+    pub lacks_acl: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -69,11 +110,36 @@ struct Page {
 }
 
 impl Node {
-    pub fn new(path: &[u8], kind: FileKind, attributes: Attributes, stamp: u64, chunks: Vec<Chunk>) -> Self {
-        let mode = attributes.mode;
+    pub fn new(entry: &Entry, recording: Recording, attributes: Attributes, stamp: u64, chunks: Vec<Chunk>) -> Self {
         let (mtime_seconds, mtime_nanos) = attributes.mtime;
         let (uid, gid) = attributes.owner.unwrap_or_default();
-        Self { path: path.into(), kind: kind.into(), mode, mtime_seconds, mtime_nanos, uid, gid, stamp, chunks }
+        let mut node = Self {
+            path: entry.path.to_vec(),
+            kind: entry.kind.into(),
+            mode: attributes.mode,
+            mtime_seconds,
+            mtime_nanos,
+            uid,
+            gid,
+            stamp,
+            chunks,
+            recording: recording.into(),
+            link_group: recording.link_group_of(entry),
+            ..Self::default()
+        };
+        match recording {
+            Recording::Archive => node.posix = attributes.posix,
+            Recording::ArchiveByNumber => node.posix = attributes.by_recorded_numbers().posix,
+            Recording::Plain => {
+                node.lacks_xattrs = attributes.posix.as_ref().is_some_and(|posix| !posix.xattrs.is_empty());
+                node.lacks_acl = attributes.posix.is_some_and(|posix| posix.has_acl());
+            }
+        }
+        node
+    }
+
+    pub fn under_path(&self, path: &[u8]) -> Self {
+        Self { path: path.into(), ..self.clone() }
     }
 
     pub fn attributes(&self) -> Attributes {
@@ -81,7 +147,14 @@ impl Node {
             mode: self.mode & 0o7777,
             mtime: (self.mtime_seconds, self.mtime_nanos),
             owner: Some((self.uid, self.gid)),
+            posix: self.posix.clone(),
         }
+    }
+
+    /// Why its extended attributes could not be read, if they could not.
+    pub fn why_incomplete(&self) -> Option<Fault> {
+        self.posix.as_ref().filter(|posix| !posix.not_recorded.is_empty())?;
+        self.attributes().why_incomplete()
     }
 
     pub fn size(&self) -> u64 {
@@ -90,7 +163,10 @@ impl Node {
 
     /// Whether both would be written the same.
     pub fn is_like(&self, other: &Self) -> bool {
-        self.kind == other.kind && self.attributes() == other.attributes() && self.chunks == other.chunks
+        self.kind == other.kind
+            && self.link_group == other.link_group
+            && self.chunks == other.chunks
+            && self.attributes() == other.attributes()
     }
 }
 
@@ -124,6 +200,10 @@ impl Writer {
         let rows = split_into_rows(&all);
         for (nth, row) in rows.iter().enumerate() {
             node.chunks = row.to_vec();
+            if nth > 0 {
+                // A reader takes them from the first row.
+                node.posix = None;
+            }
             // It is appended as the first field of a `Page`.
             prost::encoding::message::encode(1, &node, &mut self.page);
             let has_more_rows = nth + 1 < rows.len();

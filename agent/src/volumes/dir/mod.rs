@@ -2,7 +2,7 @@
 //!
 //! A snapshot is a [`manifest`] whose contents are [`chunks`] in a dedup store, and the [`ledger`] lists them with
 //! their holds and bookmarks. [`source`] decides on one, [`take`] reads it, [`transfer`] moves it, and [`materialize`]
-//! writes it out as files, unless [`drift`] finds that somebody has changed the target.
+//! has a [`target`] write it out as files, unless [`drift`] finds that somebody has changed the target.
 
 mod chunks;
 mod drift;
@@ -12,6 +12,7 @@ mod manifest;
 mod materialize;
 mod source;
 mod take;
+mod target;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -143,7 +144,8 @@ pub struct Directory {
 }
 
 fn version_of(root: &Root) -> Version {
-    Version { name: root.name.clone(), guid: root.guid, created_ms: root.created_ms, ..Version::default() }
+    let Root { guid, created_ms, has_options, .. } = *root;
+    Version { name: root.name.clone(), guid, created_ms, has_options, ..Version::default() }
 }
 
 fn gone() -> Fault {

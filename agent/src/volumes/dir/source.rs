@@ -2,19 +2,20 @@
 
 use std::{fs, os::unix::fs::MetadataExt, path::Path};
 
+use drover_layout::volume::is_snapshot_of;
 use drover_proto::{
-    Code, Fault, Result,
+    Code, Context, Fault, Result,
     units::Time,
-    v1::{SnapshotOrder, SnapshotResult},
+    v1::{FileKind, SnapshotOrder, SnapshotResult, Version},
 };
 use drover_text::Escaped;
-use drover_tree::{Scan, Substance, disk_is_away, looks_absent};
+use drover_tree::{Choice, Scan, Substance, disk_is_away, looks_absent};
 
 use super::{
     chunks::Chunks,
     drift,
     ledger::{History, Ledger},
-    manifest::{Reader, Root},
+    manifest::{Reader, Recording, Root},
     take::{Basis, Taken, take},
     version_of,
 };
@@ -36,10 +37,14 @@ struct Earlier {
     lineage: u64,
 }
 
-/// The newest snapshot that was taken here and whose lineage is `wanted`.
-fn newest(ledger: &Ledger, history: &History, wanted: impl Fn(u64) -> bool) -> Result<Earlier> {
+/// The newest snapshot that was taken here and whose lineage is `wanted`. One of another job counts only if both jobs
+/// take the same files.
+fn newest(ledger: &Ledger, history: &History, order: &SnapshotOrder, wanted: impl Fn(u64) -> bool) -> Result<Earlier> {
+    let is_comparable = |version: &Version| {
+        is_snapshot_of(&order.mirror, &version.name) || (order.options.is_none() && !version.has_options)
+    };
     let mut taken = history.entries.iter().filter(|entry| !entry.version.bookmark && entry.lineage != 0);
-    match taken.rfind(|entry| wanted(entry.lineage)) {
+    match taken.rfind(|entry| wanted(entry.lineage) && is_comparable(&entry.version)) {
         Some(entry) => Ok(Earlier { root: ledger.root(entry.version.guid)?, lineage: entry.lineage }),
         None => Ok(Earlier::default()),
     }
@@ -60,11 +65,22 @@ fn sign_of_absence(scan: &Scan, chunks: &Chunks, last: &Root) -> Option<&'static
             Ok(node) => node?,
             Err(_) => return Some("has next to no files, and what it had cannot be told"),
         };
-        let is_gone = !scan.has(&node.path) && !scan.is_unknown(&node.path);
+        let is_gone = !scan.has(&node.path) && !scan.spares(&node.path);
         if is_gone && Substance::of(&node.path, node.kind(), node.size()) > left {
             return Some("is empty of the files that it had");
         }
     }
+}
+
+/// Refuses a snapshot for which the targets would delete more files than the job allows.
+fn check_deletions(scan: &Scan, choice: &Choice, chunks: &Chunks, last: &Root) -> Result<()> {
+    let mut nodes = Reader::new(chunks, last.pages.clone());
+    let mut gone = 0;
+    while let Some(node) = nodes.next_node().about("it cannot be told how many files would be deleted")? {
+        gone +=
+            u64::from(node.kind() != FileKind::Directory && !scan.has(&node.path) && !scan.spares_in_place(&node.path));
+    }
+    choice.check_may_delete(gone)
 }
 
 /// Has the files of disks that are away kept as they were. Returns the mount points to remember.
@@ -74,8 +90,9 @@ fn keep_absent_disks(scan: &mut Scan, former: &[Vec<u8>]) -> Vec<Vec<u8>> {
             scan.leave_out(top, disk_is_away(FORCE));
         }
     }
-    let present = scan.entries.iter().filter(|entry| entry.is_mount_point).map(|entry| entry.path.to_vec());
-    let mut all: Vec<_> = present.chain(former.iter().filter(|path| scan.is_unknown(path)).cloned()).collect();
+    let entered = scan.entries.iter().filter(|entry| entry.is_mount_point && !scan.passes_over(&entry.path));
+    let unseen = former.iter().filter(|path| scan.is_unknown(path) || scan.passes_over(path));
+    let mut all: Vec<_> = entered.map(|entry| entry.path.to_vec()).chain(unseen.cloned()).collect();
     all.sort();
     all.dedup();
     all
@@ -116,10 +133,12 @@ pub fn snapshot(
     let missing = || Fault::not_found(format!("{} is not a directory; is its disk mounted?", Escaped::path(root)));
     let own_lineage = lineage(root).ok_or_else(missing)?;
     let created_ms = Time::now().0;
-    let mut scan = drover_tree::scan(root, &drift::reserved_paths()?)?;
+    let options = order.options.clone().unwrap_or_default();
+    let choice = Choice::after(&drift::RESERVED, &options.choice.clone().unwrap_or_default())?;
+    let mut scan = drover_tree::scan(root, &choice.clone().with_special_files(options.archive))?;
 
-    let mut previous = newest(ledger, &history, |lineage| lineage == own_lineage)?.root;
-    let last = newest(ledger, &history, |_| true)?;
+    let mut previous = newest(ledger, &history, order, |lineage| lineage == own_lineage)?.root;
+    let last = newest(ledger, &history, order, |_| true)?;
     let mount_points = keep_absent_disks(&mut scan, if order.force { &[] } else { &previous.mount_points });
     let absence = sign_of_absence(&scan, chunks, &last.root);
     if let Some(sign) = absence {
@@ -129,14 +148,20 @@ pub fn snapshot(
         previous = last.root;
     }
     name_reserved_directories(root, &mut scan)?;
+    if choice.limits_deletions() && !order.force {
+        let refuse = |why| Fault::refused(format!("{why}. No snapshot is taken. If this is intended, use {FORCE}"));
+        check_deletions(&scan, &choice, chunks, &previous).map_err(refuse)?;
+    }
 
-    let absent_disks: Vec<_> = mount_points.iter().filter(|path| !scan.has(path)).cloned().collect();
+    let absent_disks: Vec<_> =
+        mount_points.iter().filter(|path| !scan.has(path) && !scan.passes_over(path)).cloned().collect();
     let can_start_afresh = absent_disks.is_empty();
-    let basis = Basis { pages: previous.pages, rehash: order.rehash, absent_disks };
+    let recording = Recording::from(&options);
+    let basis = Basis { pages: previous.pages, rehash: order.rehash, absent_disks, recording };
     // If the last manifest is damaged, every file is read again.
     let taken = match take(root, &scan, chunks, basis, progress) {
         Err(fault) if fault.code == Code::DataLoss && can_start_afresh => {
-            take(root, &scan, chunks, Basis::default(), progress)
+            take(root, &scan, chunks, Basis { recording, ..Basis::default() }, progress)
         }
         other => other,
     };
@@ -157,7 +182,15 @@ pub fn snapshot(
 
     let guid = rand::random();
     let result = SnapshotResult { guid, ..result };
-    let taken = Root { guid, name: order.name.clone(), created_ms, pages, mount_points, result: Some(result.clone()) };
+    let taken = Root {
+        guid,
+        name: order.name.clone(),
+        created_ms,
+        pages,
+        mount_points,
+        result: Some(result.clone()),
+        has_options: order.options.is_some(),
+    };
     ledger.update(Some(&taken), |history| {
         // What was forced is the same directory, emptied, and its targets follow it.
         if absence.is_some() {

@@ -1,6 +1,12 @@
 //! Takes a snapshot of a directory. Each file is as it was at one moment, and the tree as a whole is not. It blocks.
 
-use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, path::Path};
+use std::{
+    collections::{HashMap, HashSet},
+    ffi::OsStr,
+    io,
+    os::unix::ffi::OsStrExt,
+    path::Path,
+};
 
 use drover_blocks::PlainFile;
 use drover_proto::{
@@ -8,14 +14,14 @@ use drover_proto::{
     v1::{FileKind, SnapshotResult},
 };
 use drover_text::Escaped;
-use drover_tree::{Body, Entry, Scan, Source, side_by_side, steady};
+use drover_tree::{Body, Entry, LeftOut, Scan, Source, Steady, side_by_side, steady};
 use fastcdc::v2020::StreamCDC;
 use tonic::Code;
 
 use super::{
     MOST_SKIPPED_NAMED,
     chunks::{Chunk, ChunkWriter, Chunks},
-    manifest::{Node, Reader, Writer},
+    manifest::{Node, Reader, Recording, Writer},
 };
 use crate::meter::Progress;
 
@@ -36,6 +42,7 @@ pub struct Basis {
     pub rehash: bool,
     /// The mount points whose disks are away. Their files come from the last manifest or from nowhere.
     pub absent_disks: Vec<Vec<u8>>,
+    pub recording: Recording,
 }
 
 pub struct Taken {
@@ -68,11 +75,19 @@ struct Taker<'a> {
     manifest: Writer,
     chunk_writer: ChunkWriter<'a>,
     result: SnapshotResult,
+    left_out: LeftOut,
+    /// For each group of hard links, the node of the name that has been read.
+    read_links: HashMap<u64, Node>,
 }
 
 impl<'a> Taker<'a> {
     fn add(&mut self, node: Node) -> Result<()> {
         self.result.bytes += node.size();
+        self.left_out.xattrs += u64::from(node.lacks_xattrs);
+        self.left_out.acls += u64::from(node.lacks_acl);
+        if let Some(why) = node.why_incomplete() {
+            self.note_skipped(&node.path, &why);
+        }
         self.progress.add(1);
         self.manifest.add(node, &self.chunk_writer)
     }
@@ -84,11 +99,11 @@ impl<'a> Taker<'a> {
         }
     }
 
-    /// Goes through the last manifest up to `end`, or to its end. The scan lacks these paths, and those that it could
-    /// not look at are kept.
+    /// Goes through the last manifest up to `end`, or to its end. The scan lacks these paths, and those that it has
+    /// not looked at are kept.
     fn plan_unseen(&mut self, end: Option<&[u8]>, planned: &mut Vec<Planned<'a>>) -> Result<()> {
         while let Some(old) = self.previous.next_if(|path| end.is_none_or(|end| path < end))? {
-            if self.scan.is_unknown(&old.path) && self.chunks.has_all(&old.chunks)? {
+            if self.scan.spares_in_place(&old.path) && self.chunks.has_all(&old.chunks)? {
                 planned.push(Planned { entry: None, old: Some(old) });
             } else if self.basis.absent_disks.iter().any(|disk| old.path.starts_with(disk)) {
                 // A snapshot without it would have the targets delete theirs.
@@ -124,7 +139,14 @@ impl<'a> Taker<'a> {
     /// The entry, unless its old node will do.
     fn entry_to_read(&self, Planned { entry, old }: &Planned<'a>) -> Option<&'a Entry> {
         let entry = (*entry)?;
-        let is_unchanged = !self.basis.rehash && old.as_ref().is_some_and(|old| old.stamp == entry.stamp);
+        let recording = self.basis.recording;
+        let is_up_to_date = |old: &Node| {
+            old.stamp == entry.stamp
+                && old.recording() == recording
+                && old.link_group == recording.link_group_of(entry)
+                && old.why_incomplete().is_none()
+        };
+        let is_unchanged = !self.basis.rehash && old.as_ref().is_some_and(is_up_to_date);
         // A directory that cannot be listed keeps the mode that its files were last seen under.
         let keeps_old = is_unchanged || (old.is_some() && self.scan.is_unknown(&entry.path));
         (!keeps_old).then_some(entry)
@@ -132,10 +154,21 @@ impl<'a> Taker<'a> {
 
     /// Reads what has changed, and adds every path to the manifest.
     fn add_all(&mut self, planned: Vec<Planned<'a>>) -> Result<()> {
-        let to_read: Vec<_> = planned.iter().filter_map(|path| self.entry_to_read(path)).collect();
-        let mut readings = side_by_side(to_read.len(), |nth| self.read(to_read[nth]))?.into_iter();
+        let mut groups = HashSet::new();
+        let is_first_link = |entry: &&Entry| {
+            entry.link_group == 0
+                || (!self.read_links.contains_key(&entry.link_group) && groups.insert(entry.link_group))
+        };
+        let to_read: Vec<_> =
+            planned.iter().filter_map(|path| self.entry_to_read(path)).filter(is_first_link).collect();
+        let readings = side_by_side(to_read.len(), |nth| self.read(to_read[nth]))?;
+        let mut readings = to_read.into_iter().zip(readings).peekable();
         for path in planned {
-            let reading = self.entry_to_read(&path).and_then(|entry| Some((entry, readings.next()?)));
+            let mut reading = None;
+            if let Some(entry) = self.entry_to_read(&path) {
+                let own = readings.next_if(|(read, _)| read.path == entry.path).map(|(_, own)| own);
+                reading = Some((entry, self.share_among_links(entry, own)?));
+            }
             let node = match reading {
                 None => path.old,
                 Some((_, Reading::Read(node))) => Some(node),
@@ -155,6 +188,22 @@ impl<'a> Taker<'a> {
         Ok(())
     }
 
+    /// A file with hard links is read under its first name. `own` is what has been read under this one, if anything.
+    fn share_among_links(&mut self, entry: &Entry, own: Option<Reading>) -> Result<Reading> {
+        let first = self.read_links.get(&entry.link_group).filter(|first| first.stamp == entry.stamp);
+        let reading = match (own, first) {
+            (Some(own), _) => own,
+            (None, Some(first)) => return Ok(Reading::Read(first.under_path(&entry.path))),
+            (None, None) => self.read(entry)?,
+        };
+        if let Reading::Read(node) = &reading
+            && entry.link_group != 0
+        {
+            self.read_links.insert(entry.link_group, node.clone());
+        }
+        Ok(reading)
+    }
+
     fn read(&self, entry: &Entry) -> Result<Reading> {
         let path = self.root.join(OsStr::from_bytes(entry.path.strip_suffix(b"/").unwrap_or(&entry.path)));
         if entry.size < LEAST_CHUNK_BYTES as u64 {
@@ -163,7 +212,7 @@ impl<'a> Taker<'a> {
                     self.progress.add(bytes.len() as u64);
                     let chunks =
                         if bytes.is_empty() { Vec::new() } else { vec![self.chunk_writer.add_hashed(digest, bytes)?] };
-                    return Ok(Reading::Read(Node::new(&entry.path, entry.kind, attributes, stamp, chunks)));
+                    return Ok(Reading::Read(Node::new(entry, self.basis.recording, attributes, stamp, chunks)));
                 }
                 // It has grown since the scan.
                 Ok(_) => {}
@@ -200,8 +249,8 @@ impl<'a> Taker<'a> {
             return Err(fault);
         }
         Ok(match read {
-            Ok((chunks, meta, stamp)) => {
-                Reading::Read(Node::new(&entry.path, entry.kind, (&meta).into(), stamp, chunks))
+            Ok(Steady { value: chunks, attributes, stamp, .. }) => {
+                Reading::Read(Node::new(entry, self.basis.recording, attributes, stamp, chunks))
             }
             Err(fault) => Reading::Unreadable(fault),
         })
@@ -220,6 +269,8 @@ pub fn take(root: &Path, scan: &Scan, chunks: &Chunks, basis: Basis, progress: &
         manifest: Writer::default(),
         chunk_writer: chunks.writer(),
         result: SnapshotResult::default(),
+        left_out: LeftOut::default(),
+        read_links: HashMap::new(),
     };
     for (path, why) in &scan.skipped {
         taker.note_skipped(path, why);
@@ -232,5 +283,8 @@ pub fn take(root: &Path, scan: &Scan, chunks: &Chunks, basis: Basis, progress: &
     taker.plan_unseen(None, &mut rest)?;
     taker.add_all(rest)?;
     let pages = taker.manifest.finish(&taker.chunk_writer)?;
-    Ok(Taken { pages, result: taker.result })
+    if basis.recording == Recording::Plain {
+        taker.left_out.hard_links = scan.further_links();
+    }
+    Ok(Taken { pages, result: SnapshotResult { left_out: taker.left_out.to_string(), ..taker.result } })
 }

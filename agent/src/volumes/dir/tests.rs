@@ -22,7 +22,7 @@ use super::{
     chunks::Chunks,
     drift,
     ledger::Ledger,
-    manifest::{self, Node, Root, Writer},
+    manifest::{self, Node, Recording, Root, Writer},
     materialize,
     take::{Basis, take},
     transfer,
@@ -33,8 +33,12 @@ use crate::{
 };
 
 fn snapshot(source: &Path, chunks: &Chunks, guid: u64) -> Root {
+    snapshot_with(Recording::Plain, source, chunks, guid)
+}
+
+fn snapshot_with(recording: Recording, source: &Path, chunks: &Chunks, guid: u64) -> Root {
     let scan = drift::scan(source).unwrap();
-    let taken = take(source, &scan, chunks, Basis::default(), &Progress::default()).unwrap();
+    let taken = take(source, &scan, chunks, Basis { recording, ..Basis::default() }, &Progress::default()).unwrap();
     Root { guid, pages: taken.pages, ..Root::default() }
 }
 
@@ -56,13 +60,14 @@ fn change(root: &Path, rng: &mut StdRng) {
     };
     let path = random_path();
     let other = random_path();
-    let _ = match rng.random_range(0..8) {
+    let _ = match rng.random_range(0..11) {
         0 | 1 => fs::create_dir_all(path),
         2 => fs::write(path, rng.random::<u8>().to_string()),
         3 => symlink(root.join("nowhere/at all"), path),
         4 => fs::remove_dir_all(&path).or_else(|_| fs::remove_file(path)),
         5 => fs::rename(path, other),
         6 => fs::set_permissions(path, Permissions::from_mode(0o700 | rng.random_range(0..0o100))),
+        7..=9 => fs::hard_link(path, other),
         _ => File::open(path)
             .and_then(|file| file.set_modified(UNIX_EPOCH + Duration::from_secs(rng.random_range(0..9)))),
     };
@@ -74,6 +79,7 @@ struct Site {
     target: PathBuf,
     chunks: Chunks,
     ledger: Ledger,
+    recording: Recording,
     _dir: tempfile::TempDir,
 }
 
@@ -85,11 +91,11 @@ impl Site {
         fs::create_dir(&home).unwrap();
         let chunks = Chunks::open(&home).unwrap();
         let ledger = Ledger::open(&home.join("ledger")).unwrap();
-        Self { source, target, chunks, ledger, _dir: dir }
+        Self { source, target, chunks, ledger, recording: Recording::Plain, _dir: dir }
     }
 
     fn snapshot(&self) -> Root {
-        let root = snapshot(&self.source, &self.chunks, rand::random());
+        let root = snapshot_with(self.recording, &self.source, &self.chunks, rand::random());
         self.ledger.update(Some(&root), |history| history.receiving = Some(root.guid)).unwrap();
         root
     }
@@ -108,16 +114,27 @@ impl Site {
 
 #[test]
 fn after_any_changes_the_target_is_the_source_and_its_fingerprint_is_that_of_a_new_scan() {
-    let site = Site::new();
+    let mut site = Site::new();
     let mut rng = StdRng::seed_from_u64(1);
-    for step in 0..80 {
-        for _ in 0..4 {
+    let link_groups =
+        |root| drift::scan(root).unwrap().entries.iter().map(|entry| entry.link_group).collect::<Vec<_>>();
+    let source = site.source.clone();
+    let target = site.target.clone();
+    let mut steps_with_links = 0;
+    for step in 0..160 {
+        site.recording = if step < 60 { Recording::Plain } else { Recording::Archive };
+        for _ in 0..8 {
             change(&site.source, &mut rng);
         }
         let fingerprint = site.step(&site.snapshot(), &Progress::default()).unwrap();
         assert_eq!(describe(&site.target), describe(&site.source), "step {step}");
         assert_eq!(fingerprint, drift::fingerprint(&drift::scan(&site.target).unwrap()), "step {step}");
+        if site.recording == Recording::Archive {
+            assert_eq!(link_groups(&target), link_groups(&source), "step {step}");
+            steps_with_links += usize::from(link_groups(&target).iter().any(|group| *group != 0));
+        }
     }
+    assert!(steps_with_links > 10, "{steps_with_links}");
 }
 
 #[test]
@@ -169,7 +186,10 @@ fn a_cut_step_goes_on_although_the_agent_may_not_read_a_file_that_it_wrote() {
             [("", FileKind::Directory, 0o755, Vec::new()), ("shut", FileKind::Regular, 0, content)]
         {
             let attributes = drover_tree::Attributes { mode, ..Default::default() };
-            manifest.add(Node::new(path.as_bytes(), kind, attributes, 1, chunks), &chunk_writer).unwrap();
+            let path = path.as_bytes().into();
+            let entry =
+                drover_tree::Entry { path, kind, size: 0, stamp: 1, mode: 0, is_mount_point: false, link_group: 0 };
+            manifest.add(Node::new(&entry, Recording::Plain, attributes, 1, chunks), &chunk_writer).unwrap();
         }
         let root = Root { guid: 1, pages: manifest.finish(&chunk_writer).unwrap(), ..Root::default() };
         site.ledger.update(Some(&root), |history| history.receiving = Some(1)).unwrap();
@@ -262,7 +282,7 @@ fn no_snapshot_leaves_out_a_damaged_file_of_a_disk_that_is_away() {
 
     let mut scan = drift::scan(&source).unwrap();
     scan.leave_out(b"disk".into(), drover_tree::disk_is_away("force"));
-    let basis = Basis { pages: last.pages, rehash: false, absent_disks: vec![b"disk/".into()] };
+    let basis = Basis { pages: last.pages, absent_disks: vec![b"disk/".into()], ..Basis::default() };
     let refusal = take(&source, &scan, &chunks, basis, &Progress::default()).err().unwrap();
     assert!(refusal.message.contains("disk/f is on a disk that is away"), "{refusal}");
 }

@@ -1,9 +1,14 @@
 //! The arguments of `mirror`.
 
 use clap::{Args, Subcommand};
-use drover_proto::{units::Span, v1::*};
+use drover_proto::{Result, units::Span, v1::*};
+use drover_tree::Choice;
 
-use crate::args::DryRun;
+use crate::{
+    args::{DryRun, Quiet},
+    choosing::Choosing,
+    output,
+};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -19,13 +24,19 @@ pub enum Command {
         #[command(flatten)]
         policy: Policy,
     },
-    /// Change a job's schedule or keep rules
+    /// Change a job's schedule, keep rules or choice of files; patterns that are given replace all that it had
     ///
     /// Example: drover mirror set home --keep-remote 'grid=24x1h|30x1d'
     Set {
         job: String,
         #[command(flatten)]
         policy: Policy,
+        /// Undo -a and --numeric-ids
+        #[arg(long, conflicts_with = "archive")]
+        no_archive: bool,
+        /// First drop the job's patterns, -x, --delete-excluded and --max-delete
+        #[arg(long)]
+        all_files: bool,
     },
     /// Take a snapshot now, and replicate it
     ///
@@ -35,12 +46,14 @@ pub enum Command {
         /// Return once every target has it, or has failed
         #[arg(long)]
         wait: bool,
-        /// Take a directory as it is, although it has lost all its files or a disk that was mounted in it
+        /// Take a directory as it is, although it has lost all its files, more than --max-delete, or a disk that was mounted in it
         #[arg(long)]
         force: bool,
         /// Read every file of a directory, also those that look unchanged
         #[arg(long, visible_alias = "checksum")]
         rehash: bool,
+        #[command(flatten)]
+        quiet: Quiet,
     },
     /// List jobs, a row for each target
     ///
@@ -134,9 +147,35 @@ pub struct Policy {
     /// Also prune snapshots that the job did not make
     #[arg(long, num_args = 0..=1, default_missing_value = "true", value_name = "true|false")]
     prune_all: Option<bool>,
+    /// Of a directory, also mirror hard links, ACLs, extended attributes, pipes and devices, and owners by name
+    #[arg(short, long)]
+    archive: bool,
+    /// With -a, owners go by their numbers
+    #[arg(long, requires = "archive")]
+    numeric_ids: bool,
+    #[command(flatten)]
+    choosing: Choosing,
 }
 
 impl Policy {
+    /// `old`, with what the flags change of it.
+    pub fn options(&self, old: DirectoryOptions) -> Result<DirectoryOptions> {
+        let given = self.choosing.choice()?;
+        output::warn(Choice::new(&given)?.excludes.warnings());
+        let old_choice = old.choice.unwrap_or_default();
+        let choice = FileChoice {
+            rules: if self.choosing.patterns.is_given() { given.rules } else { old_choice.rules },
+            one_file_system: given.one_file_system || old_choice.one_file_system,
+            delete_excluded: given.delete_excluded || old_choice.delete_excluded,
+            max_delete: given.max_delete.or(old_choice.max_delete),
+        };
+        Ok(DirectoryOptions {
+            archive: self.archive || old.archive,
+            numeric_ids: if self.archive { self.numeric_ids } else { old.numeric_ids },
+            choice: Some(choice),
+        })
+    }
+
     pub fn new_spec(self, name: String, source: Volume, targets: Vec<Volume>) -> MirrorSpec {
         MirrorSpec {
             name,
@@ -146,6 +185,7 @@ impl Policy {
             keep: retention(self.keep),
             keep_remote: retention(self.keep_remote),
             prune_all: self.prune_all.unwrap_or(false),
+            options: None,
         }
     }
 
@@ -157,6 +197,7 @@ impl Policy {
             keep_remote: retention(self.keep_remote),
             prune_all: self.prune_all,
             paused: None,
+            options: None,
         }
     }
 }

@@ -22,14 +22,26 @@ impl Command {
     pub async fn run(self, session: &mut Session) -> Outcome {
         match self {
             Self::Add { job, from, to, policy } => {
-                let spec = Some(policy.new_spec(job, from, to));
+                let options = checked(session, policy.options(DirectoryOptions::default())?).await?;
+                let spec = Some(MirrorSpec { options: Some(options), ..policy.new_spec(job, from, to) });
                 let added = session.client.add_mirror(AddMirrorRequest { spec }).await?;
                 report(session, "added", &added.mirror.unwrap_or_default())
             }
-            Self::Set { job, policy } => update(session, policy.update_request(job), "changed").await,
+            Self::Set { job, policy, no_archive, all_files } => {
+                let found = session.client.get_mirror(GetMirrorRequest { name: job.clone() }).await?;
+                let mut old = found.mirror.and_then(|mirror| mirror.spec?.options).unwrap_or_default();
+                old.archive &= !no_archive;
+                old.numeric_ids &= !no_archive;
+                if all_files {
+                    old.choice = None;
+                }
+                let options = Some(checked(session, policy.options(old)?).await?);
+                update(session, UpdateMirrorRequest { options, ..policy.update_request(job) }, "changed").await
+            }
             Self::Pause { job } => update(session, pause_request(job, true), "paused").await,
             Self::Resume { job } => update(session, pause_request(job, false), "resumed").await,
-            Self::Run { job, wait, force, rehash } => {
+            Self::Run { job, wait, force, rehash, quiet } => {
+                quiet.apply();
                 runs::run(session, RunMirrorRequest { name: job, force, rehash }, wait).await
             }
             Self::Ls => list(session).await,
@@ -53,6 +65,13 @@ impl Command {
             Self::Rm { job, purge, dry_run: DryRun { dry_run } } => remove(session, &job, purge, dry_run).await,
         }
     }
+}
+
+async fn checked(session: &Session, options: DirectoryOptions) -> Result<DirectoryOptions, Fault> {
+    if options.is_any_set() {
+        session.check_is_past_release_1("mirrors neither with -a nor a choice of files").await?;
+    }
+    Ok(options)
 }
 
 fn pause_request(name: String, paused: bool) -> UpdateMirrorRequest {

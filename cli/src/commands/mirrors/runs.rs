@@ -160,6 +160,13 @@ async fn report_run(session: &mut Session, started: &MirrorInfo, wait: bool, set
     for line in &mirror.skipped {
         output::note(format_args!("skipped {}", printable(line)));
     }
+    if !mirror.left_out.is_empty() && !output::is_quiet() {
+        let name = job_name(&mirror);
+        output::note(format_args!(
+            "left out {}; `drover mirror set {name} -a` keeps them",
+            printable(&mirror.left_out)
+        ));
+    }
     session.out.document(&complete_json(value, total_sent))?;
 
     let skipped_nothing = mirror.skipped_count == 0 && mirror.targets.iter().all(|target| target.skipped_count == 0);

@@ -51,6 +51,8 @@ pub fn target_rows(mirror: &MirrorInfo) -> Vec<Value> {
 
 pub fn mirror_json(mirror: &MirrorInfo) -> Value {
     let spec = mirror.spec.clone().unwrap_or_default();
+    let options = spec.options.unwrap_or_default();
+    let choice = options.choice.unwrap_or_default();
     json!({
         "name": spec.name,
         "from": volume_text(&spec.source),
@@ -58,6 +60,13 @@ pub fn mirror_json(mirror: &MirrorInfo) -> Value {
         "keep": spec.keep.unwrap_or_default().rules,
         "keep_remote": spec.keep_remote.unwrap_or_default().rules,
         "prune_all": spec.prune_all,
+        "archive": options.archive,
+        "numeric_ids": options.numeric_ids,
+        "patterns": choice.rules.iter().map(|rule| String::from_utf8_lossy(rule)).collect::<Value>(),
+        "one_file_system": choice.one_file_system,
+        "delete_excluded": choice.delete_excluded,
+        "max_delete": choice.max_delete,
+        "left_out": optional(&mirror.left_out),
         "paused": mirror.paused,
         "removing": mirror.removing,
         "idle": mirror.idle,
@@ -87,6 +96,11 @@ pub fn show(session: &mut Session, mirror: &MirrorInfo) -> Outcome {
         Column::text("next run", "/next_run"),
         Column::text("keep", "/keep"),
         Column::text("keep remote", "/keep_remote"),
+        Column::text("archive", "/archive"),
+        Column::text("patterns", "/patterns"),
+        Column::text("one file system", "/one_file_system"),
+        Column::text("max delete", "/max_delete"),
+        Column::text("left out", "/left_out"),
         Column::text("last snapshot", "/snapshot"),
         Column::text("files skipped", "/skipped_count"),
     ];

@@ -47,7 +47,7 @@ pub enum Call {
     },
     Report {
         agent: String,
-        request: ReportRequest,
+        request: Box<ReportRequest>,
     },
     /// It comes back on the connection of the order, so only the leader of that term gets it.
     OrderAnswer {

@@ -1,173 +1,29 @@
-//! `rule`.
+//! `rule`. `args` has its arguments, and `locks` lists what rules lock.
 
-use clap::{Args, Subcommand, ValueEnum};
+mod args;
+mod locks;
+
+use std::os::unix::ffi::OsStrExt;
+
+use args::{Add, Update};
+pub use args::{Command, RuleOptions};
 use drover_proto::{
-    Name,
+    Code, Name, Result,
     units::{Size, Span, Time},
-    v1::{self, *},
+    v1::*,
 };
-use drover_text::{count, word};
+use drover_text::{count, printable, word};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
 use super::backups;
 use crate::{
-    args::{self, DryRun},
+    args::DryRun,
     exit::{Exit, Outcome},
     output::{self, Column, named, optional, time},
     session::Session,
     waiting::POLL,
 };
-
-#[derive(Subcommand)]
-pub enum Command {
-    /// Keep N copies of a name on the locations that an expression matches
-    ///
-    /// Example: drover rule add home:photos --copies 2 --on 'ssd\site=a' --spread rack --wait
-    Add {
-        #[arg(value_parser = args::name())]
-        name: Name,
-        #[arg(long)]
-        copies: u32,
-        #[command(flatten)]
-        options: RuleOptions,
-        /// Return once it is met
-        #[arg(long)]
-        wait: bool,
-        #[command(flatten)]
-        dry_run: DryRun,
-    },
-    /// List rules
-    ///
-    /// Example: drover rule ls --state stuck
-    Ls {
-        /// Only the rules that apply to this name
-        #[arg(value_parser = args::name())]
-        name: Option<Name>,
-        #[arg(long, ignore_case = true)]
-        state: Option<State>,
-    },
-    /// Show a rule, where its copies are, and why it waits
-    ///
-    /// Example: drover rule show 1d1a40000003
-    Show { id: String },
-    /// Wait until a rule is met
-    ///
-    /// Example: drover rule wait 1d1a40000003 --timeout 1h
-    Wait { id: String },
-    /// Change a rule; old copies go only after the new ones are complete
-    ///
-    /// Example: drover rule update 1d1a40000003 --copies 3 --wait
-    Update(Update),
-    /// Try a rule's failed copies again now
-    ///
-    /// Example: drover rule retry 1d1a40000003
-    Retry { id: String },
-    /// Keep a rule's finished copies, and make no others
-    ///
-    /// Example: drover rule suspend 1d1a40000003
-    Suspend { id: String },
-    /// Let a suspended rule go on
-    ///
-    /// Example: drover rule resume 1d1a40000003
-    Resume { id: String },
-    /// Remove a rule; its copies are collected after the grace period, but never a file's last
-    ///
-    /// Example: drover rule rm 1d1a40000003
-    Rm {
-        id: String,
-        #[command(flatten)]
-        dry_run: DryRun,
-    },
-}
-
-#[derive(Args)]
-pub struct Update {
-    id: String,
-    #[arg(long)]
-    copies: Option<u32>,
-    /// A new location expression
-    #[arg(long, value_name = "EXPR")]
-    on: Option<String>,
-    /// From now; 0 is for ever
-    #[arg(long, value_name = "DURATION")]
-    lifetime: Option<Span>,
-    /// Keep it from expiring, and it and its files from being removed
-    #[arg(long, visible_alias = "lock", num_args = 0..=1, default_missing_value = "true", value_name = "true|false")]
-    locked: Option<bool>,
-    /// Undo --locked
-    #[arg(long, alias = "unlocked", conflicts_with = "locked")]
-    unlock: bool,
-    /// Return once it is met
-    #[arg(long)]
-    wait: bool,
-    #[command(flatten)]
-    dry_run: DryRun,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum State {
-    Ok = RuleState::Ok as isize,
-    Replicating = RuleState::Replicating as isize,
-    Stuck = RuleState::Stuck as isize,
-    Suspended = RuleState::Suspended as isize,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Grouping {
-    /// Each file is placed by itself
-    None = v1::Grouping::None as isize,
-    /// The files of a dataset stay together (the default)
-    Dataset = v1::Grouping::Dataset as isize,
-    /// All files stay together
-    All = v1::Grouping::All as isize,
-}
-
-/// Everything about a new rule but its name and its number of copies.
-#[derive(Args, Default, PartialEq)]
-pub struct RuleOptions {
-    /// The locations that the rule may use, such as 'tier=1&ssd'; the default is all
-    #[arg(long, value_name = "EXPR", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    on: Option<String>,
-    /// Which files share their locations
-    #[arg(long, ignore_case = true)]
-    grouping: Option<Grouping>,
-    /// Choose locations in proportion to this attribute
-    #[arg(long, value_name = "ATTR")]
-    weight: Option<String>,
-    /// Choose locations that differ in this attribute
-    #[arg(long, value_name = "ATTR")]
-    spread: Option<String>,
-    /// Choose this location first, and make it the primary of files that leave a transient one
-    #[arg(long, value_name = "LOCATION")]
-    prefer: Option<String>,
-    /// Remove the rule after this long, such as 30d
-    #[arg(long, value_name = "DURATION")]
-    lifetime: Option<Span>,
-    /// Keep the rule from expiring, and it and its files from being removed
-    #[arg(long)]
-    locked: bool,
-}
-
-impl RuleOptions {
-    pub fn is_given(&self) -> bool {
-        *self != Self::default()
-    }
-
-    pub fn spec(&self, copies: u32) -> RuleSpec {
-        RuleSpec {
-            name: Default::default(),
-            copies,
-            expression: self.on.clone().unwrap_or_default(),
-            grouping: self.grouping.map_or(0, |grouping| grouping as i32),
-            weight: self.weight.clone().unwrap_or_default(),
-            spread: self.spread.clone().unwrap_or_default(),
-            prefer: self.prefer.clone().unwrap_or_default(),
-            lifetime_millis: self.lifetime.map_or(0, Span::millis),
-            locked: self.locked,
-        }
-    }
-}
 
 fn counts_json(counts: &LockCounts) -> Value {
     let LockCounts { ok, replicating, stuck, unknown, ok_bytes, total_bytes, arriving_bytes } = *counts;
@@ -300,15 +156,21 @@ pub async fn wait_for_name(session: &mut Session, name: &Name) -> anyhow::Result
     Ok(rules)
 }
 
+/// Waits for a rule, and once it is met for the catalogue's backups.
+async fn wait_until_backed_up(session: &mut Session, id: &str) -> anyhow::Result<RuleInfo> {
+    let mark = backups::Mark::of_now(session).await?;
+    let rule = wait_for_rule(session, id).await?;
+    if rule.state() == RuleState::Ok {
+        mark.wait(session).await?;
+    }
+    Ok(rule)
+}
+
 /// Reports a rule that has been added or changed, after waiting for it if `wait` is set.
 async fn report(session: &mut Session, rule: Option<RuleInfo>, wait: bool) -> Outcome {
     let mut rule = rule.unwrap_or_default();
     if wait {
-        let mark = backups::Mark::of_now(session).await?;
-        rule = wait_for_rule(session, &rule.id).await?;
-        if rule.state() == RuleState::Ok {
-            mark.wait(session).await?;
-        }
+        rule = wait_until_backed_up(session, &rule.id).await?;
     }
     session.out.result(&rule_json(&rule), summary(&rule))?;
     Ok(if wait && rule.state() != RuleState::Ok { Exit::Failed } else { Exit::Done })
@@ -325,7 +187,8 @@ fn placement_json(placement: &Placement) -> Value {
     })
 }
 
-fn show_plan(session: &mut Session, plan: &[Placement]) -> Outcome {
+/// Prints a plan for a person, and returns it as JSON.
+fn print_plan(session: &mut Session, plan: &[Placement]) -> anyhow::Result<Value> {
     const COLUMNS: &[Column] = &[
         Column::text("LOCATION", "/location"),
         Column::text("FILES", "/files"),
@@ -338,8 +201,14 @@ fn show_plan(session: &mut Session, plan: &[Placement]) -> Outcome {
     let to_move: u64 = plan.iter().map(|placement| placement.bytes_to_move).sum();
     let chosen: Value =
         plan.iter().filter(|placement| placement.reason.is_empty()).map(|placement| &*placement.location).collect();
-    let text = format!("would move {}; nothing was changed", Size(to_move));
-    session.done(json!({ "dry_run": true, "chosen": chosen, "bytes_to_move": to_move, "plan": rows }), text)
+    session.out.line(format_args!("would move {}; nothing was changed", Size(to_move)))?;
+    Ok(json!({ "dry_run": true, "chosen": chosen, "bytes_to_move": to_move, "plan": rows }))
+}
+
+fn show_plan(session: &mut Session, plan: &[Placement]) -> Outcome {
+    let value = print_plan(session, plan)?;
+    session.out.document(&value)?;
+    Ok(Exit::Done)
 }
 
 fn show(session: &mut Session, rule: &RuleInfo) -> Outcome {
@@ -363,12 +232,8 @@ impl Command {
     pub async fn run(self, session: &mut Session) -> Outcome {
         let client = session.client.clone();
         match self {
-            Self::Add { name, copies, options, wait, dry_run: DryRun { dry_run } } => {
-                let spec = Some(RuleSpec { name: name.to_wire(), ..options.spec(copies) });
-                let added = client.add_rule(AddRuleRequest { spec, dry_run }).await?;
-                output::warn(&added.warnings);
-                if dry_run { show_plan(session, &added.plan) } else { report(session, added.rule, wait).await }
-            }
+            Self::Add(add) => add.run(session).await,
+            Self::Locks { name } => locks::list(session, name.as_bytes()).await,
             Self::Ls { name, state } => {
                 let request = ListRulesRequest {
                     name: name.unwrap_or_default().to_wire(),
@@ -388,6 +253,58 @@ impl Command {
                 session.removed("rule", &id, dry_run)
             }
         }
+    }
+}
+
+impl Add {
+    async fn add_to(&self, session: &Session, name: &Name) -> Result<AddRuleResponse> {
+        let spec = Some(RuleSpec { name: name.to_wire(), ..self.options.spec(self.copies) });
+        let added = session.client.add_rule(AddRuleRequest { spec, dry_run: self.dry_run.dry_run }).await?;
+        output::warn(&added.warnings);
+        Ok(added)
+    }
+
+    async fn run(self, session: &mut Session) -> Outcome {
+        let [name] = &self.names[..] else { return self.add_to_each(session).await };
+        let added = self.add_to(session, name).await?;
+        if self.dry_run.dry_run {
+            show_plan(session, &added.plan)
+        } else {
+            report(session, added.rule, self.wait).await
+        }
+    }
+
+    /// A name that is refused does not stop the others.
+    async fn add_to_each(self, session: &mut Session) -> Outcome {
+        let mut rows = Vec::new();
+        let mut rules = Vec::new();
+        for name in &self.names {
+            match self.add_to(session, name).await {
+                Ok(added) if self.dry_run.dry_run => {
+                    session.out.line(format_args!("for {name}:"))?;
+                    rows.push(named(name.as_bytes(), print_plan(session, &added.plan)?));
+                }
+                Ok(added) => rules.push((name, added.rule.unwrap_or_default())),
+                Err(fault) if fault.is_transient() || fault.code == Code::Unauthenticated => return Err(fault.into()),
+                Err(fault) => output::note(format_args!("skipped {name}: {}", printable(&fault.message))),
+            }
+        }
+        let mut are_met = true;
+        for (name, mut rule) in rules {
+            if self.wait {
+                rule = wait_until_backed_up(session, &rule.id).await?;
+                are_met &= rule.state() == RuleState::Ok;
+            }
+            session.out.line(format_args!("{name}: {}", summary(&rule)))?;
+            rows.push(rule_json(&rule));
+        }
+        let exit = match rows.len() {
+            added if added == 0 || !are_met => Exit::Failed,
+            added if added < self.names.len() => Exit::Partly,
+            _ => Exit::Done,
+        };
+        session.out.document(&rows.into())?;
+        Ok(exit)
     }
 }
 
