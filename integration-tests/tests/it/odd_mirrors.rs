@@ -32,7 +32,7 @@ fn set_mode(cluster: &Cluster, path: &str, mode: u32) {
 }
 
 /// Restarts an agent as a user who is not root, with a copy of the binary that this user can reach.
-fn demote(cluster: &mut Cluster, name: &str) {
+pub fn demote(cluster: &mut Cluster, name: &str) {
     cluster.agent(name).kill();
     set_mode(cluster, "", 0o777);
     for (path, _) in trees::walk(&cluster.path("agents")) {

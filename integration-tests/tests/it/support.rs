@@ -29,6 +29,21 @@ pub fn rows(cluster: &Cluster, words: &str) -> Vec<Value> {
     }
 }
 
+/// A list of changes in JSON, as lines such as `changed t:a mode,owner`.
+pub fn change_lines(changes: &Value) -> Vec<String> {
+    let line = |change: &Value| {
+        let why: Vec<String> = serde_json::from_value(change["why"].clone()).unwrap_or_default();
+        format!("{} {} {}", change["change"].as_str().unwrap(), change["name"].as_str().unwrap(), why.join(","))
+    };
+    changes.as_array().unwrap().iter().map(|change| line(change).trim_end().into()).collect()
+}
+
+/// The names in the list that a command prints, between spaces.
+#[track_caller]
+pub fn names(cluster: &Cluster, words: &str) -> String {
+    rows(cluster, words).iter().map(|row| row["name"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
+}
+
 /// The path of a store's largest `content` file.
 #[track_caller]
 pub fn largest_content(store: &Path) -> PathBuf {
