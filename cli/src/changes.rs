@@ -3,7 +3,7 @@
 use std::{io, os::unix::ffi::OsStrExt, sync::Arc};
 
 use clap::Args;
-use drover_client::{Change, ChangeLog, LeftOut, Progress, Skipped};
+use drover_client::{Change, ChangeLog, Distrust, LeftOut, Progress, Skipped};
 use drover_text::{Escaped, printable};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -113,20 +113,28 @@ pub fn report_skipped(skipped: &[Skipped]) -> Value {
     skipped.iter().map(|item| named(&item.name, json!({ "reason": item.why.message }))).collect()
 }
 
-/// Says once on stderr what files have not got back, and returns that as JSON. `distrusted` are the accounts that
-/// `--trust` would have helped with.
-pub fn report_left_out(left_out: LeftOut, is_archive: bool, distrusted: &[String]) -> Value {
+fn explain(distrust: &Distrust) -> String {
+    match distrust {
+        Distrust::Author(account) if !account.is_empty() => {
+            let account = printable(account);
+            format!("what {account} has put is not trusted with rights, and `--trust {account}` allows it")
+        }
+        Distrust::MissingDirectory => {
+            "some files come without the directories that guard them, so get those by a name further down".into()
+        }
+        _ => "it is not known who has put some files".into(),
+    }
+}
+
+/// Says once on stderr what files have not got back, and returns that as JSON.
+pub fn report_left_out(left_out: LeftOut, is_archive: bool, distrust: &[Distrust]) -> Value {
     if !left_out.is_empty() && is_archive {
-        let why = match distrusted {
+        let why = match distrust {
             [] if rustix::process::geteuid().is_root() => {
-                "the file system does not take them, or it is not known who put them".into()
+                "the file system does not take them, or they were stored without their owners or attributes".into()
             }
             [] => "that needs root, or the file system does not take them".into(),
-            [first, ..] => format!(
-                "what {} has put is not trusted with them; `--trust {}` allows it, and may hand that account root",
-                printable(&distrusted.join(", ")),
-                printable(first)
-            ),
+            reasons => reasons.iter().map(explain).collect::<Vec<_>>().join("; "),
         };
         output::note(format_args!("could not restore {left_out}: {why}"));
     } else if !left_out.is_empty() && !output::is_quiet() {

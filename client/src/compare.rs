@@ -120,9 +120,17 @@ impl Listing {
     }
 
     /// It blocks.
-    fn of_path(path: &Path, choice: &Choice) -> Result<Self> {
-        let root = path.canonicalize().about(Escaped::path(path))?;
-        let mut scan = drover_tree::scan(&root, choice)?;
+    fn of_path(path: &Path, follows_symlink: bool, choice: &Choice) -> Result<Self> {
+        let root;
+        let mut scan = Scan::default();
+        if let (false, Some(parent), Some(name)) = (follows_symlink, path.parent(), path.file_name()) {
+            root = path.to_owned();
+            let entry = Entry::at(parent, name.as_bytes()).about(Escaped::path(path))?;
+            scan.entries.push(Entry { path: Box::default(), ..entry });
+        } else {
+            root = path.canonicalize().about(Escaped::path(path))?;
+            scan = drover_tree::scan(&root, choice)?;
+        }
         let item = |Entry { path, kind, size, stamp, link_group, .. }| Item {
             path,
             kind,
@@ -258,9 +266,12 @@ impl Client {
             Side::Stored(other, at) => Listing::of_name(self, &other, at, &choice, &mut report).await?,
             Side::Local(path) => {
                 let own_name = old.is_file.then(|| OsStr::from_bytes(last_part(name.path())).to_owned());
+                let follows = old.get(b"").is_none_or(|item| item.kind != FileKind::Symlink);
                 let list = move || match own_name {
-                    Some(own_name) if path.is_dir() => Listing::of_path(&path.join(own_name), &choice),
-                    _ => Listing::of_path(&path, &choice),
+                    Some(own_name) if path.is_dir() && (follows || !path.is_symlink()) => {
+                        Listing::of_path(&path.join(own_name), follows, &choice)
+                    }
+                    _ => Listing::of_path(&path, follows, &choice),
                 };
                 blocking(list).await?
             }

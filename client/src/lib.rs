@@ -116,7 +116,7 @@ pub use client::Client;
 pub use compare::{DiffOptions, DiffReport, Side};
 pub use config::Config;
 pub use drover_proto::{Code, Fault, Name, Result, v1};
-pub use drover_tree::{Difference, LeftOut};
+pub use drover_tree::{Difference, Distrust, LeftOut};
 pub use options::{GetOptions, GetReport};
 pub use progress::Progress;
 pub use put::{PutOptions, PutReport};

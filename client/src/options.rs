@@ -5,7 +5,7 @@ use drover_proto::{
     v1::{FileChoice, When},
 };
 use drover_text::Escaped;
-use drover_tree::LeftOut;
+use drover_tree::{Distrust, LeftOut};
 
 use crate::{changes::ChangeLog, progress::Progress, skipped::Skipped};
 
@@ -65,8 +65,8 @@ pub struct GetReport {
     pub skipped: Vec<Skipped>,
     /// What the files had and do not have now, because it was not asked for, is not trusted, or could not be set.
     pub left_out: LeftOut,
-    /// The accounts whose files lack something because they are not in [`GetOptions::trust`].
-    pub distrusted: Vec<String>,
+    /// The reasons for which [`GetOptions::archive`] has not trusted files with their rights.
+    pub distrust: Vec<Distrust>,
     /// Sentences to show to the user, such as that a pattern can match nothing.
     pub warnings: Vec<String>,
 }

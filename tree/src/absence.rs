@@ -67,8 +67,3 @@ pub fn disk_is_away(command: &str) -> Fault {
         "a disk was mounted there and is not now, so its files are kept as they were; mount it, or use {command}"
     ))
 }
-
-/// Whether `path` is `top`, which has no final slash, or lies below it.
-pub fn is_at_or_below(path: &[u8], top: &[u8]) -> bool {
-    path.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with(b"/"))
-}

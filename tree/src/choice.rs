@@ -1,5 +1,7 @@
 //! Which files of a tree are taken, and which may be deleted. Put, get and mirrors share it.
 
+use std::collections::HashSet;
+
 use drover_proto::{Fault, Result, v1::FileChoice};
 use drover_text::count;
 
@@ -12,6 +14,8 @@ pub struct Choice {
     /// Otherwise a scan counts pipes, sockets and devices as skipped.
     pub special_files: bool,
     pub delete_excluded: bool,
+    /// If set, a scan looks only at these names of its root, which have no final slash.
+    pub only_at_top: Option<HashSet<Vec<u8>>>,
     max_delete: Option<u64>,
 }
 
@@ -27,6 +31,7 @@ impl Choice {
             one_file_system: choice.one_file_system,
             special_files: false,
             delete_excluded: choice.delete_excluded,
+            only_at_top: None,
             max_delete: choice.max_delete,
         })
     }

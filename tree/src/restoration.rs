@@ -1,6 +1,7 @@
 //! Decides which of a stored file's attributes it gets back. `docs/security.md` says whom that trusts, and why.
 
-use bytes::Bytes;
+use std::collections::{BTreeSet, HashMap};
+
 use drover_proto::{
     is_privileged_xattr,
     v1::{FileKind, FileSpec},
@@ -10,6 +11,7 @@ use rustix::process::{getegid, geteuid};
 use crate::{
     left_out::LeftOut,
     metadata::{Attributes, SET_ID_BITS},
+    paths::directories_above,
 };
 
 /// How much is to come back.
@@ -23,60 +25,61 @@ pub struct Fidelity {
     pub trusted: Vec<String>,
 }
 
-/// The files of one tree must be given to it in the order of their names.
+/// Why a file is not trusted with rights.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Distrust {
+    /// This account has put it, or a directory above it. It is empty if that is not known.
+    Author(String),
+    /// It comes without a directory that it was in, which may have kept people from it.
+    MissingDirectory,
+}
+
+/// Where a file is restored.
+#[derive(Clone, Copy)]
+pub struct Place<'a> {
+    /// Within the destination. A directory's ends in a slash.
+    pub path: &'a [u8],
+    /// From this directory of `path` on, each must come with its record. Without it, none must.
+    pub top: Option<&'a [u8]>,
+    /// It was attached from elsewhere, which anyone may do, and it comes without the directories that guard it.
+    pub is_stranger: bool,
+}
+
+/// A directory must be given to it before the files that are in it.
 pub struct Restoration {
     fidelity: Fidelity,
     /// What has been left out so far, because it was not asked for or is not trusted.
     pub left_out: LeftOut,
-    /// The accounts whose files have lost something for lack of trust.
-    pub distrusted: Vec<String>,
-    /// The outermost directory around the last name whose author is not trusted, and that author.
-    doubtful_directory: Option<(Bytes, String)>,
+    /// Why files have lost something for lack of trust.
+    pub distrust: BTreeSet<Distrust>,
+    /// The directories so far by their paths, each with the reason not to trust it, if there is one.
+    directories: HashMap<Vec<u8>, Option<Distrust>>,
 }
 
 impl Restoration {
     pub fn new(fidelity: Fidelity) -> Self {
-        Self { fidelity, left_out: LeftOut::default(), distrusted: Vec::new(), doubtful_directory: None }
+        Self { fidelity, left_out: LeftOut::default(), distrust: BTreeSet::new(), directories: HashMap::new() }
     }
 
-    /// The account that keeps a file from being trusted, if any does. Whoever wrote a directory has chosen who may
-    /// reach the files in it, so that counts too.
-    pub fn doubtful_author(&mut self, spec: &FileSpec) -> Option<String> {
-        if let Some((directory, account)) = &self.doubtful_directory
-            && spec.name.starts_with(directory)
-        {
-            return Some(account.clone());
-        }
+    /// The reason not to trust a file's own author, if there is one.
+    pub fn doubt_about_author(&self, spec: &FileSpec) -> Option<Distrust> {
         // Release 1 recorded no authors, and nothing that needs trust.
         let author = spec.author.clone().or_else(|| spec.posix.is_some().then(Default::default))?;
-        if author.is_admin || self.fidelity.trusted.contains(&author.account) {
-            return None;
-        }
-        if spec.kind() == FileKind::Directory {
-            self.doubtful_directory = Some((spec.name.clone(), author.account.clone()));
-        }
-        Some(author.account)
+        let is_trusted = author.is_admin || self.fidelity.trusted.contains(&author.account);
+        (!is_trusted).then_some(Distrust::Author(author.account))
     }
 
-    pub fn note_distrust(&mut self, account: String) {
-        if !account.is_empty() && !self.distrusted.contains(&account) {
-            self.distrusted.push(account);
-        }
+    /// Whoever has written a directory, or removed its record, has chosen who may reach the files in it.
+    fn doubt_about_directories(&self, place: Place<'_>) -> Option<Distrust> {
+        directories_above(place.path).find_map(|directory| match self.directories.get(directory) {
+            Some(doubt) => doubt.clone(),
+            None => place.top.is_some_and(|top| directory.len() >= top.len()).then_some(Distrust::MissingDirectory),
+        })
     }
 
     /// The attributes to give a file, with this host's numbers, or `None` if it is not to be made at all.
-    pub fn attributes_for(&mut self, spec: &FileSpec) -> Option<Attributes> {
-        let doubt = if self.fidelity.archive { self.doubtful_author(spec) } else { None };
-        self.attributes_given(spec, doubt)
-    }
-
-    /// The same for a member that was attached from elsewhere. It comes without the directories that guard it, and
-    /// anyone may attach it. So it is never trusted.
-    pub fn attributes_for_stranger(&mut self, spec: &FileSpec) -> Option<Attributes> {
-        self.attributes_given(spec, Some(String::new()))
-    }
-
-    fn attributes_given(&mut self, spec: &FileSpec, doubtful_author: Option<String>) -> Option<Attributes> {
+    pub fn attributes_for(&mut self, spec: &FileSpec, place: Place<'_>) -> Option<Attributes> {
         let kind = spec.kind();
         let mut attributes = Attributes::from(spec);
         attributes =
@@ -84,10 +87,14 @@ impl Restoration {
         if !self.fidelity.archive {
             return self.reduce_to_mode_and_time(kind, attributes);
         }
-        if let Some(account) = doubtful_author
-            && attributes.is_privileged(kind)
+        let own_doubt = self.doubt_about_author(spec).or(place.is_stranger.then_some(Distrust::MissingDirectory));
+        if kind == FileKind::Directory {
+            self.directories.entry(place.path.into()).or_insert_with(|| own_doubt.clone());
+        }
+        if attributes.is_privileged(kind)
+            && let Some(doubt) = own_doubt.or_else(|| self.doubt_about_directories(place))
         {
-            self.note_distrust(account);
+            self.distrust.insert(doubt);
             return self.take_privileges(kind, attributes);
         }
         if attributes.posix.is_none() && geteuid().is_root() {

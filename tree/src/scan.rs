@@ -13,9 +13,10 @@ use drover_proto::{Context, Fault, Result, short_hash, v1::FileKind};
 use drover_text::Escaped;
 
 use crate::{
-    absence::{Substance, is_at_or_below, is_mount_point},
+    absence::{Substance, is_mount_point},
     choice::Choice,
     metadata::{kind_of, stamp_of},
+    paths::{directories_above, is_at_or_below},
     threads::side_by_side,
 };
 
@@ -42,6 +43,8 @@ pub struct Scan {
     pub skipped: Vec<(Vec<u8>, Fault)>,
     /// The directories on other file systems that were not entered.
     unentered: BTreeSet<Box<[u8]>>,
+    /// The directories in which something is excluded.
+    with_exclusions: BTreeSet<Box<[u8]>>,
     choice: Choice,
 }
 
@@ -75,8 +78,12 @@ impl Lister<'_> {
         for child in fs::read_dir(self.root.join(OsStr::from_bytes(parent)))? {
             let child = child?;
             let path = [parent, child.file_name().as_bytes()].concat();
+            if parent.is_empty() && self.choice.only_at_top.as_ref().is_some_and(|names| !names.contains(&path)) {
+                continue;
+            }
             let slash: &[u8] = if child.file_type().is_ok_and(|kind| kind.is_dir()) { b"/" } else { b"" };
             if self.choice.excludes.matches(&[&path, slash].concat()) {
+                found.with_exclusions.insert(parent.into());
                 continue;
             }
             match child.metadata() {
@@ -132,7 +139,8 @@ pub fn scan(root: &Path, choice: &Choice) -> Result<Scan> {
     }
     let mut visited = 1;
     while !found.is_empty() {
-        for Scan { entries, skipped, unentered, .. } in found {
+        for Scan { entries, skipped, unentered, with_exclusions, .. } in found {
+            scan.with_exclusions.extend(with_exclusions);
             scan.unentered.extend(unentered);
             scan.entries.extend(entries);
             scan.skipped.extend(skipped);
@@ -205,9 +213,17 @@ impl Scan {
         }
         let Some(top) = self.choice.excludes.outermost(path) else { return true };
         let bare = top.strip_suffix(b"/").unwrap_or(top);
-        let parent = &bare[..bare.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1)];
+        let parent = directories_above(top).next().unwrap_or_default();
         let is_replaced = self.has(bare) || self.has(&[bare, b"/"].concat());
         !is_replaced && (self.has(parent) || self.is_unknown(parent) || self.is_on_other_file_system(parent))
+    }
+
+    /// The directories that have, at any depth, something that the scan has not looked at.
+    pub fn directories_with_unseen(&self) -> BTreeSet<&[u8]> {
+        let mut directories: BTreeSet<&[u8]> = self.with_exclusions.iter().map(|path| &**path).collect();
+        let unseen = self.with_exclusions.iter().chain(&self.unentered).map(|path| &**path);
+        directories.extend(unseen.chain(self.skipped.iter().map(|(path, _)| &**path)).flat_map(directories_above));
+        directories
     }
 
     /// How many of its names are further hard links of a file.

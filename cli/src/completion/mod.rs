@@ -60,7 +60,7 @@ fn wanted_by(family: &str, command: &str, argument: &Arg) -> Option<Wanted> {
         (_, _, "LOCATION") => Wanted::Location,
         (_, _, "ACCOUNT") | ("scope", "owner" | "grant" | "revoke", _) => Wanted::Account,
         ("location", "agent", _) => Wanted::Agent,
-        ("get", "names" | "dest", _) | ("diff", "other", _) => Wanted::NameOrPath,
+        ("get", "words", _) | ("diff", "other", _) => Wanted::NameOrPath,
         ("dump", "scope", _) | ("scope", "name", _) => Wanted::Scope,
         ("location" | "mirror" | "account" | "agent", _, _) if command == "add" || command == family => return None,
         ("location", "name", _) => Wanted::Location,

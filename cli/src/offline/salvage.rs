@@ -18,7 +18,7 @@ use drover_proto::{
     v1::{FileKind, FileSpec, When},
 };
 use drover_text::{Escaped, count, printable};
-use drover_tree::{Attributes, Destination, Fidelity, LeftOut, Restoration};
+use drover_tree::{Attributes, Destination, Distrust, Fidelity, LeftOut, Place, Restoration};
 use prost::bytes::Bytes;
 use serde_json::{Value, json};
 
@@ -118,7 +118,7 @@ struct Report {
     bytes: u64,
     missing: Vec<Value>,
     left_out: LeftOut,
-    distrusted: Vec<String>,
+    distrust: Vec<Distrust>,
 }
 
 impl Report {
@@ -185,7 +185,8 @@ impl Rescue {
     /// Only a full disk ends it.
     fn take(&mut self, file: &ListedFile<'_>) -> Result<()> {
         let spec = file.spec();
-        let Some(attributes) = self.restoration.attributes_for(&spec) else { return Ok(()) };
+        let place = Place { path: &path_of(&spec.name)?, top: None, is_stranger: false };
+        let Some(attributes) = self.restoration.attributes_for(&spec, place) else { return Ok(()) };
         if spec.kind() == FileKind::Directory {
             if let Some(destination) = &mut self.destination {
                 // `finish` reports a directory that could not be made.
@@ -209,7 +210,7 @@ impl Rescue {
     fn finish(mut self) -> Result<Report> {
         output::warn(self.stores.problems());
         self.report.left_out += self.restoration.left_out;
-        self.report.distrusted = self.restoration.distrusted;
+        self.report.distrust = self.restoration.distrust.into_iter().collect();
         let Some(mut destination) = self.destination else { return Ok(self.report) };
         for (name, attributes) in self.directories.iter().rev() {
             if let Err(fault) = destination.finish_directory(&path_of(name)?, attributes) {
@@ -235,7 +236,15 @@ impl Salvage {
         }
         output::warn(&problems[known..]);
 
-        let destination = if self.dry_run.dry_run { None } else { Some(Destination::open(&self.to)?) };
+        let is_new = !self.to.exists();
+        let mut destination = if self.dry_run.dry_run { None } else { Some(Destination::open(&self.to)?) };
+        if let Some(destination) = &mut destination
+            && self.restoring.archive
+            && is_new
+        {
+            // Not every directory has a record, so set-ID files could come to lie open that were shut away.
+            destination.make_directory(b"", 0)?;
+        }
         let Restoring { archive, numeric_ids, ref trust } = self.restoring;
         let mut rescue = Rescue {
             stores,
@@ -270,7 +279,7 @@ impl Salvage {
         let mut out = Output::new(global.json);
         out.line(format_args!("found {}", rebuild::describe(&catalogue)))?;
 
-        let Report { files, bytes, missing, left_out, distrusted } =
+        let Report { files, bytes, missing, left_out, distrust } =
             tokio::task::block_in_place(|| self.write_files(&mut catalogue, &mut problems))?;
         let DryRun { dry_run } = self.dry_run;
         let verb = if dry_run { "would write" } else { "wrote" };
@@ -293,7 +302,7 @@ impl Salvage {
             "bytes": bytes,
             "missing": missing,
             "problems": problems,
-            "left_out": report_left_out(left_out, self.restoring.archive, &distrusted),
+            "left_out": report_left_out(left_out, self.restoring.archive, &distrust),
             "dry_run": dry_run,
         });
         out.result(&value, text)?;

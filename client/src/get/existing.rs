@@ -40,9 +40,8 @@ pub fn settle_all(context: &mut Context, targets: Vec<Target>, report: &mut GetR
 }
 
 fn settle(context: &mut Context, target: &mut Target) -> Result<Verdict> {
-    let is_deleted_by_now = context.options.dry_run && context.options.delete;
-    let present =
-        context.present(&target.path).filter(|present| !is_deleted_by_now || present.kind != FileKind::Directory);
+    let is_cleared = context.options.dry_run && context.cleared_paths.contains(&[&target.path[..], b"/"].concat());
+    let present = if is_cleared { None } else { context.present(&target.path) };
     target.change = match &present {
         Some(present) => Change::changed(target.name.as_bytes(), differences(context, target, present)?),
         None => Some(Change::new(target.name.as_bytes(), ChangeKind::Added)),

@@ -76,9 +76,14 @@ impl Client {
         let subject = Subject::find(self, name, options, pinning(options)).await?;
         let is_file = subject.description.file.is_some();
         let (directory, path) = if is_file { place_for_file(name, destination).await } else { (destination, &b""[..]) };
+        let mut options = options.clone();
+        if is_file {
+            // As in a put, patterns choose among the files of a tree.
+            options.choice.rules.clear();
+        }
         let parts = [Part { subject, placing: Placing::At(path.into()) }];
         let get = async {
-            let mut get = TreeGet::begin(self, directory, options).await?;
+            let mut get = TreeGet::begin(self, directory, &options).await?;
             get.get_parts(&parts).await?;
             get.finish().await
         };

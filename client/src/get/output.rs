@@ -15,7 +15,7 @@ use drover_text::Escaped;
 use drover_tree::{Destination, Present};
 use parking_lot::Mutex;
 
-use super::target::Target;
+use super::{paths::PathSet, target::Target};
 use crate::{
     changes::Change,
     options::{GetOptions, GetReport},
@@ -49,11 +49,20 @@ pub struct Context {
     pub options: Arc<GetOptions>,
     /// The devices and inodes of the files with hard links that have been taken as some name's own.
     pub claimed_inodes: Arc<Mutex<HashSet<(u64, u64)>>>,
+    /// The paths that are deleted before anything is written. In a dry run they are still there.
+    pub cleared_paths: Arc<PathSet>,
 }
 
 impl Context {
     pub fn new(output: Output, found: Found, root: &Path, options: &GetOptions) -> Self {
-        Self { output, found, root: root.into(), options: Arc::new(options.clone()), claimed_inodes: Arc::default() }
+        Self {
+            output,
+            found,
+            root: root.into(),
+            options: Arc::new(options.clone()),
+            claimed_inodes: Arc::default(),
+            cleared_paths: Arc::default(),
+        }
     }
 
     /// Makes the directory if it is missing.

@@ -1,5 +1,6 @@
 //! One name of a get, and where each of its chosen members goes.
 
+use bytes::Bytes;
 use drover_proto::{Name, Result, v1::FileSpec};
 use drover_tree::{Choice, Glob};
 use futures::{TryStreamExt, stream::BoxStream};
@@ -28,6 +29,8 @@ pub struct Member {
     pub spec: FileSpec,
     /// Within the destination.
     pub path: Vec<u8>,
+    /// What the names in the directory [`Part::top_of`] begin with.
+    pub top_name: Bytes,
     /// It was attached from elsewhere.
     pub is_stranger: bool,
     /// It was on another file system when it was put, so its own members are left out.
@@ -39,6 +42,7 @@ pub struct Members<'a> {
     part: &'a Part,
     choice: &'a Choice,
     listing: BoxStream<'static, Result<FileSpec>>,
+    own_prefix: Bytes,
     /// The last directory that is not entered.
     unentered: Option<Name>,
     /// Whether any name belongs to the part, chosen or not.
@@ -47,7 +51,8 @@ pub struct Members<'a> {
 
 impl Part {
     pub fn members<'a>(&'a self, client: &Client, choice: &'a Choice) -> Members<'a> {
-        Members { part: self, choice, listing: self.subject.specs(client), unentered: None, has_any: false }
+        let own_prefix = self.subject.name.prefix().into();
+        Members { part: self, choice, own_prefix, listing: self.subject.specs(client), unentered: None, has_any: false }
     }
 
     /// The directory of the destination that has a member, and that stands for this name or for one of its matches.
@@ -88,7 +93,11 @@ impl Members<'_> {
             if is_beyond_mount || self.choice.excludes.covers(&path) {
                 continue;
             }
-            let mut member = Member { name, spec, path, is_stranger, is_unentered: false };
+            let top_name = match &self.part.placing {
+                Placing::At(_) => self.own_prefix.clone(),
+                Placing::Matches(glob) => spec.name.slice_ref(glob.outermost(&spec.name).unwrap_or_default()),
+            };
+            let mut member = Member { name, spec, path, top_name, is_stranger, is_unentered: false };
             let is_top = self.part.top_of(&member) == Some(&member.path);
             if self.choice.one_file_system && member.spec.mounted_in != 0 && !is_top {
                 member.is_unentered = true;

@@ -21,9 +21,3 @@ impl PathSet {
         self.0.contains(&key(path))
     }
 }
-
-/// The directories that a path lies in, each with its final slash, from the innermost to the root.
-pub fn directories_above(path: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let ends = (0..path.len()).rev().filter(|end| *end == 0 || path[end - 1] == b'/');
-    ends.map(|end| &path[..end])
-}

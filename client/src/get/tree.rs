@@ -1,10 +1,11 @@
 //! Gets names into a directory: goes through their members, makes the directories, and starts the batches.
 
-use std::path::Path;
+use std::{collections::HashMap, path::Path};
 
+use bytes::Bytes;
 use drover_net::blocking;
 use drover_proto::{Fault, Result, v1::*};
-use drover_tree::{Attributes, Choice, Fidelity, Restoration};
+use drover_tree::{Attributes, Choice, Fidelity, Place, Restoration};
 
 use super::{
     deletion::{Deletion, Extra, remove_all},
@@ -19,6 +20,7 @@ use super::{
 use crate::{
     client::Client,
     options::{GetOptions, GetReport},
+    skipped::Skipped,
 };
 
 /// One get into a directory.
@@ -30,6 +32,8 @@ pub struct TreeGet<'a> {
     directories: Directories,
     links: Links,
     taken_paths: PathSet,
+    /// With several names: each directory at the top of the destination, and the name that it stands for.
+    tops: HashMap<Vec<u8>, Bytes>,
     /// What is deleted once all else has succeeded.
     extras: Vec<Extra>,
     pub report: GetReport,
@@ -56,6 +60,7 @@ impl<'a> TreeGet<'a> {
             directories: Directories::default(),
             links: Links::default(),
             taken_paths: PathSet::default(),
+            tops: HashMap::new(),
             extras: Vec::new(),
         })
     }
@@ -64,6 +69,7 @@ impl<'a> TreeGet<'a> {
     pub async fn get_parts(&mut self, parts: &[Part]) -> Result<()> {
         if self.context.options.delete {
             let deletion = Deletion::plan(self.client, &self.context, parts, &self.choice, &mut self.report).await?;
+            self.context.cleared_paths = deletion.cleared_paths();
             self.report.add(remove_all(&self.context, deletion.in_the_way).await);
             self.extras = deletion.others;
         }
@@ -91,7 +97,7 @@ impl<'a> TreeGet<'a> {
             if known_total == 0 {
                 progress.add_total(member.spec.size);
             }
-            if let Some(target) = self.take(member).await
+            if let Some(target) = self.take(part, member).await
                 && let Some(batch) = batches.add(target)
             {
                 self.directories.make_new(&self.context).await;
@@ -107,14 +113,20 @@ impl<'a> TreeGet<'a> {
     }
 
     /// Returns the member if it is a file that can be got now.
-    async fn take(&mut self, member: Member) -> Option<Target> {
-        let attributes = if member.is_stranger {
-            self.restoration.attributes_for_stranger(&member.spec)?
-        } else {
-            self.restoration.attributes_for(&member.spec)?
-        };
+    async fn take(&mut self, part: &Part, member: Member) -> Option<Target> {
+        let top = part.top_of(&member);
+        if let Some(top) = top.filter(|top| !top.is_empty())
+            && !self.claim_top(top, &member)
+        {
+            return None;
+        }
+        let place = Place { path: &member.path, top, is_stranger: member.is_stranger };
+        let attributes = self.restoration.attributes_for(&member.spec, place)?;
         if member.name.is_directory() {
-            self.add_directory(member, attributes).await;
+            // Of two members with one path, the first gives the directory its attributes.
+            if self.taken_paths.insert(&member.path) {
+                self.add_directory(member, attributes).await;
+            }
             return None;
         }
         let Member { name, spec, path, .. } = member;
@@ -125,6 +137,20 @@ impl<'a> TreeGet<'a> {
         self.links.add(Target::new(name, path, &spec, attributes), &spec)
     }
 
+    /// Two directories with the same last part are not merged, since one's mode would then stand for the other's.
+    /// Returns whether `top` is that of the member's own name.
+    fn claim_top(&mut self, top: &[u8], member: &Member) -> bool {
+        let name = &member.top_name;
+        if *self.tops.entry(top.into()).or_insert_with(|| name.clone()) == *name {
+            return true;
+        }
+        if self.report.skipped.last().is_none_or(|last| last.name != **name) {
+            let why = Fault::exists("another name has the same last part; get this one by itself");
+            self.report.skipped.push(Skipped { name: name.to_vec(), why });
+        }
+        false
+    }
+
     async fn add_directory(&mut self, Member { name, spec, path, .. }: Member, attributes: Attributes) {
         let is_callers_own = path.is_empty() && self.context.found != Found::Missing;
         let mut directory = Directory { name, path, attributes, keeps_its_mode: is_callers_own };
@@ -132,13 +158,13 @@ impl<'a> TreeGet<'a> {
             directory.keeps_its_mode = false;
             // Whoever gets such a directory also gets the say over the files that are in it already.
             if self.context.found == Found::WithEntries
-                && let Some(account) = self.restoration.doubtful_author(&spec)
+                && let Some(doubt) = self.restoration.doubt_about_author(&spec)
             {
                 directory.keeps_its_mode = true;
                 let mut context = self.context.clone();
                 let wanted = directory.clone();
                 if blocking(move || wanted.change_from(context.present(b"").as_ref())).await.is_some() {
-                    self.restoration.note_distrust(account);
+                    self.restoration.distrust.insert(doubt);
                     self.report.left_out.owners += 1;
                 }
             }
@@ -161,7 +187,7 @@ impl<'a> TreeGet<'a> {
             report.add(remove_all(&context, extras).await);
         }
         report.left_out += restoration.left_out;
-        report.distrusted = restoration.distrusted;
+        report.distrust = restoration.distrust.into_iter().collect();
         let finish = move || {
             directories.finish(&mut context, &mut report);
             report.left_out += context.destination().map(|destination| destination.left_out()).unwrap_or_default();

@@ -41,6 +41,8 @@ pub struct Diff {
     /// Without `force`: the paths whose disks are away. The empty path is the root. Nothing at or below one is among
     /// what is changed or gone.
     pub absent: Vec<Vec<u8>>,
+    /// With `delete`: files that stand in the place of a directory whose excluded files are spared. Neither changes.
+    pub blocked: Vec<Vec<u8>>,
     /// With `force` and without `delete`: mount points that the tree no longer has, as plain directories.
     pub former_mount_points: Vec<FileSpec>,
 }
@@ -102,7 +104,11 @@ pub async fn compare(
                 let current = Some(Current::of(&spec, options));
                 diff.changed.push(Changed { index, current, only_posix_differs: is_unchanged });
             }
-        } else if !scan.spares(path) && !diff.is_absent(path) {
+        } else if scan.spares(path) {
+            let file = file_above(scan, path)
+                .filter(|file| options.delete && diff.blocked.last().is_none_or(|last| last != file));
+            diff.blocked.extend(file.map(Vec::from));
+        } else if !diff.is_absent(path) {
             diff.lost = diff.lost.max(Substance::of(path, spec.kind(), spec.size));
             if options.delete {
                 diff.add_gone(scan, path, &spec.name);
@@ -112,8 +118,13 @@ pub async fn compare(
         }
     }
     diff.changed.extend(local.map(|(index, _)| Changed::new(index)));
-    diff.leave_out_absent_disks(scan, prefix);
+    diff.leave_out_what_must_stay(scan, prefix);
     Ok(diff)
+}
+
+/// The file of the scan that has the path of one of the directories in `path`.
+fn file_above<'a>(scan: &Scan, path: &'a [u8]) -> Option<&'a [u8]> {
+    (0..path.len()).filter(|end| path[*end] == b'/').map(|end| &path[..end]).find(|bare| scan.has(bare))
 }
 
 impl Diff {
@@ -128,16 +139,16 @@ impl Diff {
 
     fn add_gone(&mut self, scan: &Scan, path: &[u8], name: &[u8]) {
         let is_now_a_directory = scan.has(&[path, b"/"].concat());
-        let lies_below_a_file = (0..path.len()).any(|end| path[end] == b'/' && scan.has(&path[..end]));
+        let lies_below_a_file = file_above(scan, path).is_some();
         let list = if is_now_a_directory || lies_below_a_file { &mut self.in_the_way } else { &mut self.gone };
         // A copy, so that the whole page is not kept for it.
         list.push(Bytes::copy_from_slice(name));
     }
 
-    /// Leaves out everything at or below an absent disk. Files in its bare mount point must not replace those on the
-    /// disk.
-    fn leave_out_absent_disks(&mut self, scan: &Scan, prefix: &[u8]) {
-        for top in &self.absent {
+    /// Leaves out everything at or below what is absent or blocked. Files in a bare mount point must not replace
+    /// those on its disk.
+    fn leave_out_what_must_stay(&mut self, scan: &Scan, prefix: &[u8]) {
+        for top in self.absent.iter().chain(&self.blocked) {
             self.changed.retain(|changed| !is_at_or_below(&changed.entry(scan).path, top));
             self.gone.retain(|name| !is_at_or_below(&name[prefix.len()..], top));
             self.in_the_way.retain(|name| !is_at_or_below(&name[prefix.len()..], top));

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use drover_net::blocking;
-use drover_proto::{Code, Name, Result, limits::BATCH_ITEMS, v1::*};
+use drover_proto::{Code, Fault, Name, Result, limits::BATCH_ITEMS, v1::*};
 use drover_text::Escaped;
 use drover_tree::{Choice, Entry, Scan, disk_is_away, looks_absent};
 
@@ -53,6 +53,11 @@ pub async fn put(client: &Client, root: PathBuf, name: &Name, options: &PutOptio
     guard_against_absence(&tree.root, &tree.scan, &diff, options, &mut report)?;
     for path in &diff.absent {
         report.skip(tree.full_name(path), disk_is_away(FORCE));
+    }
+    for path in &diff.blocked {
+        let why =
+            "the dataset has a directory in its place, with files that are excluded; --delete-excluded removes them";
+        report.skip(tree.full_name(path), Fault::exists(why));
     }
     if let Err(why) = choice.check_may_delete(diff.deletions()) {
         report.skip(name.as_bytes(), why);

@@ -2,11 +2,11 @@
 
 use drover_catalog::{CollectionKind, File, ids::CollectionId};
 use drover_proto::{Fault, Result};
-use drover_values::{Name, short_hash};
+use drover_values::Name;
 
 use super::{
     Editor, Edits, View,
-    editor::{find_version, plan_attach},
+    editor::{apart_from_its_hard_links, find_version, plan_attach},
     edits::{Edit, VersionRef},
     former_names::renamed,
     moving::collections_at,
@@ -66,19 +66,6 @@ pub fn plan_copy(data: &Data, caller: &Caller, from: &Name, view: &View, to: &Na
         }
     }
     Ok(())
-}
-
-/// The copies of hard links are links of each other, and not of the originals. So the group is changed by that part of
-/// the new name which all files of one copy have in common.
-fn apart_from_its_hard_links(file: File, to: &Name) -> File {
-    let group = file.version().attributes().link_group;
-    let pairs = file.name().as_bytes().iter().rev().zip(to.as_bytes().iter().rev());
-    let common_end = pairs.take_while(|(old, new)| old == new).count();
-    if group == 0 || file.name() == to {
-        return file;
-    }
-    let new_start = &to.as_bytes()[..to.as_bytes().len() - common_end];
-    file.in_link_group(short_hash(&[&group.to_le_bytes(), new_start]))
 }
 
 impl Editor {

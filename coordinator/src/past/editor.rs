@@ -11,7 +11,7 @@ use drover_proto::{
     v1::{ChangeReport, change_report::Change},
 };
 use drover_text::{count, printable};
-use drover_values::Name;
+use drover_values::{Name, short_hash};
 
 use super::edits::{Edit, Edits, VersionRef};
 use crate::{
@@ -53,6 +53,19 @@ pub(super) fn reads_the_same(current: &File, wanted: &File) -> bool {
     current.digest() == wanted.digest()
         && current.version().attributes() == wanted.version().attributes()
         && current.content().is_none_or(|content| content.has_good_replica())
+}
+
+/// The hard links in a copy or a moved dataset are links of each other, and not of what is or will be at their old
+/// names. So the group is changed by that part of the new name which all those files have in common.
+pub(super) fn apart_from_its_hard_links(file: File, to: &Name) -> File {
+    let group = file.version().attributes().link_group;
+    let pairs = file.name().as_bytes().iter().rev().zip(to.as_bytes().iter().rev());
+    let common_end = pairs.take_while(|(old, new)| old == new).count();
+    if group == 0 || file.name() == to {
+        return file;
+    }
+    let new_start = &to.as_bytes()[..to.as_bytes().len() - common_end];
+    file.in_link_group(short_hash(&[&group.to_le_bytes(), new_start]))
 }
 
 /// Plans the return of a member whose name lies elsewhere. Its content is not the dataset's to change.

@@ -9,7 +9,12 @@ use drover_catalog::{Collection, Ending, ids::CollectionId};
 use drover_proto::{Fault, Result, v1::RemoveRequest};
 use drover_values::Name;
 
-use super::{Editor, Edits, editor::lies_in, edits::Edit, former_names::renamed};
+use super::{
+    Editor, Edits,
+    editor::{apart_from_its_hard_links, lies_in},
+    edits::Edit,
+    former_names::renamed,
+};
 use crate::{
     accounts::Caller,
     base::Base,
@@ -140,7 +145,9 @@ impl Editor {
             }
         }
         if !(to.is_directory() && replaced.is_some_and(|there| there.version().datasets() == datasets)) {
-            self.give_version(&mut data.base, &file, to, datasets.clone())?;
+            let moves_with_its_dataset = file.version().datasets().iter().any(|id| self.own.contains(id));
+            let moved = if moves_with_its_dataset { apart_from_its_hard_links(file.clone(), to) } else { file.clone() };
+            self.give_version(&mut data.base, &moved, to, datasets.clone())?;
         }
         if data.rules.on(from).next().is_none() && datasets != file.version().datasets() {
             self.note_loss_of_rules(data, &file, to, &datasets);

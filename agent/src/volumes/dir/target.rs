@@ -9,7 +9,7 @@ use std::{
 use drover_blocks::{Block, write_block};
 use drover_crashpoint::crash_point;
 use drover_proto::{Fault, Result, limits::NAME_BYTES, v1::FileKind};
-use drover_tree::{Destination, Entry, LeftOut, Scan, side_by_side};
+use drover_tree::{Destination, Entry, LeftOut, Scan, directories_above, side_by_side};
 
 use super::{
     chunks::Chunks,
@@ -64,7 +64,7 @@ fn without_slash(path: &[u8]) -> &[u8] {
 
 /// With its final slash. The root is its own parent.
 pub fn parent_of(path: &[u8]) -> &[u8] {
-    &path[..without_slash(path).iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1)]
+    directories_above(path).next().unwrap_or_default()
 }
 
 impl<'a> Writer<'a> {

@@ -97,7 +97,7 @@ impl World {
         let Some(held) = held.filter(|held| held.attempt == attempt) else { return };
         let outcome = held.outcome.get_or_insert_with(|| self.disks.carry_out(&name, &held.request));
         let request = ReportRequest { task, attempt, outcome: Some(outcome.clone()) };
-        self.send(Message::ToLeader(Call::Report { agent: name.clone(), request: Box::new(request) }));
+        self.send(Message::ToLeader(Call::Report { agent: name.clone(), request }));
         self.after(REPORT_AGAIN_AFTER, Event::ReportDue { agent: name, task, attempt });
     }
 }

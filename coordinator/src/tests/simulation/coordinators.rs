@@ -342,7 +342,7 @@ impl World {
             Call::Report { agent, request } => {
                 let answer =
                     Message::ReportAnswer { agent: agent.clone(), task: request.task, attempt: request.attempt };
-                self.transact(node, |state, _| state.report(&agent, *request), |_| vec![answer]);
+                self.transact(node, |state, _| state.report(&agent, request), |_| vec![answer]);
             }
             Call::OrderAnswer { term, task, attempt, answer } => {
                 if self.open_orders.remove(&(term, task, attempt)) && term == number {

@@ -47,7 +47,7 @@ pub enum Call {
     },
     Report {
         agent: String,
-        request: Box<ReportRequest>,
+        request: ReportRequest,
     },
     /// It comes back on the connection of the order, so only the leader of that term gets it.
     OrderAnswer {
@@ -58,7 +58,7 @@ pub enum Call {
     },
     User {
         id: u64,
-        operation: Operation,
+        operation: Box<Operation>,
     },
 }
 

@@ -84,7 +84,7 @@ impl World {
 
     pub fn ask(&mut self, id: u64) {
         if let Some(operation) = self.unanswered.get(&id).cloned() {
-            self.send(Message::ToLeader(Call::User { id, operation }));
+            self.send(Message::ToLeader(Call::User { id, operation: Box::new(operation) }));
             self.after(ASK_AGAIN_AFTER, Event::AskAgain(id));
         }
     }

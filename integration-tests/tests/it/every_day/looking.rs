@@ -75,6 +75,7 @@ fn patterns_du_and_find_choose_and_add_up_files() {
 fn diff_compares_a_name_with_a_tree_a_name_and_a_moment() {
     let cluster = with_a_tree();
     assert!(rows(&cluster, "diff t:src src").is_empty());
+    assert!(rows(&cluster, "diff t:src/link src/link").is_empty());
     cluster.ok("snapshot add t:src before");
     cluster.ok("cp t:src t:old");
     cluster.bash(

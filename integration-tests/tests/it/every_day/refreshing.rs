@@ -47,6 +47,8 @@ fn a_get_deletes_nothing_for_a_name_that_is_empty_or_that_it_could_not_get_whole
     cluster.write("back/precious", "data");
     cluster.ok("dataset add t:nothing");
     cluster.fails("get t:nothing back --delete", 1, "use --force");
+    cluster.write("several/nothing/precious", "data");
+    cluster.fails("get t:src t:nothing several --delete", 1, "would remove several/nothing/precious");
     cluster.fails("get t:missing back --delete", 1, "t:missing");
     cluster.fails("get t:missing t:src/a.txt back --delete", 3, "skipped t:missing");
     cluster.write("src/far", "far");
@@ -80,6 +82,28 @@ fn several_names_and_patterns_go_under_their_last_parts() {
     assert_eq!(cluster.bash("cat star"), "xxxxx");
     cluster.ok("put src/d.txt t:other/a.txt");
     cluster.fails("get t:src/a.txt t:other/a.txt clash", 3, "another member has the same path");
+}
+
+#[test]
+fn a_directory_with_excluded_files_that_is_in_the_place_of_a_file_stays_whole() {
+    let cluster = with_a_tree();
+    cluster.bash("mkdir -p back/a.txt back/extra; touch back/a.txt/{data,x.log} back/extra/y.log");
+    for flag in ["--dry-run", "-v"] {
+        let ran =
+            cluster.fails(&format!("get t:src back --delete --exclude *.log {flag}"), 3, "a directory is in its place");
+        assert!(!ran.stdout.contains("removed"), "{ran:?}");
+    }
+    assert_eq!(paths(&cluster, "back/a.txt"), "data x.log");
+
+    cluster.bash("rm -r src/d; echo now a file >src/d");
+    cluster.fails("put src t:src --delete --exclude f.txt", 3, "--delete-excluded removes them");
+    assert_eq!(cluster.number("du t:src/d", "/files"), 2);
+    cluster.ok("put src t:src --delete-excluded --exclude f.txt");
+
+    cluster.ok("get t:src/d single.log --exclude *.log");
+    assert_eq!(cluster.bash("cat single.log"), "now a file\n");
+    cluster.fails("get t:src t:src/d back --delete --exclude /keep -n", 0, "'/keep' spares nothing");
+    cluster.fails("get t:src/d t:src/a.txt", 0, "t:src/a.txt is also a name");
 }
 
 #[test]

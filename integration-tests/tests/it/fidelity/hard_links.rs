@@ -64,6 +64,11 @@ fn a_copy_of_a_dataset_is_not_linked_to_its_original_and_a_refresh_spares_links_
     cluster.ok("get -a t:all back");
     assert_eq!(cluster.bash("stat -c %h back/one/a back/two/a"), "4\n4\n");
 
+    cluster.ok("mv t:all/one t:old");
+    cluster.ok("put src t:all/one");
+    cluster.ok("get -a t:all/one t:old both");
+    assert_eq!(cluster.bash("stat -c %h both/one/a both/old/a"), "4\n4\n");
+
     cluster.bash("cp -al back/one yesterday; chmod 600 src/a");
     cluster.ok("put src t:all/one");
     assert_eq!(cluster.number("get -a t:all back", "/bytes_received"), 0);

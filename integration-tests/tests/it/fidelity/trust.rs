@@ -72,6 +72,15 @@ fn an_account_cannot_bring_an_admins_files_within_its_reach() {
     assert_eq!(cluster.bash("stat -c %a lure/t/src/shell"), "755\n");
 
     cluster.ok("scope set t --grant eve");
+    cluster.ok("put -a src t:tree/shut");
+    cluster.bash("mkdir -p -m 777 theirs/shut");
+    cluster.ok(&format!("{AS_EVE} put theirs eve:theirs"));
+    cluster.fails("get -a eve:theirs/shut t:tree/shut merged", 3, "another name has the same last part");
+    assert!(!cluster.path("merged/shut/shell").exists());
+    cluster.ok(&format!("{AS_EVE} rm t:src/"));
+    cluster.fails("get -a t:src bare", 3, "without the directories that guard them");
+    assert_eq!(cluster.bash(&format!("cd bare; {LOOK}")), HARMLESS);
+
     cluster.bash("mkdir -m 755 open");
     cluster.ok(&format!("{AS_EVE} put open t:src"));
     assert_made_harmless(&cluster, "t:src");
