@@ -34,6 +34,8 @@ pub enum Link {
 struct Shared {
     bytes: AtomicU64,
     link: watch::Sender<Link>,
+    /// Changes at each cut. A connection that is slow to look would miss a `Refused` that is soon over.
+    cuts: watch::Sender<()>,
     delay: Duration,
 }
 
@@ -51,7 +53,12 @@ impl Proxy {
     /// Holds every byte back by `delay`, in each direction.
     pub fn delayed(target: &str, delay: Duration) -> Self {
         let listener = crate::block_on(TcpListener::bind(format!("{}:0", crate::loopback()))).unwrap();
-        let shared = Arc::new(Shared { bytes: 0.into(), link: watch::Sender::new(Link::Open), delay });
+        let shared = Arc::new(Shared {
+            bytes: 0.into(),
+            link: watch::Sender::new(Link::Open),
+            cuts: watch::Sender::new(()),
+            delay,
+        });
         let address = listener.local_addr().unwrap().to_string();
         let target = target.to_owned();
         let state = shared.clone();
@@ -72,6 +79,9 @@ impl Proxy {
 
     pub fn set(&self, link: Link) {
         self.shared.link.send_replace(link);
+        if link == Link::Refused {
+            self.shared.cuts.send_replace(());
+        }
     }
 
     /// Lets `more` bytes pass while `start` runs, and returns once they have and the link has gone silent.
@@ -91,7 +101,10 @@ impl Drop for Proxy {
 }
 
 async fn relay(client: TcpStream, target: String, shared: Arc<Shared>) -> std::io::Result<()> {
-    let mut link = shared.link.subscribe();
+    let mut cuts = shared.cuts.subscribe();
+    if *shared.link.borrow() == Link::Refused {
+        return Ok(());
+    }
     let both = async {
         let server = TcpStream::connect(target).await?;
         client.set_nodelay(true)?;
@@ -103,7 +116,7 @@ async fn relay(client: TcpStream, target: String, shared: Arc<Shared>) -> std::i
     };
     tokio::select! {
         biased;
-        _ = link.wait_for(|link| *link == Link::Refused) => Ok(()),
+        _ = cuts.changed() => Ok(()),
         result = both => result,
     }
 }

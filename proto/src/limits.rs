@@ -34,8 +34,10 @@ pub const COPIES: u32 = 1000;
 pub const VERSIONS: usize = 4000;
 /// Old versions of one name that are kept unasked.
 pub const VERSIONS_IN_GRACE: usize = 1000;
-/// Names that `cp`, `mv` and hard links have given one content, with those that only history has.
+/// Names that `cp` and `mv` have given one content, with those that only history has.
 pub const NAMES_OF_CONTENT: usize = 1000;
+/// The same for a commit's `content_of`. A change to any of them looks at all, and a put may change all at once.
+pub const HARD_LINKS_OF_CONTENT: usize = 64;
 /// Snapshots of one dataset.
 pub const SNAPSHOTS: usize = 10_000;
 /// Views that one account has open.

@@ -1,14 +1,13 @@
 //! What all batches of one put share, and the calls that begin the put and commit its files.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use drover_proto::{Algorithm, Fault, Name, Result, v1::*};
-use drover_tree::{Body, Source};
-use parking_lot::Mutex;
 
 use super::{
-    local::{Care, HashedFile, StoredLink},
+    links::AwaitedLinks,
+    local::{Care, HashedFile},
     options::{PutOptions, PutReport},
 };
 use crate::{changes::ChangeLog, client::Client, progress::Progress, skipped::Skipped};
@@ -35,8 +34,7 @@ pub struct Job {
     pub changes: ChangeLog,
     /// False with a coordinator of release 1.
     pub keeps_posix: bool,
-    /// The groups of hard links whose other names wait, each with the first that this put has stored, once it has.
-    pub awaited_links: Mutex<HashMap<u64, Option<Arc<StoredLink>>>>,
+    pub awaited_links: AwaitedLinks,
 }
 
 pub struct Committed {
@@ -92,7 +90,7 @@ impl Job {
             progress: options.progress.clone(),
             changes: options.changes.clone(),
             keeps_posix: begun.keeps_posix,
-            awaited_links: Mutex::default(),
+            awaited_links: AwaitedLinks::default(),
         }))
     }
 
@@ -108,11 +106,8 @@ impl Job {
         if let Some(why) = content.attributes.why_incomplete() {
             report.incomplete.push(Skipped { name: local.name.as_bytes().into(), why });
         }
-        if local.link_group != 0
-            && let Some(awaited @ None) = self.awaited_links.lock().get_mut(&local.link_group)
-        {
-            let content = Source { body: Body::Memory(Bytes::new()), ..content.clone() };
-            *awaited = Some(Arc::new(StoredLink { name: local.name.clone(), content: Some(content) }));
+        if let Some(sharers) = local.sharers {
+            self.awaited_links.note_stored(sharers, &local.name, content);
         }
     }
 

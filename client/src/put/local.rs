@@ -13,7 +13,11 @@ use drover_proto::{
 };
 use drover_tree::{Attributes, Difference, Source};
 
-use super::{options::PutOptions, pipe::Pipe};
+use super::{
+    links::{Sharers, StoredLink},
+    options::PutOptions,
+    pipe::Pipe,
+};
 use crate::{
     batches::LARGE_BYTES,
     changes::{Change, ChangeKind},
@@ -69,13 +73,6 @@ impl Current {
     }
 }
 
-/// Another hard link of a file, which the catalogue has.
-pub struct StoredLink {
-    pub name: Name,
-    /// What this put has read of it, without its bytes. Then the file need not be read at all.
-    pub content: Option<Source>,
-}
-
 /// How careful the next try at a file is.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Care {
@@ -98,6 +95,7 @@ pub struct LocalFile {
     /// For [`FileSpec::mounted_in`].
     pub mounted_in: u64,
     pub link_group: u64,
+    pub sharers: Option<Sharers>,
     /// The file is committed with that one's content, and nothing is sent.
     pub shares_with: Option<Arc<StoredLink>>,
 }

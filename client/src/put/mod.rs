@@ -1,6 +1,6 @@
 //! Puts a file or a tree.
 //!
-//! `tree` finds what has changed, with `diff`. `batch` takes some files from reading to their commit. On the way,
+//! `tree` finds what has changed, with `diff`, and orders hard `links`. `batch` takes some files from reading to their commit. On the way,
 //! `upload` gets their contents to agents, each through a `stream`, and `landing` waits for room. `large` sends
 //! what is not in memory, such as a `pipe`. `job` has what all batches share.
 
@@ -9,6 +9,7 @@ mod diff;
 mod job;
 mod landing;
 mod large;
+mod links;
 mod local;
 mod options;
 mod pipe;
@@ -162,6 +163,7 @@ impl Client {
             care: job.first_care,
             mounted_in: 0,
             link_group: seen.link_group,
+            sharers: None,
             shares_with: None,
         };
         let is_whole = |spec: &FileSpec| spec.posix.is_some() || !job.keeps_posix;

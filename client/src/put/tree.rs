@@ -1,7 +1,7 @@
 //! Puts a directory: scans it, compares it with its dataset, stores what has changed, and deletes what is gone.
 
 use std::{
-    collections::{HashMap, hash_map},
+    collections::HashMap,
     ffi::OsStr,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -18,7 +18,8 @@ use super::{
     batch,
     diff::{self, Changed, Diff, TreeMark},
     job::{Job, Shape},
-    local::{LocalFile, Origin, StoredLink},
+    links::{Sharers, StoredLink},
+    local::{LocalFile, Origin},
     options::{PutOptions, PutReport},
 };
 use crate::{
@@ -116,49 +117,30 @@ impl Tree {
         report
     }
 
-    /// Of the hard links of one file, the first is read and sent. The others wait for it, and share its content.
     async fn store(&self, job: &Arc<Job>, changes: Vec<Changed>, report: &mut PutReport) -> Result<()> {
-        let mut first_links = Vec::new();
-        let mut further_links = Vec::new();
-        let mut has_others = HashMap::new();
-        for changed in changes {
-            let group = if job.keeps_posix { diff::link_group(&self.prefix, changed.entry(&self.scan)) } else { 0 };
-            match has_others.entry(group) {
-                hash_map::Entry::Occupied(mut seen) if group != 0 => {
-                    seen.insert(true);
-                    further_links.push(changed);
-                }
-                other => {
-                    other.or_insert(false);
-                    first_links.push(changed);
-                }
-            }
+        let link_group_of = |changed: &Changed| if job.keeps_posix { changed.entry(&self.scan).link_group } else { 0 };
+        for round in job.awaited_links.plan(changes, link_group_of) {
+            self.store_in_batches(job, round, report).await?;
         }
-        let awaited = has_others.into_iter().filter(|(_, has_others)| *has_others);
-        job.awaited_links.lock().extend(awaited.map(|(group, _)| (group, None)));
-        self.store_in_batches(job, first_links, report).await?;
-        self.store_in_batches(job, further_links, report).await
+        Ok(())
     }
 
-    /// Another hard link of an entry that the catalogue should have by now.
-    fn stored_link(&self, job: &Job, entry: &Entry) -> Option<Arc<StoredLink>> {
-        let group = diff::link_group(&self.prefix, entry);
-        if let Some(Some(link)) = job.awaited_links.lock().get(&group) {
-            // Otherwise that name was given to another file after the scan, or the file has changed.
-            let is_same_file = link.content.as_ref().is_some_and(|content| content.seen_stamp == entry.stamp);
-            return is_same_file.then(|| link.clone());
+    /// Another hard link of an entry that the catalogue should have by now: one that this put has stored, or else the
+    /// file's first name, which may be unchanged.
+    fn stored_link(&self, job: &Job, entry: &Entry, sharers: Sharers) -> Option<Arc<StoredLink>> {
+        if let Some(link) = job.awaited_links.stored(sharers, entry) {
+            return Some(link);
         }
         let first = &self.scan.entries[*self.first_links.get(&entry.link_group)?];
         let name = Name::parse(&self.full_name(&first.path)).ok()?;
-        (first.path != entry.path).then(|| Arc::new(StoredLink { name, content: None }))
+        (sharers.are_the_first() && first.path != entry.path).then(|| Arc::new(StoredLink { name, content: None }))
     }
 
-    fn local_file(&self, job: &Job, changed: Changed) -> Result<LocalFile> {
+    fn local_file(&self, job: &Job, changed: Changed, sharers: Option<Sharers>) -> Result<LocalFile> {
         let entry = changed.entry(&self.scan);
         // With a final slash, a path would follow a symlink that has taken a directory's place.
         let path = entry.path.strip_suffix(b"/").unwrap_or(&entry.path);
         let stored_mark = changed.current.as_ref().map_or(0, |current| current.mounted_in);
-        let has_links = job.keeps_posix && entry.link_group != 0;
         Ok(LocalFile {
             name: Name::parse(&self.full_name(&entry.path))?,
             origin: Origin::Path(self.root.join(OsStr::from_bytes(path))),
@@ -166,17 +148,23 @@ impl Tree {
             current: changed.current,
             care: job.first_care,
             mounted_in: self.mark.on(&self.scan, entry, stored_mark),
-            link_group: if has_links { diff::link_group(&self.prefix, entry) } else { 0 },
-            shares_with: if has_links { self.stored_link(job, entry) } else { None },
+            link_group: if sharers.is_some() { diff::link_group(&self.prefix, entry) } else { 0 },
+            sharers,
+            shares_with: sharers.and_then(|sharers| self.stored_link(job, entry, sharers)),
         })
     }
 
-    async fn store_in_batches(&self, job: &Arc<Job>, changes: Vec<Changed>, report: &mut PutReport) -> Result<()> {
+    async fn store_in_batches(
+        &self,
+        job: &Arc<Job>,
+        changes: Vec<(Changed, Option<Sharers>)>,
+        report: &mut PutReport,
+    ) -> Result<()> {
         let mut batcher = Batcher::new();
         let mut running = InFlight::new();
-        for changed in changes {
+        for (changed, sharers) in changes {
             let entry = changed.entry(&self.scan);
-            let file = match self.local_file(job, changed) {
+            let file = match self.local_file(job, changed, sharers) {
                 Ok(file) => file,
                 Err(why) => {
                     report.skip(self.full_name(&entry.path), why);

@@ -180,10 +180,7 @@ pub fn commit_upload(data: &mut Data, caller: &Caller, request: CommitUploadRequ
     if let Some(rule) = rule {
         response.rule_id = rules.ensure(base, rule, 0, &PlannedAhead::default()).to_string();
     }
-    let mut judge = Judge::default();
-    for name in &named {
-        judge.name(rules, base, name.as_bytes());
-    }
+    Judge::default().names(rules, base, &named);
     base.cx.audit(format_args!("{} names from {first}", named.len()));
     Ok(response)
 }
@@ -194,7 +191,7 @@ fn file_to_share_with(base: &Base, file: &NewFile) -> Option<File> {
         return None;
     }
     let other = base.catalog().file(&file.content_of)?;
-    let has_room = other.content()?.linked_from().len() + 2 <= limits::NAMES_OF_CONTENT;
+    let has_room = other.content()?.linked_from().len() + 2 <= limits::HARD_LINKS_OF_CONTENT;
     let is_usable = other.name().scope() == file.name.scope() && base.has_known_copy(&other);
     (has_room && is_usable && file.has_content_of(&other)).then_some(other)
 }

@@ -80,6 +80,11 @@ impl Default for Judge {
     }
 }
 
+/// The names under which the contents are kept that an entry shares.
+fn origins_of(entry: &Entry) -> impl Iterator<Item = Name> {
+    entry.versions().iter().filter_map(|version| Some(version.link()?.origin().clone()))
+}
+
 impl Judge {
     pub(super) fn repairing(repairing: Repairing) -> Self {
         Self {
@@ -104,11 +109,25 @@ impl Judge {
         }
     }
 
+    /// The same for several. A content that many of them share is judged once.
+    pub fn names(&mut self, rules: &mut Rules, base: &mut Base, names: &[Name]) {
+        let mut origins = BTreeSet::new();
+        for name in names {
+            let Some(entry) = base.catalog().entry(name.as_bytes()) else { continue };
+            origins.extend(origins_of(&entry));
+            self.own_contents(rules, base, entry);
+        }
+        self.origins(rules, base, origins);
+    }
+
     /// The same for an entry that may differ from the stored one. It stores the result.
     pub fn entry(&mut self, rules: &mut Rules, base: &mut Base, entry: Entry) {
-        let links = entry.versions().iter().filter_map(|version| version.link());
-        let origins: BTreeSet<_> = links.map(|link| link.origin().clone()).collect();
+        let origins = origins_of(&entry).collect();
         self.own_contents(rules, base, entry);
+        self.origins(rules, base, origins);
+    }
+
+    fn origins(&mut self, rules: &mut Rules, base: &mut Base, origins: BTreeSet<Name>) {
         for origin in origins {
             let entry = base.catalog().entry_or_new(&origin);
             self.own_contents(rules, base, entry);

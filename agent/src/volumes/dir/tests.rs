@@ -67,7 +67,9 @@ fn change(root: &Path, rng: &mut StdRng) {
         4 => fs::remove_dir_all(&path).or_else(|_| fs::remove_file(path)),
         5 => fs::rename(path, other),
         6 => fs::set_permissions(path, Permissions::from_mode(0o700 | rng.random_range(0..0o100))),
-        7..=9 => File::options().append(true).create(true).open(&path).and_then(|_| fs::hard_link(path, other)),
+        7 => fs::hard_link(path, other),
+        8 => fs::write(root.join("linked"), rng.random::<u8>().to_string()),
+        9 => fs::hard_link(root.join("linked"), path).and_then(|()| fs::hard_link(root.join("linked"), other)),
         _ => File::open(path)
             .and_then(|file| file.set_modified(UNIX_EPOCH + Duration::from_secs(rng.random_range(0..9)))),
     };

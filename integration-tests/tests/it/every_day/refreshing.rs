@@ -102,7 +102,7 @@ fn a_directory_with_excluded_files_that_is_in_the_place_of_a_file_stays_whole() 
 
     cluster.ok("get t:src/d single.log --exclude *.log");
     assert_eq!(cluster.bash("cat single.log"), "now a file\n");
-    cluster.fails("get t:src t:src/d back --delete --exclude /keep -n", 0, "'/keep' spares nothing");
+    cluster.fails("get t:src t:src/link back --delete --exclude /keep -n", 0, "'/keep' spares nothing");
     cluster.fails("get t:src/d t:src/a.txt", 0, "t:src/a.txt is also a name");
 }
 

@@ -78,14 +78,16 @@ fn a_copy_of_a_dataset_is_not_linked_to_its_original_and_a_refresh_spares_links_
 #[test]
 fn a_file_with_more_names_than_can_share_a_content_comes_back_with_all_of_them() {
     let cluster = Cluster::of(1).start();
-    cluster.write("src/0", "one file");
+    cluster.write("src/0", noise("one file", 200_000));
     for number in 1..1100 {
         fs::hard_link(cluster.path("src/0"), cluster.path(&format!("src/{number}"))).unwrap();
     }
-    cluster.ok("put src t:src");
+    assert!(cluster.number("put src t:src", "/bytes_sent") < 300_000);
     assert_eq!(rows(&cluster, "ls t:src").len(), 1100);
+    assert_eq!(cluster.number("location show a1", "/used_bytes"), 1100u64.div_ceil(64) * 200_000);
     cluster.ok("get -a t:src back");
     assert_eq!(cluster.bash("stat -c %h back/1099"), "1100\n");
+    cluster.ok("rm -r --purge t:src");
 }
 
 #[test]

@@ -75,7 +75,7 @@ fn an_account_cannot_bring_an_admins_files_within_its_reach() {
     cluster.ok("put -a src t:tree/shut");
     cluster.bash("mkdir -p -m 777 theirs/shut");
     cluster.ok(&format!("{AS_EVE} put theirs eve:theirs"));
-    cluster.fails("get -a eve:theirs/shut t:tree/shut merged", 3, "another name has the same last part");
+    cluster.fails("get -a eve:theirs/shut t:tree/shut merged", 1, "another name has the same last part");
     assert!(!cluster.path("merged/shut/shell").exists());
     cluster.ok(&format!("{AS_EVE} rm t:src/"));
     cluster.fails("get -a t:src bare", 3, "without the directories that guard them");
