@@ -52,6 +52,8 @@ enum Format {
     /// A name in the catalogue, from the object that [`named`] made.
     Name,
     Bytes,
+    /// Bytes, unless the row is that of a directory.
+    FileSize,
     Seconds,
 }
 
@@ -81,6 +83,10 @@ impl Column {
         Self { heading, pointer, format: Format::Bytes }
     }
 
+    pub const fn file_size(heading: &'static str, pointer: &'static str) -> Self {
+        Self { heading, pointer, format: Format::FileSize }
+    }
+
     pub const fn seconds(heading: &'static str, pointer: &'static str) -> Self {
         Self { heading, pointer, format: Format::Seconds }
     }
@@ -94,7 +100,8 @@ impl Column {
             (Value::String(name), Format::Name) if row.get("name_hex").is_none() => {
                 Escaped(name.as_bytes()).to_string()
             }
-            (Value::Number(bytes), Format::Bytes) => Size(bytes.as_u64().unwrap_or(0)).to_string(),
+            (_, Format::FileSize) if row["kind"] == "directory" => "-".into(),
+            (Value::Number(bytes), Format::Bytes | Format::FileSize) => Size(bytes.as_u64().unwrap_or(0)).to_string(),
             (Value::Number(seconds), Format::Seconds) => {
                 Span::from_millis(seconds.as_u64().unwrap_or(0) * 1000).to_string()
             }

@@ -25,7 +25,8 @@ pub struct GetOptions {
     /// Also restore owners, hard links, extended attributes, ACLs, set-ID bits, pipes, sockets and devices.
     ///
     /// Set-ID bits, devices and attributes such as capabilities can give rights away. They are restored only if the
-    /// file, and the directories that come with it, were put by an admin, by the caller's account, or by one in `trust`.
+    /// file, and the directories that come with it, were put by an admin, by the caller's account, or by one in
+    /// `trust`.
     pub archive: bool,
     /// With `archive`, owners go by their numbers, and not by their names.
     pub numeric_ids: bool,

@@ -205,8 +205,8 @@ impl Scan {
             || (!self.choice.delete_excluded && self.choice.excludes.covers(path))
     }
 
-    /// The same for a copy that needs its directories: an excluded path goes with the directory that it was in, and gives
-    /// way to a file of the other kind.
+    /// The same for a copy that needs its directories: an excluded path goes with the directory that it was in, and
+    /// gives way to a file of the other kind.
     pub fn spares_in_place(&self, path: &[u8]) -> bool {
         if !self.spares(path) {
             return false;

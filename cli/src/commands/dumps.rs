@@ -58,7 +58,8 @@ pub enum DumpCommand {
         #[command(flatten)]
         server: Server,
     },
-    /// List the dumps in a root, oldest first; an agent looks, unless the root is a directory here or there is no cluster
+    /// List the dumps in a root, oldest first; an agent looks, unless the root is a directory here or there is no
+    /// cluster
     ///
     /// Example: drover dump ls /mnt/backup
     Ls {

@@ -21,7 +21,8 @@ use crate::{
 
 #[derive(Args)]
 pub struct Ls {
-    /// A file, directory, dataset or container, a scope as `scope:`, or a pattern; without it, all datasets and containers
+    /// A file, directory, dataset or container, a scope as `scope:`, or a pattern; without it, all datasets and
+    /// containers
     name: Option<OsString>,
     /// Only so many levels below the name, with their directories; 1 is what is right in it
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
@@ -89,7 +90,7 @@ impl Ls {
 }
 
 const NAME: Column = Column::name("NAME", "/name");
-const SIZE: Column = Column::bytes("SIZE", "/size");
+const SIZE: Column = Column::file_size("SIZE", "/size");
 const SHORT: &[Column] = &[SIZE, Column::text("LOCATIONS", "/locations"), NAME];
 const LONG: &[Column] = &[
     Column::text("MODE", "/mode"),

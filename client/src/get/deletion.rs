@@ -166,8 +166,8 @@ impl Deletion {
             let Some((name, part)) = wanted.name_of(&entry.path) else { continue };
             if Substance::of(&entry.path, entry.kind, entry.size) > wanted.substances[part] && !context.options.force {
                 return Err(Fault::refused(format!(
-                    "there is next to nothing to get in its place, and --delete would remove {}. Nothing is changed. If \
-                     this is intended, use --force",
+                    "there is next to nothing to get in its place, and --delete would remove {}. Nothing is changed. \
+                     If this is intended, use --force",
                     Escaped::path(&context.root.join(OsStr::from_bytes(&entry.path)))
                 )));
             }

@@ -1,8 +1,8 @@
 //! Puts a file or a tree.
 //!
-//! `tree` finds what has changed, with `diff`, and orders hard `links`. `batch` takes some files from reading to their commit. On the way,
-//! `upload` gets their contents to agents, each through a `stream`, and `landing` waits for room. `large` sends
-//! what is not in memory, such as a `pipe`. `job` has what all batches share.
+//! `tree` finds what has changed, with `diff`, and orders hard `links`. `batch` takes some files from reading to their
+//! commit. On the way, `upload` gets their contents to agents, each through a `stream`, and `landing` waits for room.
+//! `large` sends what is not in memory, such as a `pipe`. `job` has what all batches share.
 
 mod batch;
 mod diff;
@@ -61,7 +61,8 @@ impl Client {
     /// When it returns, every file that is not in [`PutReport::skipped`] is durable in one place. The cluster then
     /// makes the further copies that rules ask for. Repeating a put sends only what has changed.
     ///
-    /// It records modes, times, owners, hard links, extended attributes and ACLs. A change to those alone sends nothing.
+    /// It records modes, times, owners, hard links, extended attributes and ACLs. A change to those alone sends
+    /// nothing.
     ///
     /// ```no_run
     /// # use std::path::Path;

@@ -46,7 +46,8 @@ pub enum Command {
         /// Return once every target has it, or has failed
         #[arg(long)]
         wait: bool,
-        /// Take a directory as it is, although it has lost all its files, more than --max-delete, or a disk that was mounted in it
+        /// Take a directory as it is, although it has lost all its files, more than --max-delete, or a disk that was
+        /// mounted in it
         #[arg(long)]
         force: bool,
         /// Read every file of a directory, also those that look unchanged

@@ -23,7 +23,12 @@ const COLUMNS: &[Column] = &[
 /// A row for each rule on each copy, for each copy that no rule locks, and for each that a rule cannot place.
 fn rows_of(file: &FileInfo) -> Vec<Value> {
     let row = |rule: &str, location: &str, state: &str, reason: &str| {
-        let fields = json!({ "rule": optional(rule), "location": optional(location), "state": state, "reason": optional(reason) });
+        let fields = json!({
+            "rule": optional(rule),
+            "location": optional(location),
+            "state": state,
+            "reason": optional(reason),
+        });
         named(name_of(file), fields)
     };
     let mut rows = Vec::new();

@@ -14,7 +14,8 @@ fn a_get_onto_a_tree_fetches_only_what_differs_and_deletes_what_a_dry_run_has_na
     assert_eq!(cluster.number("get t:src back", "/bytes_received"), 0);
     cluster.bash(
         "cd back; printf y | dd of=a.txt conv=notrunc status=none; touch -r ../src/a.txt a.txt; touch b.jpg
-        rm -r d.txt d/e; mkdir d.txt extra; touch d.txt/x d/e extra/y; mkdir ../outside; touch ../outside/z; ln -s ../outside out",
+        rm -r d.txt d/e; mkdir d.txt extra; touch d.txt/x d/e extra/y
+        mkdir ../outside; touch ../outside/z; ln -s ../outside out",
     );
     let before = trees::describe(&cluster.path("back"));
     let planned = change_lines(&cluster.json("get t:src back --delete --dry-run")["changes"]);

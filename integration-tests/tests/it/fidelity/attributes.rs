@@ -53,7 +53,8 @@ fn a_user_who_is_not_root_gets_what_it_may_and_is_told_the_rest_once() {
             assert!(ran.stderr.contains(part), "{part}: {ran:?}");
         }
         let seen = cluster.bash(
-            "cd nobody/back; stat -c '%n %h %a' * shut/x; getfattr --only-values -n user.x b; getfacl -cn shared | grep :1:",
+            "cd nobody/back; stat -c '%n %h %a' * shut/x; getfattr --only-values -n user.x b
+            getfacl -cn shared | grep :1:",
         );
         assert_eq!(
             seen,
@@ -208,6 +209,7 @@ fn a_tree_of_release_1_gains_its_owners_and_links_without_being_sent_again() {
     cluster.wait_for_notice("an earlier release");
     let mirror = format!("mirror add m -a --from a1:dir:{0}/src --to a1:dir:{0}/dst", cluster.path("").display());
     cluster.fails(&mirror.replace("//", "/"), 1, "agent a1 runs an earlier release");
+    cluster.fails("dump start --scope t dumps --wait", 3, "the agents are of release 1");
     cluster.restart_agent("a1", "");
     cluster.wait_until_online();
 

@@ -3,8 +3,9 @@
 use drover_integration_tests::{Cluster, has_root};
 
 /// Whoever has an account can store such files, by the API or from a machine of its own.
-const PRIVILEGED: &str = "mkdir src; cd src; echo sh >shell; chmod 6755 shell; echo x >capable; setcap cap_setuid+ep capable
-    mknod -m 666 disk b 4000 1; echo x >own; chown 1:1 own .; setfattr -n user.x -v y own; setfattr -n trusted.x -v y own";
+const PRIVILEGED: &str = "mkdir src; cd src; echo sh >shell; chmod 6755 shell
+    echo x >capable; setcap cap_setuid+ep capable; mknod -m 666 disk b 4000 1
+    echo x >own; chown 1:1 own .; setfattr -n user.x -v y own; setfattr -n trusted.x -v y own";
 const LOOK: &str = "stat -c '%n %a %u' *; getfattr -m - *";
 const HARMLESS: &str = "capable 644 0\nown 644 1\nshell 755 0\n# file: own\nuser.x\n\n";
 const AS_EVE: &str = "--config eve.toml";
