@@ -6,9 +6,10 @@ use drover_proto::{
     is_privileged_xattr,
     v1::{FileKind, FileSpec},
 };
-use rustix::process::{getegid, geteuid};
+use rustix::process::{Gid, Uid, getegid, geteuid};
 
 use crate::{
+    identities::{Class, local_id},
     left_out::LeftOut,
     metadata::{Attributes, SET_ID_BITS},
     paths::directories_above,
@@ -55,11 +56,20 @@ pub struct Restoration {
     pub distrust: BTreeSet<Distrust>,
     /// The directories so far by their paths, each with the reason not to trust it, if there is one.
     directories: HashMap<Vec<u8>, Option<Distrust>>,
+    own_user: Uid,
+    own_group: Gid,
 }
 
 impl Restoration {
     pub fn new(fidelity: Fidelity) -> Self {
-        Self { fidelity, left_out: LeftOut::default(), distrust: BTreeSet::new(), directories: HashMap::new() }
+        Self {
+            fidelity,
+            left_out: LeftOut::default(),
+            distrust: BTreeSet::new(),
+            directories: HashMap::new(),
+            own_user: geteuid(),
+            own_group: getegid(),
+        }
     }
 
     /// The reason not to trust a file's own author, if there is one.
@@ -80,13 +90,13 @@ impl Restoration {
 
     /// The attributes to give a file, with this host's numbers, or `None` if it is not to be made at all.
     pub fn attributes_for(&mut self, spec: &FileSpec, place: Place<'_>) -> Option<Attributes> {
-        let kind = spec.kind();
-        let mut attributes = Attributes::from(spec);
-        attributes =
-            if self.fidelity.numeric_ids { attributes.by_recorded_numbers() } else { attributes.by_local_numbers() };
         if !self.fidelity.archive {
-            return self.reduce_to_mode_and_time(kind, attributes);
+            return self.mode_and_time_of(spec);
         }
+        let kind = spec.kind();
+        let recorded = Attributes::from(spec);
+        let mut attributes =
+            if self.fidelity.numeric_ids { recorded.by_recorded_numbers() } else { recorded.by_local_numbers() };
         let own_doubt = self.doubt_about_author(spec).or(place.is_stranger.then_some(Distrust::MissingDirectory));
         if kind == FileKind::Directory {
             self.directories.entry(place.path.into()).or_insert_with(|| own_doubt.clone());
@@ -97,24 +107,28 @@ impl Restoration {
             self.distrust.insert(doubt);
             return self.take_privileges(kind, attributes);
         }
-        if attributes.posix.is_none() && geteuid().is_root() {
+        if attributes.posix.is_none() && self.own_user.is_root() {
             self.take_set_id_bits(kind, &mut attributes);
         }
         Some(attributes)
     }
 
-    fn reduce_to_mode_and_time(&mut self, kind: FileKind, mut attributes: Attributes) -> Option<Attributes> {
-        if kind.is_special() {
+    fn mode_and_time_of(&mut self, spec: &FileSpec) -> Option<Attributes> {
+        if spec.kind().is_special() {
             self.left_out.special_files += 1;
             return None;
         }
-        let is_ours = attributes.user() == Some(geteuid().as_raw()) && attributes.group() == Some(getegid().as_raw());
-        if let Some(posix) = attributes.posix.take() {
+        if let Some(posix) = &spec.posix {
+            let user = posix.user.as_ref().map(|user| local_id(Class::User, user));
+            let group = posix.group.as_ref().map(|group| local_id(Class::Group, group));
+            let is_ours = user == Some(self.own_user.as_raw()) && group == Some(self.own_group.as_raw());
             self.left_out.owners += u64::from(!is_ours);
-            self.left_out.add_xattrs_of(&posix);
+            self.left_out.add_xattrs_of(posix);
         }
-        if geteuid().is_root() {
-            self.take_set_id_bits(kind, &mut attributes);
+        let mut attributes =
+            Attributes { mode: spec.mode, mtime: (spec.mtime_seconds, spec.mtime_nanos), ..Attributes::default() };
+        if self.own_user.is_root() {
+            self.take_set_id_bits(spec.kind(), &mut attributes);
         }
         Some(attributes)
     }
